@@ -1,0 +1,17 @@
+"""Real data with real drift. The same call gives the same rows, and fewer rows are a prefix."""
+
+from harness.datasets.geonames import cities
+from harness.datasets.minilm import DIMENSIONS, Drift, Vectors, embeddings, recombined
+from harness.datasets.photographs import image_hashes
+from harness.datasets.text import sentences
+
+__all__ = [
+    "DIMENSIONS",
+    "Drift",
+    "Vectors",
+    "cities",
+    "embeddings",
+    "image_hashes",
+    "recombined",
+    "sentences",
+]
