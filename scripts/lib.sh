@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# Sourced by every script here: strict mode, the two directories, and root's rights.
+# Sourced by every script here: strict mode, the directories, and root's rights.
 
 set -euo pipefail
 # Servers may run under another user, who must be able to read what the scripts write.
@@ -7,7 +7,8 @@ umask 022
 
 ROOT=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 CACHE=$(realpath --canonicalize-missing --no-symlinks "${RECON_CACHE:-/var/tmp/robust_recon-$(id -u)}")
-export ROOT CACHE
+TARGET=$(realpath --canonicalize-missing "${CARGO_TARGET_DIR:-$ROOT/target}")
+export ROOT CACHE TARGET PATH=$CACHE/cargo/bin:$PATH
 
 say() {
     printf '==> %s\n' "$*" >&2

@@ -1,0 +1,65 @@
+PG_CONFIG ?= pg_config
+FUZZ_SECONDS ?= 60
+RECON_CACHE ?= /var/tmp/robust_recon-$(shell id -u)
+override RECON_CACHE := $(abspath $(RECON_CACHE))
+export RECON_CACHE
+
+PYTHON := $(RECON_CACHE)/venv/bin/python
+
+# $(call install_into,PG_CONFIG)
+install_into = bundle=$$(scripts/build.sh "$(1)") && scripts/install.sh "$(1)" "$$bundle"
+
+.NOTPARALLEL:
+.PHONY: help demo test lint install uninstall package bench evaluate fuzz setup \
+	private-pg15 private-pg18 prove-fresh prove-pgrx prove-old-cpu
+
+help: ## List these targets
+	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / { printf "  %-14s %s\n", $$1, $$2 }' Makefile
+
+demo: private-pg18 ## Repair a drifted table of real embeddings between two throwaway servers
+	@scripts/setup.sh python-demo
+	@$(PYTHON) -m demo
+
+test: setup private-pg15 private-pg18 ## Run every test on PostgreSQL 15 and 18 (ARGS go to pytest)
+	cargo test --release --locked --workspace --exclude robust_recon
+	$(PYTHON) -m pytest $(ARGS)
+
+lint: setup ## Check the format of all code, and lint it
+	@scripts/lint.sh
+
+install: ## Build a release and install it into the server of PG_CONFIG (honours DESTDIR)
+	@$(call install_into,$(PG_CONFIG))
+
+uninstall: ## Remove the extension's files from the server of PG_CONFIG
+	@scripts/uninstall.sh "$(PG_CONFIG)"
+
+package: ## Write a tarball for PG_CONFIG into dist/, and a .deb if the server is Debian's
+	@scripts/package.sh "$(PG_CONFIG)"
+
+bench: setup private-pg18 ## Measure time, bytes and memory against other tools (ARGS=--help)
+	$(PYTHON) -m bench.speed $(ARGS)
+
+evaluate: setup private-pg18 ## Measure the accuracy of the protocols on real data
+	$(PYTHON) -m bench.evaluate $(ARGS)
+
+fuzz: ## Run each fuzz target for FUZZ_SECONDS
+	@scripts/setup.sh compiler cargo-fuzz
+	@scripts/fuzz.sh $(FUZZ_SECONDS)
+
+prove-fresh: ## Run demo and test in a new debootstrap root that has only Rust, make and git
+	@scripts/proofs/fresh_root.sh demo test
+
+prove-pgrx: setup ## Install with cargo pgrx install, and run the main job
+	@scripts/setup.sh cargo-pgrx
+	PATH="$(RECON_CACHE)/cargo/bin:$$PATH" $(PYTHON) -m pytest scripts/proofs/test_cargo_pgrx.py
+
+prove-old-cpu: setup private-pg15 ## Run the main job on an emulated CPU without AVX2
+	@scripts/setup.sh qemu
+	$(PYTHON) -m pytest scripts/proofs/test_old_cpu.py
+
+setup: ## Install what the tests and benchmarks need; the other targets do this themselves
+	@scripts/setup.sh compiler python pg15 pg18
+
+private-pg15 private-pg18: private-%:
+	@scripts/setup.sh $*
+	@unset DESTDIR; $(call install_into,$(RECON_CACHE)/$*/bin/pg_config)
