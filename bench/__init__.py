@@ -1,0 +1,1 @@
+"""Benchmarks: `speed` for time, bytes and memory, and `evaluate` for accuracy."""

@@ -1,0 +1,1 @@
+"""Time, bytes and memory of robust_recon and of other tools, against fixed targets."""

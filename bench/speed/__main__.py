@@ -1,0 +1,90 @@
+"""Measures robust_recon against its targets. Exits with 1 if a job fails or a target is missed.
+
+A run with no arguments but --keep writes bench/speed/results.md and docs/img/performance.png.
+Any other run, and one in which a job fails, writes both into target/bench/.
+"""
+
+import argparse
+import shlex
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+from typing import get_args
+
+from bench.speed import plot, report
+from bench.speed.measure import Bench, JobError, Results, Workers
+from bench.speed.tables import Table
+from bench.speed.targets import sections
+from harness.cache import CACHE
+
+_ROOT = Path(__file__).parents[2]
+_ROWS = 100_000
+_KEPT = CACHE / "bench"
+
+
+def _arguments() -> argparse.Namespace:
+    names = list(sections(_ROWS))
+    parser = argparse.ArgumentParser(prog="python -m bench.speed", description=__doc__)
+    add = parser.add_argument
+    add("sections", nargs="*", help=f"any of {', '.join(names)}; all unless given")
+    add("--rows", type=int, default=_ROWS, help="of the small tables; large ones have ten times")
+    add("--only", choices=["small", "large"], help="leave out the tables of the other size")
+    add("--workers", choices=get_args(Workers), help="parallel workers; both unless given")
+    add("--runs", type=int, default=5, help="the most timed runs of a job")
+    add("--set", action="append", default=[], metavar="NAME=VALUE", help="a server setting")
+    add("--keep", action="store_true", help=f"keep and reuse the loaded servers in {_KEPT}")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.sections) - set(names):
+        parser.error(f"no such section: {', '.join(sorted(unknown))}")
+    if arguments.rows < 1000 or arguments.runs < 1:
+        parser.error("--rows must be at least 1000, and --runs at least 1")
+    if not all("=" in setting for setting in arguments.set):
+        parser.error("--set takes NAME=VALUE")
+    arguments.sections = arguments.sections or names
+    return arguments
+
+
+def main() -> int:
+    arguments = _arguments()
+    chosen = [sections(arguments.rows)[name] for name in arguments.sections]
+    jobs = list(dict.fromkeys(job for section in chosen for job in section.jobs))
+    if arguments.only:
+        small = arguments.only == "small"
+        jobs = [job for job in jobs if (job.table.rows == arguments.rows) == small]
+    modes: list[Workers] = [arguments.workers] if arguments.workers else list(get_args(Workers))
+
+    results: Results = {}
+    failures = []
+    print(report.table(report.MEASUREMENT_COLUMNS, []), flush=True)
+    with ExitStack() as stack:
+        settings = dict(setting.split("=", 1) for setting in arguments.set)
+        bench = Bench(stack, arguments.runs, settings, _KEPT if arguments.keep else None)
+        for job in jobs:
+            for workers in modes:
+                try:
+                    run = results[job, workers] = bench.measure(job, workers)
+                    print(report.line(report.measurement_row(job, workers, run)), flush=True)
+                except JobError as error:
+                    failures.append(f"{job.label} ({report.describe(job)}; {workers} workers)")
+                    print(f"FAILED: {failures[-1]}: {error}", flush=True)
+
+    targets = [target for section in chosen for target in section.targets]
+    verdicts = report.target_table(targets, modes, results)
+    missed = report.MISSED in verdicts
+    verdicts += "".join(f"\n\nFailed: {failure}" for failure in failures)
+    print(f"\n{verdicts}\n")
+
+    options = [word for word in sys.argv[1:] if word != "--keep"]
+    page, picture = _ROOT / "bench/speed/results.md", _ROOT / "docs/img/performance.png"
+    if options or failures:
+        page, picture = (_ROOT / "target/bench" / path.name for path in (page, picture))
+    command = f"make bench ARGS={shlex.quote(shlex.join(options))}" if options else "make bench"
+    page.parent.mkdir(parents=True, exist_ok=True)
+    page.write_text(report.page(command, verdicts, results))
+    plot.draw(results, Table(arguments.rows), modes[-1], picture)
+    print(f"Wrote {page.relative_to(_ROOT)} and {picture.relative_to(_ROOT)}.")
+    return int(missed or bool(failures))
+
+
+if __name__ == "__main__":
+    sys.exit(main())

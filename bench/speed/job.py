@@ -1,0 +1,75 @@
+"""What every measured job has in common."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from bench.speed.tables import Table
+from harness.layout import Connection
+from harness.servers import Server
+
+Rows = list[tuple[Any, ...]]
+
+
+@dataclass(frozen=True)
+class Link:
+    """Two servers and a connection to each. All that goes to the remote one uses `remote_port`."""
+
+    local_server: Server
+    remote_server: Server
+    remote_port: int
+    local: Connection
+    remote: Connection
+
+    @property
+    def peer(self) -> str:
+        return self.remote_server.conninfo(port=self.remote_port)
+
+
+@dataclass(frozen=True)
+class Answer:
+    """How many rows a job reported or copied, and whether they were the right ones."""
+
+    rows: int
+    right: bool
+
+
+@dataclass(frozen=True)
+class Job(ABC):
+    """One way of doing something to a table. Only `run` is timed."""
+
+    table: Table
+
+    major: ClassVar[int] = 18
+    extensions: ClassVar[tuple[str, ...]] = ("vector",)
+    tolerates_drift: ClassVar[bool] = True
+
+    @property
+    @abstractmethod
+    def label(self) -> str: ...
+
+    def prepare(self, link: Link) -> None:  # noqa: B027
+        """Called before each run."""
+
+    @abstractmethod
+    def run(self, link: Link) -> Rows: ...
+
+    def check(self, link: Link, found: Rows) -> Answer:
+        """Judges what `run` returned: unless overridden, one (kind, id) for each difference."""
+        planted = [(kind, int(id)) for kind, ids in self.table.planted().items() for id in ids]
+        return Answer(len(found), sorted(found) == sorted(planted))
+
+
+@dataclass(frozen=True)
+class Transfer(Job):
+    """A job that brings every remote row into the empty local table `inbox`."""
+
+    def prepare(self, link: Link) -> None:
+        link.local.execute("DROP TABLE IF EXISTS inbox")
+        link.local.execute(f"CREATE TABLE inbox ({self.table.columns}, PRIMARY KEY (id))")
+
+    def check(self, link: Link, found: Rows) -> Answer:
+        digest = "SELECT count(*), sum(hashtext(md5(int8send(id) || vector_send(v)))) FROM "
+        [ours] = link.local.execute(digest + "inbox")
+        [theirs] = link.remote.execute(digest + self.table.remote.name)
+        return Answer(ours[0], ours == theirs)

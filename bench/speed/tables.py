@@ -1,0 +1,97 @@
+"""The tables that are compared, and the differences planted in them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from harness.datasets import DIMENSIONS, Drift, Vectors, recombined
+from harness.layout import Connection
+
+Ids = NDArray[np.int64]
+
+ROW_BYTES = 8 + 4 + 4 * DIMENSIONS
+"""A bigint and a vector in their binary forms."""
+
+_COPY_HEADER = b"PGCOPY\n\xff\r\n\0" + bytes(8)
+_COPY_TRAILER = b"\xff\xff"
+_FLOAT4_OID = 700
+
+
+@dataclass(frozen=True)
+class Table:
+    """A local table of (id, v). Its remote copy has neither drift nor differences."""
+
+    rows: int
+    drift: Drift = "rerun"
+    type: Literal["vector", "real[]"] = "vector"
+    differences: int = 100
+
+    @property
+    def name(self) -> str:
+        return f"{self.type.strip('[]')}_{self.drift}_{self.rows}_{self.differences}"
+
+    @property
+    def remote(self) -> "Table":
+        return replace(self, drift="base", differences=0)
+
+    @property
+    def tolerance(self) -> float:
+        return 0.5 if self.drift == "int8" else 0.01
+
+    @property
+    def columns(self) -> str:
+        column = f"vector({DIMENSIONS})" if self.type == "vector" else self.type
+        return f"id bigint, v {column}"
+
+    def planted(self) -> dict[str, Ids]:
+        """The ids of each kind of difference, a third each."""
+        chosen = np.random.default_rng(0).choice(self.rows, self.differences, replace=False)
+        missing, changed, extra = np.array_split(chosen, 3)
+        return {"missing": missing, "changed": changed, "extra": extra + self.rows}
+
+    def load(self, connection: Connection) -> None:
+        """Creates and fills the table, unless an earlier run has."""
+        if connection.execute("SELECT to_regclass(%s)", [self.name]).fetchone() != (None,):
+            return
+        with connection.transaction():
+            connection.execute(f"CREATE TABLE {self.name} ({self.columns})")
+            command = f"COPY {self.name} FROM STDIN (FORMAT binary, FREEZE)"
+            with connection.cursor().copy(command) as copy:
+                copy.write(_COPY_HEADER)
+                for ids, vectors in self._chunks():
+                    copy.write(self._binary(ids, vectors))
+                copy.write(_COPY_TRAILER)
+            connection.execute(f"ALTER TABLE {self.name} ADD PRIMARY KEY (id)")
+            connection.execute(f"ANALYZE {self.name} (id)")
+
+    def _chunks(self) -> Iterator[tuple[Ids, Vectors]]:
+        # Rotating a vector's coordinates takes it far from every row, and keeps its length.
+        planted, start = self.planted(), 0
+        for vectors in recombined(self.rows, self.drift):
+            ids = np.arange(start, start + len(vectors))
+            start += len(vectors)
+            extra = np.isin(ids + self.rows, planted["extra"])
+            yield ids[extra] + self.rows, np.roll(vectors[extra], 2, axis=1)
+            changed = np.isin(ids, planted["changed"])
+            vectors[changed] = np.roll(vectors[changed], 1, axis=1)
+            kept = ~np.isin(ids, planted["missing"])
+            yield ids[kept], vectors[kept]
+
+    def _binary(self, ids: Ids, vectors: Vectors) -> bytes:
+        """The rows as binary COPY has them, built from big-endian 32-bit words."""
+        elements = vectors.view(np.uint32)
+        if self.type == "vector":
+            header = [DIMENSIONS << 16]
+        else:
+            header = [1, 0, _FLOAT4_OID, DIMENSIONS, 1]
+            elements = np.insert(elements, np.arange(DIMENSIONS), 4, axis=1)
+        words = len(header) + elements.shape[1]
+        layout = [("fields", ">i2"), ("sized_id", ">u4", 3), ("size", ">u4"), ("v", ">u4", words)]
+        rows = np.zeros(len(ids), layout)
+        rows["fields"], rows["size"] = 2, 4 * words
+        rows["sized_id"][:, 0], rows["sized_id"][:, 2] = 8, ids
+        rows["v"][:, : len(header)], rows["v"][:, len(header) :] = header, elements
+        return rows.tobytes()

@@ -1,0 +1,139 @@
+"""The jobs of each section of the benchmark, and the targets that their figures must meet."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+from bench.speed.job import Job
+from bench.speed.measure import Measurement
+from bench.speed.ours import Decode, Diff, Sketch, Sync
+from bench.speed.peers import Comparator, Copy, Floor, Join, Reladiff
+from bench.speed.tables import ROW_BYTES, Table
+
+
+@dataclass(frozen=True)
+class Target:
+    """`figure` takes the measurement of each of `jobs`. With no `must`, it is only reported."""
+
+    what: str
+    jobs: tuple[Job, ...]
+    figure: Callable[..., float]
+    must: float | None = None
+    aim: float | None = None
+
+    def meets(self, limit: float, value: float) -> bool:
+        """The aim lies on the good side of `must`, which tells whether more is better."""
+        if self.must is not None and self.aim is not None and self.aim > self.must:
+            return value >= limit
+        return value <= limit
+
+
+@dataclass(frozen=True)
+class Section:
+    """Targets, and further jobs that are measured for their own sake."""
+
+    targets: list[Target]
+    others: list[Job] = field(default_factory=list)
+
+    @property
+    def jobs(self) -> list[Job]:
+        return [job for target in self.targets for job in target.jobs] + self.others
+
+
+def sections(rows: int) -> dict[str, Section]:
+    """Every section, for tables of `rows` and of ten times as many."""
+    small, large = Table(rows), Table(10 * rows)
+    exact, array = replace(small, drift="base"), replace(small, type="real[]")
+    few, many = (replace(small, differences=rows // share) for share in (100, 10))
+    peers: list[Job] = [
+        Join(small),
+        Comparator(replace(array, drift="base")),
+        Comparator(array),
+        Reladiff(exact),
+        Reladiff(exact, frugal=True),
+        Reladiff(small),
+    ]
+
+    def resized(job: Job) -> Job:
+        return replace(job, table=replace(job.table, rows=large.rows))
+
+    def tenfold(job: Job, must: float = 13, aim: float = 10) -> Target:
+        what = f"{job.label}, {job.table.drift}: ten times the rows, × the time"
+        return Target(what, (resized(job), job), _time_ratio, must, aim)
+
+    def scan(job: Job, must: float, aim: float) -> list[Target]:
+        return [
+            Target(
+                f"{sized.label}, {sized.table.rows:,} rows: × the floor",
+                (sized, Floor(sized.table)),
+                _time_ratio,
+                must,
+                aim,
+            )
+            for sized in (job, resized(job))
+        ] + [tenfold(job)]
+
+    def memory(job: Job) -> Target:
+        what = f"{job.label}, {job.table.drift}: bytes of memory a row, larger side"
+        return Target(what, (job,), lambda run: _memory(run) / job.table.rows, 100, 48)
+
+    def as_array(job: Job) -> Target:
+        what = f"{job.label}: real[], × the time of vector"
+        return Target(what, (replace(job, table=array), job), _time_ratio, 1.3, 1)
+
+    planted = large.planted()
+    needed = ROW_BYTES * (len(planted["missing"]) + len(planted["changed"]))
+    traffic = Target(
+        f"diff, keyed, {large.rows:,} rows: bytes, × the missing and changed rows",
+        (Diff(large),),
+        lambda run: run.socket_bytes / needed,
+        3,
+        1.5,
+    )
+    sync = Target(
+        f"sync of {rows:,} missing rows: × the time of binary COPY",
+        (Sync(small), Copy(small)),
+        _time_ratio,
+        2,
+        1.2,
+    )
+    decoding = Target(
+        f"decode of {many.differences:,} differences: × the time of {few.differences:,}",
+        (Decode(many), Decode(few)),
+        _time_ratio,
+        15,
+        10,
+    )
+    lead = Target(
+        "diff, keyed: times as fast as the fastest of the join, pg_comparator and reladiff",
+        (Diff(small), *peers),
+        lambda ours, *others: min(other.seconds for other in others) / ours.seconds,
+        15,
+        50,
+    )
+    against_copy = Target(
+        "diff, keyed: times as fast as binary COPY", (Copy(small), Diff(small)), _time_ratio
+    )
+    int8 = replace(small, drift="int8")
+    return {
+        "floor": Section([], [Floor(t, both) for t in (small, large) for both in (False, True)]),
+        "sketch": Section([*scan(Sketch(small), 3, 1.5), *scan(Decode(small), 3, 1.5)]),
+        "keyless-sketch": Section([tenfold(job(small, keyed=False)) for job in (Sketch, Decode)]),
+        "keyed": Section([*scan(Diff(small), 3, 1.5), traffic, memory(Diff(large))]),
+        "keyless": Section(
+            [*scan(Diff(small, keyed=False), 5, 2), memory(Diff(large, keyed=False))]
+        ),
+        "int8": Section([tenfold(Diff(int8)), tenfold(Diff(int8, keyed=False), 20, 15)]),
+        "array": Section([as_array(Sketch(small)), as_array(Diff(small))]),
+        "slices": Section([], [Diff(large, max_memory="16MB")]),
+        "sync": Section([sync]),
+        "decode": Section([decoding]),
+        "peers": Section([lead, against_copy], [Diff(exact)]),
+    }
+
+
+def _time_ratio(one: Measurement, other: Measurement) -> float:
+    return one.seconds / other.seconds
+
+
+def _memory(run: Measurement) -> int:
+    return max(run.local_memory, run.remote_memory)
