@@ -17,8 +17,9 @@ from harness.servers import Server
 MAJOR = 15
 """The version with Debian's layout, into which a .deb unpacks."""
 
+TOLERANCE = 0.01
+
 _ROWS = 1000
-_TOLERANCE = 0.01
 
 
 def run(*command: str | Path, environment: dict[str, str] | None = None) -> str:
@@ -37,10 +38,9 @@ def scratch() -> Iterator[Path]:
         yield Path(name)
 
 
-def copy_server(root: Path, with_extension: bool = False) -> Path:
-    """Copies the private PostgreSQL into `root`, and returns the directory of its programs."""
-    skipped = [] if with_extension else ["robust_recon*"]
-    ignore = shutil.ignore_patterns("bitcode", *skipped)
+def copy_server(root: Path) -> Path:
+    """Copies the private PostgreSQL, less the extension, into `root`. Returns its `bin`."""
+    ignore = shutil.ignore_patterns("bitcode", "robust_recon*")
     shutil.copytree(cache.bindir(MAJOR).parent, root, symlinks=True, ignore=ignore)
     return root / "bin"
 
@@ -53,24 +53,29 @@ def extension_files(root: Path) -> set[str]:
 def main_job(local: Server, remote: Server) -> None:
     """Repairs a drifted table from a sketch, and then live. Raises unless both give the truth."""
     with local.connect() as ours, remote.connect() as theirs:
-        _load(theirs, "base")
-        _load(ours, "rerun")
-        ours.execute("CREATE EXTENSION dblink")
-        [(sketch,)] = theirs.execute(f"SELECT recon.sketch_table('items', {_TOLERANCE})")
+        load_items(theirs, "base")
+        load_items(ours, "rerun")
+        [(sketch,)] = theirs.execute(f"SELECT recon.sketch_table('items', {TOLERANCE})")
         for call, source in (
             ("recon.apply(%s, 'items')", sketch),
-            (f"recon.sync(%s, 'items', {_TOLERANCE})", remote.conninfo()),
+            (f"recon.sync(%s, 'items', {TOLERANCE})", remote.conninfo()),
         ):
             lost = ours.execute("DELETE FROM items WHERE id % 50 = 0").rowcount
             [written] = ours.execute(f"SELECT inserted, updated, deleted FROM {call}", [source])
             np.testing.assert_equal(written, (lost, 0, 0))
-            repaired = [v for (v,) in ours.execute("SELECT embedding FROM items ORDER BY id")]
-            distances = np.linalg.norm(np.array(repaired) - embeddings(_ROWS), axis=1)
-            np.testing.assert_array_less(distances, _TOLERANCE)
+            assert_repaired(ours)
 
 
-def _load(connection: Connection, drift: Drift) -> None:
-    connection.execute("CREATE EXTENSION robust_recon")
+def assert_repaired(connection: Connection) -> None:
+    """Raises unless `items` has every row, each within the tolerance of the true one."""
+    repaired = [v for (v,) in connection.execute("SELECT embedding FROM items ORDER BY id")]
+    distances = np.linalg.norm(np.array(repaired) - embeddings(_ROWS), axis=1)
+    np.testing.assert_array_less(distances, TOLERANCE)
+
+
+def load_items(connection: Connection, drift: Drift) -> None:
+    """Creates the extensions, and a table `items` of real embeddings."""
+    connection.execute("CREATE EXTENSION robust_recon; CREATE EXTENSION dblink")
     connection.execute("CREATE TABLE items (id int PRIMARY KEY, embedding real[])")
     with connection.cursor().copy("COPY items FROM STDIN (FORMAT binary)") as copy:
         copy.set_types(["int4", "float4[]"])
