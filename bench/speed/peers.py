@@ -122,7 +122,7 @@ class Reladiff(Job):
         def url(port: int) -> str:
             return f"postgresql://{SUPERUSER}@{HOST}:{port}/postgres"
 
-        factor, threshold = (16, 64) if self.frugal else (32, 16384)
+        factor, threshold = (16, 17) if self.frugal else (32, 16384)
         output = link.local_server.client(
             Path(sys.executable).with_name("reladiff"),
             *(url(link.remote_port), self.table.remote.name),
