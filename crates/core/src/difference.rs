@@ -1,0 +1,75 @@
+//! What every method returns: the rows that differ.
+
+use crate::row::{Layout, Row};
+use crate::space::Space;
+use crate::table::Address;
+
+/// A local row, and where to find it again.
+#[derive(Clone, Debug)]
+pub struct Found {
+    pub row: Row<'static>,
+    pub address: Address,
+}
+
+#[derive(Clone, Debug)]
+pub enum Difference {
+    /// `error` estimates how far the vector is from the true one.
+    Missing {
+        remote: Row<'static>,
+        error: f64,
+    },
+    Extra {
+        local: Found,
+        error: f64,
+    },
+    Changed {
+        remote: Row<'static>,
+        local: Found,
+        change: Change,
+        error: f64,
+    },
+}
+
+/// How two rows with one key differ.
+#[derive(Clone, Debug)]
+pub struct Change {
+    /// Indexes into [`Layout::others`].
+    pub columns: Vec<usize>,
+    /// Whether the vectors count as different.
+    pub vector: bool,
+    pub distance: Option<f64>,
+}
+
+impl Change {
+    /// `None` if the rows count as equal.
+    pub fn between(remote: &Row<'_>, local: &Row<'_>, layout: &Layout, space: Space) -> Option<Change> {
+        let distance = space.metric.distance(&remote.vector.coords, &local.vector.coords);
+        let vector = !space.tolerance.admits(distance, &remote.vector, &local.vector);
+        let columns = layout.differing(&remote.record, &local.record);
+        (vector || !columns.is_empty()).then_some(Change { columns, vector, distance })
+    }
+}
+
+impl Difference {
+    pub fn kind(&self) -> &'static str {
+        match self {
+            Difference::Missing { .. } => "missing",
+            Difference::Extra { .. } => "extra",
+            Difference::Changed { .. } => "changed",
+        }
+    }
+
+    /// The remote row, or the local one if there is no other.
+    pub fn row(&self) -> &Row<'static> {
+        match self {
+            Difference::Missing { remote, .. } | Difference::Changed { remote, .. } => remote,
+            Difference::Extra { local, .. } => &local.row,
+        }
+    }
+
+    pub fn error(&self) -> f64 {
+        let (Difference::Missing { error, .. } | Difference::Extra { error, .. } | Difference::Changed { error, .. }) =
+            self;
+        *error
+    }
+}

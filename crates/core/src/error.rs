@@ -1,0 +1,95 @@
+//! Errors as values. The extension gives each [`Cause`] its SQLSTATE.
+
+use std::fmt;
+
+pub type Result<T> = std::result::Result<T, Error>;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Cause {
+    /// A bad or absent argument, or sketches whose settings differ.
+    Argument,
+    /// The text form of a sketch is cut or altered.
+    DamagedText,
+    /// Bytes do not follow the format.
+    Damaged,
+    /// Drift is too large for a sketch's tolerance.
+    Drift,
+    /// Over capacity, or past a limit.
+    Limit,
+    /// A guard stopped a repair.
+    Guard,
+    AbsentColumn,
+    TypeMismatch,
+    DuplicateKey,
+    /// Something must be installed or upgraded first.
+    Prerequisite,
+    /// A repair that the relation cannot take.
+    Unsupported,
+    /// The peer cannot be reached.
+    Unreachable,
+    /// The peer went away or fell silent.
+    Disconnected,
+    /// The peer sent something that the protocol does not allow.
+    Protocol,
+}
+
+#[derive(Clone, Debug)]
+pub struct Error {
+    pub cause: Cause,
+    /// What went wrong, with the values involved.
+    pub message: String,
+    /// What to do about it.
+    pub hint: String,
+}
+
+impl Cause {
+    pub fn error(self, message: impl Into<String>, hint: impl Into<String>) -> Error {
+        Error { cause: self, message: message.into(), hint: hint.into() }
+    }
+}
+
+impl Error {
+    pub fn damaged(what: impl fmt::Display) -> Error {
+        Cause::Damaged.error(format!("damaged sketch: {what}"), "Copy the whole sketch again, or make a new one.")
+    }
+
+    pub fn protocol(what: impl fmt::Display) -> Error {
+        Cause::Protocol.error(
+            format!("invalid message between the servers: {what}"),
+            "Check that both sides run robust_recon and that nothing alters the connection.",
+        )
+    }
+
+    pub fn duplicate_key(side: &str, key: impl fmt::Display) -> Error {
+        Cause::DuplicateKey.error(
+            format!("the key is not unique on the {side} side: {key} names more than one row"),
+            "Give columns that are unique on both sides as key, or key => '' to compare without a key.",
+        )
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.message)
+    }
+}
+
+impl std::error::Error for Error {}
+
+/// A zeroed vector whose size came from outside. A failed allocation is an error here, where `vec!` would abort.
+pub fn zeroed<T: Clone + Default>(len: usize) -> Result<Vec<T>> {
+    let mut items = Vec::new();
+    reserve(&mut items, len)?;
+    items.resize(len, T::default());
+    Ok(items)
+}
+
+/// `Vec::reserve` that reports a failed allocation.
+pub fn reserve<T>(items: &mut Vec<T>, more: usize) -> Result<()> {
+    items.try_reserve(more).map_err(|_| {
+        Cause::Limit.error(
+            format!("out of memory: could not grow a buffer of {} items by {more}", items.len()),
+            "Lower the capacity or recon.max_memory, or narrow the table with filter.",
+        )
+    })
+}

@@ -1,0 +1,47 @@
+//! Estimates how many ids two multisets differ in, however many that is: a second-moment sketch with signed counters.
+
+use crate::Result;
+use crate::random::{below, mix};
+use crate::wire::{Reader, put_signed};
+
+/// The estimate's relative standard deviation is `sqrt(2 / COUNTERS)`, or 12.5%.
+const COUNTERS: usize = 128;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Gauge([i64; COUNTERS]);
+
+impl Default for Gauge {
+    fn default() -> Gauge {
+        Gauge([0; COUNTERS])
+    }
+}
+
+impl Gauge {
+    #[inline]
+    pub fn insert(&mut self, id: u64) {
+        let word = mix(id);
+        self.0[below(word, COUNTERS)] += 1 - 2 * (word & 1) as i64;
+    }
+
+    /// Adds `sign` times another gauge.
+    pub fn merge(&mut self, other: &Gauge, sign: i64) {
+        self.0.iter_mut().zip(&other.0).for_each(|(a, b)| *a = a.wrapping_add(b.wrapping_mul(sign)));
+    }
+
+    /// Of a difference of gauges, about how many ids did not cancel.
+    pub fn estimate(&self) -> f64 {
+        self.0.iter().map(|&counter| (counter as f64).powi(2)).sum()
+    }
+
+    pub fn write(&self, out: &mut Vec<u8>) {
+        self.0.iter().for_each(|&counter| put_signed(out, counter));
+    }
+
+    pub fn read(reader: &mut Reader<'_>) -> Result<Gauge> {
+        let mut gauge = Gauge::default();
+        for counter in &mut gauge.0 {
+            *counter = reader.signed()?;
+        }
+        Ok(gauge)
+    }
+}

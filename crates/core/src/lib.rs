@@ -1,0 +1,28 @@
+//! The algorithms of robust_recon, after Mitzenmacher and Morgan, "Robust Set Reconciliation via Locality Sensitive
+//! Hashing". Nothing here knows of SQL or does I/O: rows come from a [`table::Table`], messages go to a
+//! [`live::Link`], and what comes out is [`difference::Difference`]s.
+
+#![deny(unsafe_code)]
+
+pub mod difference;
+pub mod emd;
+pub mod error;
+pub mod gauge;
+pub mod iblt;
+pub mod interrupt;
+pub mod least_squares;
+pub mod live;
+pub mod lsh;
+pub mod memory;
+pub mod metric;
+pub mod random;
+pub mod riblt;
+pub mod row;
+pub mod simd;
+pub mod sketch;
+pub mod space;
+pub mod table;
+pub mod vector;
+pub mod wire;
+
+pub use error::{Error, Result};

@@ -1,0 +1,195 @@
+//! Keyless: the paper's gap guarantee protocol, with its bands drawn only as they are needed.
+//!
+//! 1. Rows whose cells agree are settled, by reconciling the sets of cell ids. A fresh grid repeats this while it pays.
+//! 2. The peer sends the lanes of the rows that are left, and those that lie close to local ones are settled.
+//! 3. What is still open is sent whole, and checked against all of the other table by true distance.
+
+use ahash::AHashSet;
+
+use super::Sink;
+use super::bands::match_lanes;
+use super::lanes::{Keyless, Lanes, MOST_GRIDS, Open, tight_lanes};
+use super::message::Request;
+use super::nearby::{ANY_NEAR, LIKELY_NEAR, Search};
+use super::rateless::{self, SYMBOL_BYTES, Symbol};
+use super::roster::{Entry, Roster, fetch};
+use super::session::Session;
+use crate::difference::{Difference, Found};
+use crate::gauge::Gauge;
+use crate::simd::LANES;
+use crate::wire::Reader;
+use crate::{Error, Result};
+
+/// Symbols to ask for at first, for each id that the gauges estimate: 1.35 are needed, and a gauge may read low.
+const SYMBOLS_PER_ID: f64 = 1.6;
+
+/// With fewer open rows than this, another grid saves less than its round trips cost.
+const REGRID_ROWS: usize = 1024;
+
+struct Gap<'s, 'a> {
+    session: &'s mut Session<'a>,
+    local: Roster<Keyless>,
+    open: Open,
+    /// The peer's open rows are its first `remote_open`.
+    remote_open: usize,
+    remote_rows: usize,
+    width: usize,
+}
+
+/// Compares the slice that begins at `first`, and returns its last slot.
+pub fn compare_slice(session: &mut Session<'_>, first: u64, sink: &mut Sink<'_>) -> Result<u64> {
+    let (local, open, remote) = session.scan(first, |roster, _| Ok(Open::all(roster)))?;
+    let mut gap = Gap { session, local, open, remote_open: remote.rows, remote_rows: remote.rows, width: remote.width };
+    let mut gauge = Gauge::read(&mut Reader::new(&remote.summary))?;
+    for round in 1..=MOST_GRIDS {
+        match gap.settle_by_cells(gauge, round)? {
+            Some(next) => gauge = next,
+            None => break,
+        }
+    }
+    gap.open.ids = Vec::new();
+    let unmatched = gap.settle_by_lanes()?;
+    gap.decide(unmatched, sink)?;
+    Ok(gap.local.last)
+}
+
+impl Gap<'_, '_> {
+    /// Returns the peer's next gauge, if another grid was drawn.
+    fn settle_by_cells(&mut self, mut gauge: Gauge, round: u8) -> Result<Option<Gauge>> {
+        gauge.merge(&self.open.gauge(), -1);
+        let (differing, row_bytes) = (gauge.estimate(), self.width.min(LANES) as f64);
+        // About half of the ids that differ are remote rows that stay open, at a prefix and their own bytes each.
+        let cost = differing * (SYMBOLS_PER_ID * SYMBOL_BYTES as f64 + (4.0 + row_bytes) / 2.0);
+        let pays = cost < self.remote_open as f64 * row_bytes;
+        if !pays {
+            return Ok(None);
+        }
+        let Some(ids) = self.reconcile(differing)? else { return Ok(None) };
+
+        let (local_only, remote_only): (Vec<u64>, Vec<u64>) =
+            ids.iter().partition(|id| self.open.ids.binary_search(id).is_ok());
+        let mut prefixes: Vec<u32> = remote_only.iter().map(|id| (id >> 32) as u32).collect();
+        prefixes.sort_unstable();
+        (1..prefixes.len()).rev().for_each(|index| prefixes[index] -= prefixes[index - 1]);
+        let splits =
+            !self.session.settings.space.tolerance.is_exact() && local_only.len().min(remote_only.len()) >= REGRID_ROWS;
+        let regrid = (splits && round < MOST_GRIDS).then_some(round);
+        let asked = !prefixes.is_empty();
+        if asked {
+            self.session.send(&Request::Keep { prefixes, regrid })?;
+        }
+        let local_only = AHashSet::from_iter(local_only);
+        self.open.keep(&mut self.local, |_, entry| local_only.contains(&entry.id));
+        if let Some(round) = regrid {
+            self.open.regrid(&mut self.local, self.session.table, self.session.settings, round)?;
+        }
+        if !asked {
+            self.remote_open = 0;
+            return Ok(None);
+        }
+        let reply = self.session.receive()?;
+        let mut reply = Reader::new(&reply);
+        self.remote_open = reply.size(self.remote_open)?;
+        regrid.map(|_| Gauge::read(&mut reply)).transpose()
+    }
+
+    /// The open ids that only one side has; `None` if the symbols for that would not fit in memory.
+    fn reconcile(&mut self, estimate: f64) -> Result<Option<Vec<u64>>> {
+        let most = (4 * (self.remote_open + self.open.rows) + 1024).min(self.session.settings.most_symbols());
+        let mut symbols: Vec<Symbol> = Vec::new();
+        let mut count =
+            if estimate == 0.0 { 1 } else { (estimate * SYMBOLS_PER_ID + 6.0 * estimate.sqrt()) as usize + 8 };
+        while symbols.len() + count <= most {
+            let first = symbols.len();
+            self.session.send(&Request::Symbols { first, count })?;
+            let own = rateless::encode(&self.open.ids, first..first + count)?;
+            let reply = self.session.receive()?;
+            let mut reply = Reader::new(&reply);
+            for mut symbol in own {
+                symbol.toggle(Symbol::read(&mut reply)?);
+                symbols.push(symbol);
+            }
+            if let Some(ids) = rateless::decode(symbols.clone()) {
+                return Ok(Some(ids));
+            }
+            count = symbols.len() / 2 + 16;
+        }
+        Ok(None)
+    }
+
+    /// Returns the peer's rows that are still open.
+    fn settle_by_lanes(&mut self) -> Result<Vec<usize>> {
+        let settings = self.session.settings;
+        if self.width <= 2 * LANES
+            || self.open.rows == 0
+            || settings.space.tolerance.is_exact() && self.remote_open < self.remote_rows
+        {
+            return Ok((0..self.remote_open).collect());
+        }
+        let mut remote: Vec<Lanes> = Vec::with_capacity(self.remote_open);
+        while remote.len() < self.remote_open {
+            let count = (self.remote_open - remote.len()).min(settings.message_bytes() / LANES);
+            let reply = self.session.ask(&Request::Lanes { first: remote.len(), count })?;
+            remote.extend_from_slice(Reader::new(&reply).take(count * LANES)?.as_chunks().0);
+        }
+        let open = &self.local.entries[..self.open.rows];
+        let tight = tight_lanes(self.session.table, open, settings)?;
+        let local = |index: usize| tight.as_ref().map_or(&open[index].low, |tight| &tight[index]);
+        let matches = match_lanes(&remote, open.len(), local, settings.seed);
+        self.open.keep(&mut self.local, |index, _| !matches.local[index]);
+        Ok((0..self.remote_open).filter(|&index| !matches.remote[index]).collect())
+    }
+
+    fn decide(&mut self, unmatched: Vec<usize>, sink: &mut Sink<'_>) -> Result<()> {
+        let (settings, whole) = (self.session.settings, self.local.is_whole());
+        // Local rows can be decided here if every remote row comes over, which may be less than sending them.
+        let complete = whole && self.open.rows >= self.remote_rows - unmatched.len();
+        let wanted = if complete {
+            Vec::from_iter(Some(0..self.remote_rows))
+        } else {
+            unmatched.iter().map(|&index| index..index + 1).collect()
+        };
+        // At tolerance 0 an id that the other side lacks is the whole answer.
+        let exact = settings.space.tolerance.is_exact() && whole && !complete && self.remote_open < self.remote_rows;
+
+        let (open, settled) = self.local.entries.split_at(self.open.rows);
+        let mut near = AHashSet::new();
+        self.session.fetch(wanted, self.width, |table, rows| {
+            let mut search = Search::new(settings, &rows);
+            let mut mark = |address| near.extend([address]);
+            search.run(table, Some(open), if complete { ANY_NEAR } else { LIKELY_NEAR }, Some(&mut mark))?;
+            search.run(table, whole.then_some(if complete { settled } else { &self.local.entries }), ANY_NEAR, None)?;
+            let found = search.found;
+            let mut missing = rows.into_iter().zip(found).filter(|(_, found)| !found);
+            missing.try_for_each(|(row, _)| sink(Difference::Missing { remote: row.into_owned(), error: 0.0 }))
+        })?;
+        self.open.keep(&mut self.local, |_, entry| !near.contains(&entry.address()));
+
+        let batch = settings.message_bytes() / self.local.width.max(64) + 1;
+        for entries in self.local.entries[..self.open.rows].chunks(batch) {
+            let mut rows = Vec::new();
+            fetch(self.session.table, entries, |row, address| {
+                rows.push(Found { row: row.into_owned(), address });
+                Ok(())
+            })?;
+            let found = if complete || exact { vec![0; rows.len()] } else { check(self.session, &rows)? };
+            let mut extra = rows.into_iter().zip(found).filter(|&(_, found)| found == 0);
+            extra.try_for_each(|(local, _)| sink(Difference::Extra { local, error: 0.0 }))?;
+        }
+        Ok(())
+    }
+}
+
+/// Asks the peer which of these rows it has one near.
+fn check(session: &mut Session<'_>, rows: &[Found]) -> Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    for Found { row, .. } in rows {
+        // Only what is compared needs to leave this side.
+        let vector = row.vector.clone();
+        crate::row::Row { record: row.record.as_ref().into(), ignored: Default::default(), vector }.write(&mut bytes);
+    }
+    match session.ask(&Request::Check(&bytes))? {
+        found if found.len() == rows.len() => Ok(found),
+        found => Err(Error::protocol(format_args!("{} answers came for {} rows", found.len(), rows.len()))),
+    }
+}

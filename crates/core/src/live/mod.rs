@@ -1,0 +1,85 @@
+//! The live protocols. The local side asks and decides; the [`Peer`] only answers.
+//!
+//! Both protocols narrow the table down to suspects by cheap summaries, then fetch those rows and decide by their true
+//! distance. So a summary can cost bytes or, once in a million, miss a row, but never makes a false one.
+
+mod bands;
+pub mod checksum;
+mod gap;
+pub mod lanes;
+mod measure;
+mod message;
+mod nearby;
+mod peer;
+pub mod rateless;
+mod roster;
+mod session;
+mod tree;
+
+use serde::{Deserialize, Serialize};
+
+pub use measure::{Measurement, measure};
+pub use peer::Peer;
+use session::Session;
+
+use crate::Result;
+use crate::difference::Difference;
+use crate::row::Layout;
+use crate::space::Space;
+use crate::table::Table;
+
+/// Changes whenever a message or a summary does.
+pub const PROTOCOL: i32 = 1;
+
+/// Carries one request at a time. Work done between the two calls overlaps with the peer's.
+pub trait Link {
+    fn send(&mut self, request: &[u8]) -> Result<()>;
+    fn receive(&mut self) -> Result<Vec<u8>>;
+}
+
+/// What both sides must agree on.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Settings {
+    pub layout: Layout,
+    pub space: Space,
+    pub seed: u64,
+    /// The bytes that a side may hold. A table that needs more is compared in slices.
+    pub memory: usize,
+}
+
+impl Settings {
+    /// About how long a message may be. A side holds a few copies of one while it is encoded and sent.
+    fn message_bytes(&self) -> usize {
+        (self.memory / 32).clamp(16 << 10, 4 << 20)
+    }
+
+    /// How many coded symbols a side may hold, in the three copies that decoding them takes.
+    fn most_symbols(&self) -> usize {
+        (self.memory / 128).max(4096)
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Totals {
+    pub local_rows: u64,
+    pub remote_rows: u64,
+    pub slices: u64,
+    /// Remote rows that crossed the link whole.
+    pub fetched: u64,
+}
+
+pub type Sink<'a> = dyn FnMut(Difference) -> Result<()> + 'a;
+
+/// Gives `sink` every row that differs between `table` and the peer's.
+pub fn diff(table: &mut dyn Table, link: &mut dyn Link, settings: &Settings, sink: &mut Sink<'_>) -> Result<Totals> {
+    let mut session = Session::new(table, link, settings);
+    let mut first = Some(0);
+    while let Some(slot) = first {
+        let last = match settings.layout.is_keyed() {
+            true => tree::compare_slice(&mut session, slot, sink),
+            false => gap::compare_slice(&mut session, slot, sink),
+        };
+        first = last.map_err(message::as_protocol_error)?.checked_add(1);
+    }
+    Ok(session.totals)
+}

@@ -1,0 +1,158 @@
+//! The remote side: answers requests from one snapshot of its table.
+
+use std::ops::Range;
+
+use ahash::AHashSet;
+
+use super::Settings;
+use super::checksum::{Keyed, coarsen, tag};
+use super::lanes::{Keyless, Open, tight_lanes};
+use super::message::{Request, Runs, Scanned, Split, as_protocol_error, span};
+use super::nearby::{ANY_NEAR, LIKELY_NEAR, Search};
+use super::roster::{Entry, Roster, fetch};
+use super::{measure, rateless};
+use crate::error::reserve;
+use crate::row::Row;
+use crate::table::Table;
+use crate::wire::{Reader, from_bytes, put_varint, to_bytes};
+use crate::{Error, Result, interrupt};
+
+pub struct Peer {
+    settings: Settings,
+    state: State,
+}
+
+enum State {
+    Idle,
+    Keyed(Roster<Keyed>),
+    Keyless(Roster<Keyless>, Open),
+}
+
+impl Peer {
+    pub fn new(settings: Settings) -> Peer {
+        Peer { settings, state: State::Idle }
+    }
+
+    pub fn answer(&mut self, table: &mut dyn Table, request: &[u8]) -> Result<Vec<u8>> {
+        from_bytes(request).and_then(|request| self.dispatch(table, request)).map_err(as_protocol_error)
+    }
+
+    fn dispatch(&mut self, table: &mut dyn Table, request: Request<'_>) -> Result<Vec<u8>> {
+        let settings = &self.settings;
+        let mut out = Vec::new();
+        match (request, &mut self.state) {
+            (Request::Scan { first }, state) => {
+                *state = State::Idle;
+                *state = if settings.layout.is_keyed() {
+                    let mut roster = Roster::scan(table, settings, first)?;
+                    roster.sort(table)?;
+                    State::Keyed(roster)
+                } else {
+                    let roster = Roster::scan(table, settings, first)?;
+                    let open = Open::all(&roster);
+                    State::Keyless(roster, open)
+                };
+                return Ok(state.scanned());
+            }
+            (Request::Narrow { last }, State::Keyed(roster)) => {
+                roster.narrow(last);
+                return Ok(self.state.scanned());
+            }
+            (Request::Narrow { last }, State::Keyless(roster, open)) => {
+                roster.narrow(last);
+                *open = Open::all(roster);
+                return Ok(self.state.scanned());
+            }
+            (Request::Open { splits, lists }, State::Keyed(roster)) => {
+                return open_groups(roster, &splits, &lists, settings);
+            }
+            (Request::Fetch(runs), State::Keyed(roster)) => return rows(table, &roster.entries, &runs, settings),
+            (Request::Fetch(runs), State::Keyless(roster, _)) => return rows(table, &roster.entries, &runs, settings),
+            (Request::Symbols { first, count }, State::Keyless(_, open)) => {
+                let symbols = rateless::encode(&open.ids, span(first, count, settings.most_symbols())?)?;
+                symbols.iter().for_each(|symbol| symbol.write(&mut out));
+            }
+            (Request::Keep { prefixes, regrid }, State::Keyless(roster, open)) => {
+                let sums = prefixes.iter().scan(0u32, |sum, &gap| Some(*sum = sum.wrapping_add(gap)).map(|()| *sum));
+                let prefixes = AHashSet::from_iter(sums);
+                open.keep(roster, |_, entry| prefixes.contains(&((entry.id >> 32) as u32)));
+                put_varint(&mut out, open.rows as u64);
+                if let Some(round) = regrid {
+                    open.regrid(roster, table, settings, round)?;
+                    open.gauge().write(&mut out);
+                }
+            }
+            (Request::Lanes { first, count }, State::Keyless(roster, open)) => {
+                let entries = &roster.entries[span(first, count, open.rows)?];
+                let tight = tight_lanes(table, entries, settings)?;
+                return Ok(tight.unwrap_or_else(|| entries.iter().map(|entry| entry.low).collect()).into_flattened());
+            }
+            (Request::Check(bytes), State::Keyless(roster, open)) => {
+                let (mut reader, mut queries) = (Reader::new(bytes), Vec::new());
+                while !reader.rest().is_empty() {
+                    span(queries.len(), 1, settings.message_bytes() / 32)?;
+                    queries.push(Row::read(&mut reader, &settings.layout)?);
+                }
+                let mut search = Search::new(settings, &queries);
+                search.run(table, Some(&roster.entries[..open.rows]), LIKELY_NEAR, None)?;
+                search.run(table, roster.is_whole().then_some(&roster.entries), ANY_NEAR, None)?;
+                out.extend(search.found.into_iter().map(u8::from));
+            }
+            (Request::Sample { rows }, _) => return measure::sample(table, settings, rows),
+            _ => return Err(Error::protocol("a request came out of turn")),
+        }
+        Ok(out)
+    }
+}
+
+impl State {
+    fn scanned(&self) -> Vec<u8> {
+        let mut summary = Vec::new();
+        let (last, rows, width) = match self {
+            State::Idle => (0, 0, 0),
+            State::Keyed(roster) => {
+                summary.extend(coarsen(&roster.sum(0..roster.entries.len())));
+                (roster.last, roster.entries.len(), roster.width)
+            }
+            State::Keyless(roster, open) => {
+                open.gauge().write(&mut summary);
+                (roster.last, roster.entries.len(), roster.width)
+            }
+        };
+        to_bytes(&Scanned { last, rows, width, summary })
+    }
+}
+
+fn open_groups(roster: &Roster<Keyed>, splits: &[Split], lists: &Runs, settings: &Settings) -> Result<Vec<u8>> {
+    let mut out = Vec::new();
+    for &split in splits {
+        interrupt::check();
+        span(out.len(), 1, 4 * settings.message_bytes())?;
+        for child in roster.children(split)? {
+            put_varint(&mut out, child.len() as u64);
+            if !child.is_empty() {
+                out.extend(coarsen(&roster.sum(child)));
+            }
+        }
+    }
+    for index in lists.ranges(roster.entries.len())?.into_iter().flatten() {
+        out.push(tag(roster.entries[index].key));
+        out.extend(coarsen(&roster.sum(index..index + 1)));
+    }
+    Ok(out)
+}
+
+fn rows<E: Entry>(table: &mut dyn Table, entries: &[E], runs: &Runs, settings: &Settings) -> Result<Vec<u8>> {
+    let ranges = runs.ranges(entries.len())?;
+    let limit =
+        if ranges.iter().map(Range::len).sum::<usize>() > 1 { 4 * settings.message_bytes() } else { usize::MAX };
+    let mut out = vec![1];
+    fetch(table, ranges.into_iter().flat_map(|range| &entries[range]), |row, _| {
+        if out.len() <= limit {
+            reserve(&mut out, row.record.len() + row.ignored.len())?;
+            row.write(&mut out);
+        }
+        Ok(())
+    })?;
+    Ok(if out.len() <= limit { out } else { vec![0] })
+}

@@ -1,0 +1,114 @@
+//! What one scan keeps of a table: a few dozen bytes a row, for as many rows as memory allows.
+
+use ahash::AHashMap;
+
+use super::Settings;
+use crate::Result;
+use crate::error::{Cause, reserve};
+use crate::row::Row;
+use crate::table::{Address, Recipe, Table};
+use crate::vector::Coords;
+use crate::wire::Reader;
+
+pub trait Entry: Sized {
+    /// The memory to allow for each row, with all that later rounds build from it.
+    const BUDGET: usize;
+
+    fn recipe(settings: &Settings) -> Recipe;
+    fn read(summary: &mut Reader<'_>, address: Address) -> Result<Self>;
+    fn address(&self) -> Address;
+    /// Slices are ranges of slots.
+    fn slot(&self) -> u64;
+}
+
+pub struct Roster<E> {
+    pub entries: Vec<E>,
+    pub first: u64,
+    pub last: u64,
+    /// The mean of [`put_width`] over the table.
+    pub width: usize,
+}
+
+/// Ends a summary with about how many bytes the row takes in a message.
+#[inline]
+pub fn put_width(row: &Row<'_>, out: &mut Vec<u8>) {
+    let coords = match &row.vector.coords {
+        Coords::Null => 0,
+        Coords::F32(xs) => 4 * xs.len(),
+        Coords::F64(xs) => 8 * xs.len(),
+        Coords::Bits { bytes, .. } => bytes.len(),
+    };
+    out.extend(((row.record.len() + coords + 4) as u32).to_le_bytes());
+}
+
+impl<E: Entry> Roster<E> {
+    /// Keeps the rows from slot `first` on, and draws the end of the slice in whenever they outgrow the memory.
+    pub fn scan(table: &mut dyn Table, settings: &Settings, first: u64) -> Result<Self> {
+        let most = (settings.memory / E::BUDGET).clamp(1024, i32::MAX as usize);
+        let mut roster = Roster::<E> { entries: Vec::new(), first, last: u64::MAX, width: 0 };
+        let (mut rows, mut bytes) = (0, 0);
+        table.summarise(&E::recipe(settings), &mut |summary, address| {
+            let mut reader = Reader::new(summary);
+            let entry = E::read(&mut reader, address)?;
+            (rows, bytes) = (rows + 1, bytes + u32::from_le_bytes(reader.array()?) as usize);
+            if roster.entries.len() == most {
+                roster.shrink(settings)?;
+            }
+            if (first..=roster.last).contains(&entry.slot()) {
+                reserve(&mut roster.entries, 1)?;
+                roster.entries.push(entry);
+            }
+            Ok(())
+        })?;
+        roster.width = bytes / rows.max(1);
+        Ok(roster)
+    }
+
+    fn shrink(&mut self, settings: &Settings) -> Result<()> {
+        let kept = self.entries.len() * 7 / 8;
+        let slot = self.entries.select_nth_unstable_by_key(kept, E::slot).1.slot();
+        if slot > self.first {
+            self.narrow(slot - 1);
+            return Ok(());
+        }
+        let message = format!("more than {kept} rows are alike in all that tells rows apart, and do not fit in memory");
+        Err(match settings.layout.is_keyed() {
+            true => crate::Error::duplicate_key("scanned", format_args!("one value, with over {kept} rows,")),
+            false => Cause::Limit.error(message, "Raise recon.max_memory."),
+        })
+    }
+
+    pub fn narrow(&mut self, last: u64) {
+        self.last = self.last.min(last);
+        self.entries.retain(|entry| entry.slot() <= last);
+    }
+
+    /// Whether this is all of the table.
+    pub fn is_whole(&self) -> bool {
+        (self.first, self.last) == (0, u64::MAX)
+    }
+}
+
+/// Visits one row for each of `entries`, though more may share their addresses.
+pub fn fetch<'e, E: Entry + 'e>(
+    table: &mut dyn Table,
+    entries: impl IntoIterator<Item = &'e E>,
+    mut visit: impl FnMut(Row<'_>, Address) -> Result<()>,
+) -> Result<()> {
+    /// Bounds the memory that the addresses take, here and in the host.
+    const BATCH: usize = 1 << 16;
+    let mut entries = entries.into_iter().peekable();
+    while entries.peek().is_some() {
+        let mut wanted = AHashMap::<Address, usize>::new();
+        entries.by_ref().take(BATCH).for_each(|entry| *wanted.entry(entry.address()).or_default() += 1);
+        let addresses: Vec<Address> = wanted.keys().copied().collect();
+        table.fetch(Some(&addresses), &mut |row, address| match wanted.get_mut(&address) {
+            Some(copies @ 1..) => {
+                *copies -= 1;
+                visit(row, address)
+            }
+            _ => Ok(()),
+        })?;
+    }
+    Ok(())
+}

@@ -1,0 +1,225 @@
+//! The value half of the paper's robust IBLT: cells of integer sums, where the rows that both sides have cancel up to
+//! their drift. An [`crate::iblt::Iblt`] names the rows that are left, so these cells need no keys and can be few.
+
+use std::collections::VecDeque;
+
+use crate::error::{Cause, reserve, zeroed};
+use crate::random::{below, derive};
+use crate::wire::{Reader, put_varint, unzigzag, zigzag};
+use crate::{Error, Result, interrupt};
+
+const MOST_PLACES: usize = 8;
+
+/// Sums are written with at least this many bits each, which bounds the memory that a byte of input can claim.
+const LEAST_BITS: u32 = 4;
+
+/// The cells that an id adds to, and with which signs: its column of the linear system. Random signs keep a bias that
+/// all rows share from adding up.
+#[derive(Clone, Copy, Debug)]
+pub struct Footprint {
+    places: [u32; MOST_PLACES],
+    negative: u8,
+    len: u8,
+}
+
+impl Footprint {
+    /// Small tables take more places a row, as two sparse columns would too often coincide.
+    #[inline]
+    pub fn new(id: u64, cells: usize) -> Footprint {
+        let places = match cells {
+            ..64 => 8,
+            64..160 => 6,
+            _ => 4,
+        };
+        Footprint::with_places(id, cells, places)
+    }
+
+    /// One cell in each of `len` (at most 8) nearly equal parts.
+    #[inline]
+    pub fn with_places(id: u64, cells: usize, len: usize) -> Footprint {
+        let mut footprint = Footprint { places: [0; MOST_PLACES], negative: 0, len: len as u8 };
+        let part = cells / len;
+        for index in 0..len {
+            let word = derive(!id, index as u64);
+            let size = if index + 1 == len { cells - index * part } else { part };
+            footprint.places[index] = (index * part + below(word, size)) as u32;
+            footprint.negative |= (word as u8 & 1) << index;
+        }
+        footprint
+    }
+
+    /// Each cell with its sign, 1 or -1.
+    #[inline]
+    pub fn iter(&self) -> impl ExactSizeIterator<Item = (usize, i64)> + '_ {
+        let places = self.places[..usize::from(self.len)].iter().enumerate();
+        places.map(|(index, &place)| (place as usize, 1 - 2 * i64::from(self.negative >> index & 1)))
+    }
+}
+
+/// Each cell is as long as the longest value added to it; past its end it is zero. Sums wrap, because only the
+/// difference between two sides has to fit.
+#[derive(Clone, Debug)]
+pub struct Sums {
+    cells: Vec<Vec<i64>>,
+}
+
+/// Adds `factor × values` to `sums`, lengthening it as needed.
+#[inline]
+pub fn add_scaled<T: Copy + Into<i64>>(sums: &mut Vec<i64>, values: &[T], factor: i64) -> Result<()> {
+    if sums.len() < values.len() {
+        reserve(sums, values.len() - sums.len())?;
+        sums.resize(values.len(), 0);
+    }
+    let pairs = sums.iter_mut().zip(values);
+    match factor {
+        1 => pairs.for_each(|(sum, &value)| *sum = sum.wrapping_add(value.into())),
+        -1 => pairs.for_each(|(sum, &value)| *sum = sum.wrapping_sub(value.into())),
+        _ => pairs.for_each(|(sum, &value)| *sum = sum.wrapping_add(value.into().wrapping_mul(factor))),
+    }
+    Ok(())
+}
+
+/// Refuses to let decoding add more sums than the largest sketch holds, which a forged one could ask for.
+pub fn check_growth(sums: usize) -> Result<()> {
+    if sums <= 96 << 20 {
+        return Ok(());
+    }
+    Err(Cause::Limit.error(
+        format!("decoding the sketch would take more than {} MB", sums >> 17),
+        "Leave wide columns out with ignore, or use recon.diff() or recon.sync().",
+    ))
+}
+
+fn trimmed(sums: &[i64]) -> &[i64] {
+    &sums[..sums.iter().rposition(|&sum| sum != 0).map_or(0, |last| last + 1)]
+}
+
+impl Sums {
+    pub fn new(cells: usize) -> Result<Sums> {
+        Ok(Sums { cells: zeroed(cells)? })
+    }
+
+    pub fn cells(&self) -> &[Vec<i64>] {
+        &self.cells
+    }
+
+    pub fn cell_mut(&mut self, place: usize) -> &mut Vec<i64> {
+        &mut self.cells[place]
+    }
+
+    /// The length of the longest cell.
+    pub fn width(&self) -> usize {
+        self.cells.iter().map(Vec::len).max().unwrap_or(0)
+    }
+
+    /// How many sums all cells hold.
+    pub fn entries(&self) -> usize {
+        self.cells.iter().map(Vec::len).sum()
+    }
+
+    pub fn is_zero(&self) -> bool {
+        self.cells.iter().all(|cell| trimmed(cell).is_empty())
+    }
+
+    /// Adds `copies` of a value; negative copies take it out.
+    #[inline]
+    pub fn add<T: Copy + Into<i64>>(&mut self, footprint: &Footprint, values: &[T], copies: i64) -> Result<()> {
+        footprint.iter().try_for_each(|(place, sign)| add_scaled(&mut self.cells[place], values, sign * copies))
+    }
+
+    /// Adds `sign` times a table of the same size.
+    pub fn merge(&mut self, other: &Sums, sign: i64) -> Result<()> {
+        self.cells.iter_mut().zip(&other.cells).try_for_each(|(cell, other)| {
+            interrupt::check();
+            add_scaled(cell, other, sign)
+        })
+    }
+
+    /// The paper's breadth-first peeling: a cell that only one of `unknowns` touches holds that one's value, noise
+    /// and all, which is then taken out of its other cells. Unknowns that peeling cannot reach come back as `None`.
+    pub fn peel(&mut self, unknowns: &[Footprint]) -> Result<Vec<Option<Vec<i64>>>> {
+        // For each cell, how many unknowns are left in it, and the XOR of their indexes.
+        let mut left: Vec<(u32, usize)> = zeroed(self.cells.len())?;
+        for (index, footprint) in unknowns.iter().enumerate() {
+            footprint.iter().for_each(|(place, _)| left[place] = (left[place].0 + 1, left[place].1 ^ index));
+        }
+        let mut queue: VecDeque<usize> = (0..left.len()).filter(|&place| left[place].0 == 1).collect();
+        let (mut values, mut grown) = (vec![None; unknowns.len()], 0);
+        while let Some(place) = queue.pop_front() {
+            interrupt::check();
+            let (1, index) = left[place] else { continue };
+            let footprint = &unknowns[index];
+            let sign = footprint.iter().find(|&(at, _)| at == place).map_or(1, |(_, sign)| sign);
+            let mut value = Vec::new();
+            add_scaled(&mut value, trimmed(&self.cells[place]), sign)?;
+            grown += footprint.iter().map(|(at, _)| value.len().saturating_sub(self.cells[at].len())).sum::<usize>();
+            check_growth(grown)?;
+            self.add(footprint, &value, -1)?;
+            values[index] = Some(value);
+            for (place, _) in footprint.iter() {
+                left[place] = (left[place].0 - 1, left[place].1 ^ index);
+                if left[place].0 == 1 {
+                    queue.push_back(place);
+                }
+            }
+        }
+        Ok(values)
+    }
+
+    /// Each cell takes only the bits that its sums need, without the low zero bits that they share.
+    pub fn write(&self, out: &mut Vec<u8>) -> Result<()> {
+        for cell in &self.cells {
+            interrupt::check();
+            let sums = trimmed(cell);
+            reserve(out, sums.len() * 8 + 16)?;
+            put_varint(out, sums.len() as u64);
+            if sums.is_empty() {
+                continue;
+            }
+            let shift = sums.iter().fold(0, |all, sum| all | sum).trailing_zeros();
+            let widest = sums.iter().fold(0, |all, sum| all | zigzag(sum >> shift));
+            let bits = (u64::BITS - widest.leading_zeros()).max(LEAST_BITS);
+            out.extend([shift as u8, bits as u8]);
+            let (mut pending, mut held) = (0u128, 0);
+            for sum in sums {
+                pending |= u128::from(zigzag(sum >> shift)) << held;
+                held += bits;
+                if held >= 64 {
+                    out.extend((pending as u64).to_le_bytes());
+                    (pending, held) = (pending >> 64, held - 64);
+                }
+            }
+            out.extend(&pending.to_le_bytes()[..held.div_ceil(8) as usize]);
+        }
+        Ok(())
+    }
+
+    /// Reads cells of at most `width` sums each, and takes their number off `budget`.
+    pub fn read(reader: &mut Reader<'_>, cells: usize, width: usize, budget: &mut usize) -> Result<Sums> {
+        let mut table = Sums::new(cells)?;
+        for cell in &mut table.cells {
+            interrupt::check();
+            let len = reader.size(width.min(*budget))?;
+            if len == 0 {
+                continue;
+            }
+            *budget -= len;
+            let [shift, bits] = reader.array()?.map(u32::from);
+            if shift >= 64 || !(LEAST_BITS..=64).contains(&bits) {
+                return Err(Error::damaged(format_args!("a cell has {bits} bits a sum and a shift of {shift}")));
+            }
+            let packed = reader.take((len * bits as usize).div_ceil(8))?;
+            reserve(cell, len)?;
+            cell.extend((0..len).map(|index| {
+                let (start, mut window) = (index * bits as usize, [0; 16]);
+                match packed[start / 8..].first_chunk() {
+                    Some(chunk) => window = *chunk,
+                    None => window[..packed.len() - start / 8].copy_from_slice(&packed[start / 8..]),
+                }
+                let raw = (u128::from_le_bytes(window) >> (start % 8)) as u64 & (u64::MAX >> (64 - bits));
+                unzigzag(raw) << shift
+            }));
+        }
+        Ok(table)
+    }
+}

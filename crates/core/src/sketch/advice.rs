@@ -1,0 +1,143 @@
+//! Says why a sketch did not decode, and which settings would.
+
+use super::recover::Failure;
+use super::shape::MAX_CAPACITY;
+use super::{Layer, Shape, Sketch};
+use crate::Error;
+use crate::error::Cause;
+use crate::gauge::Gauge;
+use crate::lsh::LEVEL_BITS;
+use crate::metric::Metric;
+
+/// What the gauges say of a difference of sketches.
+pub struct Diagnosis {
+    /// About how many ids did not cancel at each level. The count of true differences stays level as cells grow,
+    /// while that of split pairs falls.
+    ids: Vec<f64>,
+    /// How many did not cancel whatever their vectors.
+    exact: f64,
+    /// The rows of both sides together, if known.
+    rows: Option<f64>,
+    /// The difference in the number of rows.
+    imbalance: f64,
+}
+
+impl Diagnosis {
+    pub fn new(difference: &Sketch, finest: &Layer, rows: Option<i64>) -> Diagnosis {
+        let exact = finest.gauges.last().map_or(0.0, Gauge::estimate);
+        let imbalance = difference.rows.unsigned_abs() as f64;
+        Diagnosis { ids: Vec::new(), exact, rows: rows.map(|rows| rows as f64), imbalance }
+    }
+
+    /// Takes in the gauges of the next layer.
+    pub fn observe(&mut self, layer: &Layer) {
+        self.ids.extend(layer.gauges[..layer.gauges.len() - 1].iter().map(Gauge::estimate));
+    }
+
+    pub fn explain(&self, failure: Failure, shape: &Shape) -> Error {
+        let capacity = shape.capacity() as f64;
+        let Some(tolerance) = shape.tolerance.filter(|tolerance| !tolerance.is_exact()) else {
+            let fewest = self.ids.iter().copied().fold(f64::INFINITY, f64::min);
+            // Noise falls as cells are added, and is gone once every row is named.
+            let ids = if matches!(failure, Failure::Noisy(_)) { self.ids[0] } else { self.plateau(fewest) };
+            return self.over_capacity(ids, shape);
+        };
+        let finest = self.ids[0];
+        let nearly_all = self.rows.is_some_and(|rows| finest > 0.6 * rows);
+        let level = self.ids.get(1).is_none_or(|&coarser| coarser > 0.5 * finest);
+        let surely_over = self.exact > 3.0 * capacity + 32.0 || self.imbalance > capacity;
+        let crowded = matches!(failure, Failure::Overloaded) || finest > 3.0 * capacity + 32.0;
+        if surely_over || (crowded && level && !nearly_all) {
+            return self.over_capacity(finest, shape);
+        }
+        let metric = shape.metric.unwrap_or(Metric::L2);
+        let widened = |factor: f64| metric.from_embedded(metric.to_embedded(tolerance.get()) * factor);
+        let (cause, wider, larger) = match failure {
+            Failure::Unnamed => {
+                return Cause::Drift.error(
+                    format!(
+                        "a row moved by little more than the tolerance {}, and only its table can name it",
+                        tolerance.get()
+                    ),
+                    "Decode the remote sketch against the local table: recon.decode(remote, 'table').",
+                );
+            }
+            Failure::Noisy(ratio) => (
+                format!("the errors that it leaves are {ratio:.1} times too large to prove the answer"),
+                (!crowded || !level).then(|| widened(3.0 * ratio)),
+                enough(finest, capacity).min(capacity * 6.0 * ratio * ratio + 64.0),
+            ),
+            _ => (
+                format!("it moved about {} rows out of their cells", round(finest / 2.0)),
+                self.workable_level(shape).map(|level| match metric {
+                    Metric::Hamming => (tolerance.get() + 1.0) * level,
+                    _ => widened(level),
+                }),
+                enough(finest, capacity),
+            ),
+        };
+        let wider = wider.map_or(String::new(), |wider| format!(", or with tolerance => {}", round(wider)));
+        Cause::Drift.error(
+            format!(
+                "drift is too large for a sketch with tolerance {} and capacity {capacity}: {cause}",
+                tolerance.get()
+            ),
+            format!("{} The live recon.diff() and recon.sync() bear any drift.", remake(larger, &wider)),
+        )
+    }
+
+    /// Without a tolerance, the count of the finest layer that has few split pairs beside the true differences.
+    fn plateau(&self, fewest: f64) -> f64 {
+        let falling = self.ids.windows(2).position(|pair| pair[1] < 0.6 * pair[0]).map_or(0, |index| index + 1);
+        let mut rest = self.ids[falling..].windows(2).filter(|pair| pair[1] >= 0.6 * pair[0]);
+        rest.next().map_or(self.ids[0], |pair| pair[0]).max(fewest)
+    }
+
+    /// How many times coarser than the tolerance the first level is that a sketch of this capacity could decode.
+    fn workable_level(&self, shape: &Shape) -> Option<f64> {
+        let plan = shape.plan(0).ok()?;
+        let fits = |level: usize| self.ids.get(level).is_some_and(|&ids| ids < 0.9 * plan.most_unknowns() as f64);
+        // With the table at hand, split pairs cost names alone.
+        let can_pair = self.rows.is_some() && shape.metric != Some(Metric::Hamming);
+        let pairs_fit = |level: usize| can_pair && fits(level + 1) && self.ids[level] < 0.6 * plan.room as f64;
+        let level = (1..3).find(|&level| fits(level) || pairs_fit(level))?;
+        Some(f64::from(1 << (LEVEL_BITS * level as u32)))
+    }
+
+    fn over_capacity(&self, ids: f64, shape: &Shape) -> Error {
+        let ids = ids.max(self.imbalance);
+        Cause::Limit.error(
+            format!(
+                "more rows differ than the sketch's capacity of {}: about {}, counting a changed row twice",
+                shape.capacity(),
+                round(ids)
+            ),
+            format!(
+                "{} If so many cannot differ, check that this is the sketch of the same table. \
+                 The live recon.diff() and recon.sync() need no capacity.",
+                remake(enough(ids, shape.capacity() as f64), "")
+            ),
+        )
+    }
+}
+
+/// A capacity under which every id that did not cancel can be an unknown, even if the gauge read a third too low.
+fn enough(ids: f64, capacity: f64) -> f64 {
+    ids.max(2.0 * capacity)
+}
+
+fn remake(capacity: f64, alternative: &str) -> String {
+    match round(capacity) {
+        capacity if capacity <= MAX_CAPACITY as f64 => {
+            format!("Make the sketch again with capacity => {capacity}{alternative}.")
+        }
+        _ => format!("No capacity is enough: sketch the table in parts with filter{alternative}."),
+    }
+}
+
+/// Rounds up to two significant digits.
+fn round(x: f64) -> f64 {
+    let exponent = x.max(f64::MIN_POSITIVE).log10().floor() as i32 - 1;
+    let rounded: f64 = format!("{}e{exponent}", (x / 10f64.powi(exponent)).ceil()).parse().unwrap_or(x);
+    if x >= 1.0 { rounded.ceil() } else { rounded }
+}

@@ -1,0 +1,136 @@
+//! Adds rows to a sketch.
+
+use super::layer::{Layer, RECORD_SUM_BYTES, VALUE_SUM_BYTES};
+use super::{Encoder, Shape, Sketch, format};
+use crate::riblt::{Footprint, Sums, add_scaled};
+use crate::row::Row;
+use crate::{Result, simd};
+
+/// The size of a sketch is checked each time that this many bytes of records have gone into it.
+const CHECK_INTERVAL: usize = 4 << 20;
+
+pub struct Builder {
+    sketch: Sketch,
+    stages: Vec<(Encoder, Staging)>,
+    unchecked: usize,
+}
+
+impl Builder {
+    pub fn new(shape: Shape) -> Result<Builder> {
+        let stages = shape.plans()?.into_iter().map(|plan| (Encoder::new(plan), Staging::default())).collect();
+        Ok(Builder { sketch: Sketch::empty(shape), stages, unchecked: 0 })
+    }
+
+    /// Returns the row's id in the finest layer.
+    #[inline]
+    pub fn add(&mut self, row: &Row<'_>) -> Result<u64> {
+        self.sketch.allocate()?;
+        self.sketch.rows += 1;
+        let dimensions = row.vector.coords.len();
+        if dimensions > self.sketch.dimensions {
+            self.sketch.dimensions = dimensions;
+            // Refuse now what a longer table would reach anyway.
+            let cells = self.stages.len() * self.stages[0].0.plan.sum_cells;
+            let bits = self.stages[0].0.plan.space.tolerance.is_exact() && row.vector.coords.is_bits();
+            format::check_bytes(
+                cells * if bits { dimensions / 8 } else { dimensions * VALUE_SUM_BYTES },
+                &self.sketch.shape,
+            )?;
+        }
+        let mut finest = 0;
+        for (layer, (encoder, staging)) in self.sketch.layers.iter_mut().zip(&mut self.stages).rev() {
+            finest = insert(layer, encoder, staging, row)?;
+            self.unchecked += encoder.words.len() * RECORD_SUM_BYTES;
+        }
+        if self.unchecked > CHECK_INTERVAL {
+            self.unchecked = 0;
+            self.sketch.check_size(0)?;
+        }
+        Ok(finest)
+    }
+
+    pub fn finish(mut self) -> Result<Sketch> {
+        for (layer, (_, staging)) in self.sketch.layers.iter_mut().zip(&mut self.stages) {
+            staging.flush_all(&mut layer.carried.values)?;
+        }
+        Ok(self.sketch)
+    }
+}
+
+#[inline]
+fn insert(layer: &mut Layer, encoder: &mut Encoder, staging: &mut Staging, row: &Row<'_>) -> Result<u64> {
+    let (id, plan) = (encoder.load(row), encoder.plan);
+    layer.names.insert(id, 0);
+    for level in 0..plan.levels {
+        let id_at_level = if level == plan.id_level { id } else { encoder.id(level) };
+        layer.gauges[level].insert(id_at_level);
+        if let (0, Some(fine_names)) = (level, &mut layer.fine_names) {
+            fine_names.insert(id_at_level, id);
+        }
+    }
+    layer.gauges[plan.levels].insert(encoder.id_in(0));
+    let footprint = Footprint::new(id, plan.sum_cells);
+    staging.add(&mut layer.carried.values, &footprint, &encoder.values.narrow, encoder.values.bound)?;
+    encoder.carry_all_but_narrow(&mut layer.carried, &footprint, 1)?;
+    Ok(id)
+}
+
+/// Sums of 32 bits in front of the sums of 64, passed on before they can overflow. Adding a row is bound by cache
+/// bandwidth, which this halves.
+#[derive(Default)]
+struct Staging {
+    /// From `start`, which is on a cache line, `stride` sums a cell.
+    sums: Vec<i32>,
+    start: usize,
+    stride: usize,
+    /// For each cell, a bound on its sums.
+    bounds: Vec<u32>,
+}
+
+impl Staging {
+    /// Larger tables miss the cache either way, and are not worth the memory.
+    const MOST_SUMS: usize = 4 << 20;
+    const LINE: usize = 16;
+
+    #[inline]
+    fn add(&mut self, table: &mut Sums, footprint: &Footprint, values: &[i32], bound: u32) -> Result<()> {
+        let cells = table.cells().len();
+        if values.is_empty() || cells * values.len() > Self::MOST_SUMS {
+            return table.add(footprint, values, 1);
+        }
+        if values.len() > self.stride {
+            self.flush_all(table)?;
+            self.stride = values.len().next_multiple_of(Self::LINE.min(values.len().next_power_of_two()));
+            self.sums = vec![0; cells * self.stride + Self::LINE];
+            self.start = self.sums.as_ptr().align_offset(Self::LINE * 4).min(Self::LINE);
+            self.bounds = vec![0; cells];
+        }
+        for (place, sign) in footprint.iter() {
+            if self.bounds[place] + bound > i32::MAX as u32 {
+                self.flush(table, place)?;
+            }
+            self.bounds[place] += bound;
+            simd::accumulate(self.cell(place), values, sign < 0);
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn cell(&mut self, place: usize) -> &mut [i32] {
+        &mut self.sums[self.start + place * self.stride..][..self.stride]
+    }
+
+    fn flush(&mut self, table: &mut Sums, place: usize) -> Result<()> {
+        if std::mem::take(&mut self.bounds[place]) > 0 {
+            let cell = self.cell(place);
+            let used = cell.iter().rposition(|&sum| sum != 0).map_or(0, |last| last + 1);
+            add_scaled(table.cell_mut(place), &cell[..used], 1)?;
+            cell.fill(0);
+        }
+        Ok(())
+    }
+
+    fn flush_all(&mut self, table: &mut Sums) -> Result<()> {
+        (0..self.bounds.len()).try_for_each(|place| self.flush(table, place))
+    }
+}

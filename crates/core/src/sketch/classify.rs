@@ -1,0 +1,76 @@
+//! Sorts recovered rows into missing, extra and changed, and drops those that only drifted.
+
+use std::collections::BTreeMap;
+
+use super::pairing::{Pair, pair_up};
+use super::recover::{Attempt, Estimate, Failure, Recovered};
+use crate::Error;
+use crate::difference::{Change, Difference};
+use crate::metric::Tolerance;
+use crate::row::Layout;
+use crate::space::Space;
+
+/// `strict` says that the space's tolerance is the user's. If not, a pair differs when the remote estimate is surely
+/// nearer the remote vector than the local one is.
+pub fn classify(recovered: Recovered, layout: &Layout, space: Space, strict: bool) -> Attempt<Vec<Difference>> {
+    let Recovered { remote, local } = recovered;
+    let metric = space.metric;
+    let local_error = local.iter().fold(0.0, |most, local| local.accuracy.bound.max(most));
+    let local_margin = local.iter().fold(0.0, |most, local| local.accuracy.margin.max(most));
+    let threshold = |remote: &Estimate| match strict {
+        true => space.tolerance.get(),
+        false => {
+            metric.from_embedded(2.0 * (metric.to_embedded(remote.accuracy.bound) + metric.to_embedded(local_error)))
+        }
+    };
+    let pairs = match layout.is_keyed() {
+        true => pair_by_key(&remote, &local, layout)?,
+        false => {
+            pair_up(&remote, &local, layout, metric, |remote| threshold(remote) + remote.accuracy.margin + local_margin)
+        }
+    };
+
+    let (mut remote, mut local): (Vec<_>, Vec<_>) =
+        (remote.into_iter().map(Some).collect(), local.into_iter().map(Some).collect());
+    let mut differences = Vec::new();
+    for pair in pairs {
+        let (Some(x), Some(y)) = (remote[pair.remote].take(), local[pair.local].take()) else { continue };
+        let (a, b) = (&x.found.row, &y.found.row);
+        let distance = metric.distance(&a.vector.coords, &b.vector.coords);
+        let (error, margin) = (x.accuracy.expected + y.accuracy.expected, x.accuracy.margin + y.accuracy.margin);
+        // The true distance may then be on the other side of the tolerance by more than the error that is reported.
+        if strict && distance.is_some_and(|distance| (distance - space.tolerance.get()).abs() + error < margin) {
+            return Err(Failure::Noisy(1.0));
+        }
+        let vector = !Tolerance::try_from(threshold(&x).min(f64::MAX))?.admits(distance, &a.vector, &b.vector);
+        let columns = layout.differing(&a.record, &b.record);
+        if !layout.is_keyed() && vector {
+            (remote[pair.remote], local[pair.local]) = (Some(x), Some(y));
+        } else if vector || !columns.is_empty() {
+            let (change, error) = (Change { columns, vector, distance }, x.accuracy.expected);
+            differences.push(Difference::Changed { remote: x.found.row, local: y.found, change, error });
+        }
+    }
+    let missing = |x: Estimate| Difference::Missing { remote: x.found.row, error: x.accuracy.expected };
+    differences.extend(remote.into_iter().flatten().map(missing));
+    differences
+        .extend(local.into_iter().flatten().map(|y| Difference::Extra { local: y.found, error: y.accuracy.expected }));
+    Ok(differences)
+}
+
+fn pair_by_key(remote: &[Estimate], local: &[Estimate], layout: &Layout) -> Attempt<Vec<Pair>> {
+    let index = |side: &str, rows: &[Estimate]| {
+        let mut keys = BTreeMap::new();
+        for (index, record) in rows.iter().map(|estimate| &estimate.found.row.record).enumerate() {
+            if keys.insert(layout.identity(record), index).is_some() {
+                return Err(Error::duplicate_key(side, layout.show_key(record)));
+            }
+        }
+        Ok(keys)
+    };
+    let locals = index("local", local)?;
+    Ok(index("remote", remote)?
+        .iter()
+        .filter_map(|(key, &remote)| Some(Pair { remote, local: *locals.get(key)? }))
+        .collect())
+}

@@ -1,0 +1,176 @@
+//! Turns a row into what a layer holds of it, and a recovered record back into a row.
+
+use super::Plan;
+use super::layer::Carried;
+use crate::iblt::id_from;
+use crate::lsh::Cells;
+use crate::metric::Metric;
+use crate::random::{hash, mix};
+use crate::riblt::Footprint;
+use crate::row::{Layout, Row};
+use crate::space::{Embedder, Point, Position};
+use crate::vector::{MAX_BITS, MAX_DIMENSIONS, Vector, bit};
+use crate::wire::{Reader, put_bytes, put_varint};
+use crate::{Error, Result, simd};
+
+/// Closes a sealed record, so that the zeros that pad it in a sum can be told from its own.
+const END: u8 = 1;
+
+/// Holds one row at a time, and allocates only to grow.
+pub struct Encoder {
+    pub plan: Plan,
+    embedder: Embedder,
+    cells: Cells,
+    /// The record, then the number of embedded coordinates, or 0 and the vector itself if it has no place.
+    sealed: Vec<u8>,
+    sealed_hash: u64,
+    placed: bool,
+    pub(super) words: Vec<i32>,
+    pub(super) values: Values,
+}
+
+/// A point in steps. Only one of the two forms is filled.
+#[derive(Default)]
+pub(super) struct Values {
+    pub narrow: Vec<i32>,
+    /// No narrow value is larger than this.
+    pub bound: u32,
+    pub wide: Vec<i64>,
+    pub log_length: Option<i64>,
+}
+
+impl Encoder {
+    pub fn new(plan: Plan) -> Encoder {
+        Encoder {
+            plan,
+            embedder: Embedder::new(plan.space),
+            cells: Cells::new(plan.space, plan.miss, plan.seed),
+            sealed: Vec::new(),
+            sealed_hash: 0,
+            placed: false,
+            words: Vec::new(),
+            values: Values::default(),
+        }
+    }
+
+    /// The row's id.
+    pub fn name(&mut self, row: &Row<'_>) -> u64 {
+        self.take(row, false)
+    }
+
+    /// The row's id, with what the row carries made ready too.
+    #[inline]
+    pub(super) fn load(&mut self, row: &Row<'_>) -> u64 {
+        let id = self.take(row, true);
+        self.sealed.resize(self.sealed.len().next_multiple_of(4), 0);
+        self.words.clear();
+        self.words.extend(self.sealed.as_chunks().0.iter().map(|&bytes| i32::from_le_bytes(bytes)));
+        id
+    }
+
+    #[inline]
+    fn take(&mut self, row: &Row<'_>, quantise: bool) -> u64 {
+        self.sealed.clear();
+        put_bytes(&mut self.sealed, &row.record);
+        let point = self.embedder.place(&row.vector.coords);
+        put_varint(&mut self.sealed, point.map_or(0, |point| point.dimensions() as u64));
+        match &point {
+            Some(point) => self.cells.locate(point),
+            None => row.vector.write(&mut self.sealed),
+        }
+        if quantise {
+            self.values.set(point.as_ref(), &self.plan);
+        }
+        self.placed = point.is_some();
+        self.sealed.push(END);
+        self.sealed_hash = hash(&self.sealed, self.plan.seed);
+        self.id(self.plan.id_level)
+    }
+
+    #[inline]
+    pub(super) fn id(&mut self, level: usize) -> u64 {
+        let cell = if self.placed { self.cells.cell(level) } else { 0 };
+        self.id_in(cell)
+    }
+
+    #[inline]
+    pub(super) fn id_in(&self, cell: u64) -> u64 {
+        id_from(mix(self.sealed_hash ^ mix(cell)))
+    }
+
+    /// The ids that the row would have, had drift carried it over a boundary that it almost touches.
+    pub(super) fn neighbours(&self) -> Vec<u64> {
+        let cells = if self.placed { self.cells.neighbours(self.plan.id_level) } else { Vec::new() };
+        cells.into_iter().map(|cell| self.id_in(cell)).collect()
+    }
+
+    /// The loaded row's coordinates, in steps.
+    pub(super) fn steps(&self) -> Vec<i64> {
+        self.values.narrow.iter().map(|&x| i64::from(x)).chain(self.values.wide.iter().copied()).collect()
+    }
+
+    /// Adds copies of the loaded row under `id`.
+    pub(super) fn carry(&self, carried: &mut Carried, id: u64, copies: i64) -> Result<()> {
+        let footprint = Footprint::new(id, self.plan.sum_cells);
+        carried.values.add(&footprint, &self.values.narrow, copies)?;
+        self.carry_all_but_narrow(carried, &footprint, copies)
+    }
+
+    #[inline]
+    pub(super) fn carry_all_but_narrow(&self, carried: &mut Carried, footprint: &Footprint, copies: i64) -> Result<()> {
+        if !self.values.wide.is_empty() {
+            carried.values.add(footprint, &self.values.wide, copies)?;
+        }
+        if let Some(log_length) = self.values.log_length {
+            carried.lengths.add(footprint, &[log_length], copies)?;
+        }
+        carried.records.add(footprint, &self.words, copies)
+    }
+}
+
+impl Values {
+    #[inline]
+    fn set(&mut self, point: Option<&Point<'_>>, plan: &Plan) {
+        self.wide.clear();
+        self.log_length = None;
+        let Some(point) = point else { return self.narrow.clear() };
+        let scale = plan.step.recip();
+        let steps = |x: f64| (x * scale).round_ties_even() as i64;
+        if plan.space.metric == Metric::Cosine {
+            self.log_length = Some(steps(point.log_length));
+        }
+        let bound = point.magnitude * scale + 256.0;
+        let narrow = bound < f64::from(1 << 30);
+        self.bound = bound as u32;
+        self.narrow.resize(if narrow { point.dimensions() } else { 0 }, 0);
+        match point.position {
+            Position::F32(xs) if narrow => simd::quantise(xs, scale, &mut self.narrow),
+            Position::F64(xs) if narrow => simd::quantise(xs, scale, &mut self.narrow),
+            Position::F32(xs) => self.wide.extend(xs.iter().map(|&x| steps(x.into()))),
+            Position::F64(xs) => self.wide.extend(xs.iter().map(|&x| steps(x))),
+            Position::Bits { bytes, .. } => {
+                let one = steps(1.0) as i32;
+                self.narrow.iter_mut().enumerate().for_each(|(i, x)| *x = one * i32::from(bit(bytes, i)));
+            }
+        }
+    }
+}
+
+/// The row in `copies` summed copies of a sealed record, and how many embedded coordinates its vector still needs.
+pub(super) fn unseal(sums: &[i64], copies: i64, layout: &Layout, plan: &Plan) -> Result<(Row<'static>, usize)> {
+    let mut sealed = Vec::with_capacity(4 * sums.len());
+    for &sum in sums {
+        let word =
+            sum.checked_div(copies).filter(|word| word * copies == sum).and_then(|word| i32::try_from(word).ok());
+        sealed.extend(word.ok_or_else(|| Error::damaged("a row's columns do not add up"))?.to_le_bytes());
+    }
+    let mut reader = Reader::new(&sealed);
+    let record = reader.bytes()?.to_vec();
+    layout.check(&record)?;
+    let dimensions = reader.size(if plan.space.metric == Metric::Hamming { MAX_BITS } else { MAX_DIMENSIONS })?;
+    let vector = if dimensions == 0 { Vector::read(&mut reader)? } else { Vector::default() };
+    if reader.byte()? != END || reader.rest().iter().any(|&byte| byte != 0) {
+        return Err(Error::damaged("a row does not end where it should"));
+    }
+    Ok((Row { record: record.into(), vector, ..Row::default() }, dimensions))
+}

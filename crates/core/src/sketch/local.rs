@@ -1,0 +1,66 @@
+//! How decoding looks up the local rows that a sketch has named.
+
+use ahash::AHashMap;
+
+use super::Shape;
+use crate::Result;
+use crate::difference::Found;
+use crate::error::reserve;
+use crate::table::{Address, Recipe, Table};
+use crate::wire::Reader;
+
+pub trait Local {
+    /// Each local row's id in a layer.
+    fn ids(&mut self, layer: usize) -> Result<Vec<u64>>;
+
+    /// The local rows that have one of `ids` in a layer. Of a great many with one id, some may be left out.
+    fn rows(&mut self, layer: usize, ids: &[u64]) -> Result<Vec<Found>>;
+}
+
+/// A [`Local`] over a table.
+pub struct Scanned<'a> {
+    table: &'a mut dyn Table,
+    shape: &'a Shape,
+    roster: Option<Vec<(u64, Address)>>,
+}
+
+impl<'a> Scanned<'a> {
+    /// `roster` has each row's id in the finest layer, if sketching the table kept them. It saves a second scan.
+    pub fn new(table: &'a mut dyn Table, shape: &'a Shape, roster: Option<Vec<(u64, Address)>>) -> Self {
+        Scanned { table, shape, roster }
+    }
+
+    fn each_id(&mut self, layer: usize, mut visit: impl FnMut(u64, Address) -> Result<()>) -> Result<()> {
+        if let (0, Some(roster)) = (layer, &self.roster) {
+            return roster.iter().try_for_each(|&(id, address)| visit(id, address));
+        }
+        let recipe = Recipe::Id { shape: self.shape.clone(), layer };
+        self.table.summarise(&recipe, &mut |summary, address| visit(Reader::new(summary).word()?, address))
+    }
+}
+
+impl Local for Scanned<'_> {
+    fn ids(&mut self, layer: usize) -> Result<Vec<u64>> {
+        let mut ids = Vec::new();
+        self.each_id(layer, |id, _| reserve(&mut ids, 1).map(|()| ids.push(id)))?;
+        Ok(ids)
+    }
+
+    fn rows(&mut self, layer: usize, ids: &[u64]) -> Result<Vec<Found>> {
+        // No decode takes more rows than this from one id.
+        let most = self.shape.plan(layer)?.room + 1024;
+        let mut counts: AHashMap<u64, usize> = ids.iter().map(|&id| (id, 0)).collect();
+        let (mut addresses, mut found) = (Vec::new(), Vec::new());
+        self.each_id(layer, |id, address| {
+            if let Some(count) = counts.get_mut(&id).filter(|count| **count < most) {
+                *count += 1;
+                addresses.push(address);
+            }
+            Ok(())
+        })?;
+        self.table.fetch(Some(&addresses), &mut |row, address| {
+            reserve(&mut found, 1).map(|()| found.push(Found { row: row.into_owned(), address }))
+        })?;
+        Ok(found)
+    }
+}

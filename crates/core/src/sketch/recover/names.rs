@@ -1,0 +1,124 @@
+//! From the ids that did not cancel to the unknowns that are left once the local rows are put in.
+
+use std::collections::BTreeMap;
+
+use super::fit::Fit;
+use super::{Attempt, Estimate, Failure, Recovery, Unknown};
+use crate::difference::Found;
+use crate::iblt::Name;
+use crate::least_squares::solve;
+use crate::riblt::check_growth;
+use crate::sketch::encoder::unseal;
+use crate::sketch::pairing::pair_up;
+use crate::{Error, interrupt};
+
+impl Recovery<'_, '_, '_> {
+    /// Takes the named local rows out of the sums, and makes an unknown of every id that they do not explain.
+    pub(super) fn settle(&mut self, names: &[Name]) -> Attempt<()> {
+        let rows = names.iter().fold(0u64, |rows, name| rows.saturating_add(name.count.unsigned_abs()));
+        if rows > self.plan.name_cells() as u64 {
+            return Err(Failure::Overloaded);
+        }
+        let mut counts: BTreeMap<u64, i64> = names.iter().map(|name| (name.id, name.count)).collect();
+        let mut cells =
+            self.local_rows(&counts.iter().filter(|name| *name.1 < 0).map(|name| *name.0).collect::<Vec<_>>())?;
+        for (&id, rows) in &mut cells {
+            let mut staying = Vec::new();
+            for found in rows.drain(..) {
+                interrupt::check();
+                self.encoder.load(&found.row);
+                let is_remote = |id: &u64| counts.get(id).is_some_and(|&count| count > 0);
+                match self.encoder.neighbours().into_iter().find(is_remote).filter(|_| counts[&id] < 0) {
+                    Some(twin) => {
+                        *counts.entry(id).or_default() += 1;
+                        *counts.entry(twin).or_default() -= 1;
+                        self.encoder.carry(&mut self.carried, id, 1)?;
+                        self.encoder.carry(&mut self.carried, twin, -1)?;
+                        self.twins.insert(twin, found);
+                    }
+                    None => staying.push(found),
+                }
+            }
+            *rows = staying;
+        }
+        for (id, count) in counts.into_iter().filter(|&(_, count)| count != 0) {
+            let choices = cells.remove(&id).unwrap_or_default();
+            let surplus = count.unsigned_abs() as usize;
+            if count > 0 || self.context.table.is_none() {
+                self.unknowns.push(Unknown { id, count, ..Unknown::default() });
+            } else if choices.len() < surplus {
+                // Only a sketch with rows subtracted from it can ask for this.
+                return Err(Error::damaged("it takes away rows that it never held").into());
+            } else if choices.len() == surplus || all_alike(&choices) {
+                for found in choices.into_iter().take(surplus) {
+                    self.encoder.load(&found.row);
+                    self.encoder.carry(&mut self.carried, id, 1)?;
+                    self.surplus.push(found);
+                }
+            } else {
+                self.unknowns.push(Unknown { id, count, choices, ..Unknown::default() });
+            }
+        }
+        if self.unknowns.len() > self.plan.most_unknowns() { Err(Failure::Overloaded) } else { Ok(()) }
+    }
+
+    /// The local rows with each of `ids`, in an order that does not depend on the scan's.
+    pub(super) fn local_rows(&mut self, ids: &[u64]) -> Attempt<BTreeMap<u64, Vec<Found>>> {
+        let mut cells = BTreeMap::<u64, Vec<Found>>::new();
+        if let (Some(table), false) = (&mut self.context.table, ids.is_empty()) {
+            let mut rows = table.rows(self.layer, ids)?;
+            rows.sort_by_key(|found| found.address);
+            rows.into_iter().for_each(|found| cells.entry(self.encoder.name(&found.row)).or_default().push(found));
+            let wanted: ahash::AHashSet<_> = ids.iter().collect();
+            cells.retain(|id, _| wanted.contains(id));
+        }
+        Ok(cells)
+    }
+
+    /// Solves for the exact part of each unknown, which must leave nothing behind.
+    pub(super) fn read_records(&mut self) -> Attempt<()> {
+        let footprints = self.footprints();
+        let records = solve(&mut self.carried.records, &footprints)?;
+        if !self.carried.records.is_zero() {
+            return Err(Failure::Overloaded);
+        }
+        let mut sums = 0;
+        for (unknown, record) in self.unknowns.iter_mut().zip(records) {
+            // Dependent footprints can leave nothing behind and still mix their records.
+            let unsealed = unseal(&record, unknown.count, self.context.layout, &self.plan);
+            (unknown.row, unknown.dimensions) = unsealed.map_err(|_| Failure::Overloaded)?;
+            sums += unknown.count.unsigned_abs() as usize * (unknown.dimensions + record.len());
+            check_growth(sums)?;
+        }
+        Ok(())
+    }
+
+    /// Cancels the split pairs that the fit has shown, because fewer unknowns means smaller errors. Says if any were.
+    pub(super) fn reunite(&mut self, fit: &Fit) -> Attempt<bool> {
+        let space = self.plan.space;
+        let single: Vec<usize> = (0..self.unknowns.len()).filter(|&index| self.unknowns[index].count == 1).collect();
+        let remote: Vec<Estimate> = single.iter().map(|&index| self.estimate(index, fit, None)).collect();
+        let local: Vec<Estimate> = self.surplus.iter().cloned().map(Estimate::exact).collect();
+        let sure = if self.context.strict { space.metric.from_embedded(space.radius() / 4.0) } else { f64::INFINITY };
+        let limit = |remote: &Estimate| if remote.accuracy.bound < sure { remote.accuracy.bound } else { -1.0 };
+        let mut pairs = pair_up(&remote, &local, self.context.layout, space.metric, limit);
+        pairs.retain(|pair| self.unknowns[single[pair.remote]].dimensions > 0);
+        let mut surplus: Vec<_> = self.surplus.drain(..).map(Some).collect();
+        for pair in &pairs {
+            let (unknown, found) = (&mut self.unknowns[single[pair.remote]], surplus[pair.local].take());
+            let found = found.expect("a row is in one pair at most");
+            self.encoder.load(&found.row);
+            self.encoder.carry(&mut self.carried, unknown.id, -1)?;
+            self.twins.insert(unknown.id, found);
+            unknown.count = 0;
+        }
+        self.surplus = surplus.into_iter().flatten().collect();
+        self.unknowns.retain(|unknown| unknown.count != 0);
+        Ok(!pairs.is_empty())
+    }
+}
+
+fn all_alike(rows: &[Found]) -> bool {
+    let first = rows[0].row.vector.canonical();
+    rows.iter().all(|found| found.row.vector.canonical() == first)
+}

@@ -1,0 +1,75 @@
+//! What the residual of a fit says of its errors. Lengths here are in steps, in the norm of the embedding.
+
+use crate::metric::Metric;
+use crate::riblt::Sums;
+
+/// Bounds fail with probability about `exp(-SURPRISE)`, or 1e-7, so a hundred of them fail once in 100,000.
+const SURPRISE: f64 = 16.0;
+
+/// The same confidence for one normal value, in standard deviations.
+const DEVIATIONS: f64 = 5.2;
+
+/// The drift of the common rows, as it appears in one cell.
+pub struct Noise {
+    /// Of each coordinate.
+    variances: Vec<f64>,
+    /// The expected length of the noise.
+    length: f64,
+    /// How many independent coordinates the noise acts like. With few, its length varies much from cell to cell.
+    freedom: f64,
+    /// Allows for the estimate's own error.
+    caution: f64,
+    is_l1: bool,
+    /// The sum of the residual's squares.
+    pub energy: f64,
+}
+
+impl Noise {
+    pub fn of(residual: &Sums, unknowns: usize, metric: Metric) -> Noise {
+        let cells = residual.cells();
+        let spare = (cells.len() - unknowns) as f64;
+        let mut variances = vec![0.0; residual.width()];
+        for cell in cells {
+            variances.iter_mut().zip(cell).for_each(|(variance, &sum)| *variance += (sum as f64).powi(2) / spare);
+        }
+        let variance: f64 = variances.iter().sum();
+        let energy = variance * spare;
+        // Products of different cells estimate the trace of the squared covariance.
+        let dot = |(a, b): (&Vec<i64>, &Vec<i64>)| a.iter().zip(b).map(|(&x, &y)| x as f64 * y as f64).sum::<f64>();
+        let pairs = (1..=4).flat_map(|offset| cells.iter().zip(cells.iter().cycle().skip(offset)));
+        let overlap = pairs.map(|pair| dot(pair).powi(2)).sum::<f64>() / (4 * cells.len()) as f64;
+        let independent = variance.powi(2) / variances.iter().map(|variance| variance.powi(2)).sum::<f64>();
+        let freedom = ((energy / cells.len() as f64).powi(2) / overlap).min(independent).max(1.0);
+        let is_l1 = metric == Metric::L1;
+        let mean_absolute = (2.0 / std::f64::consts::PI).sqrt();
+        let length = if is_l1 { variances.iter().map(|v| v.sqrt() * mean_absolute).sum() } else { variance.sqrt() };
+        Noise { variances, length, freedom, caution: 1.0 + 3.0 / (spare * freedom).sqrt(), is_l1, energy }
+    }
+
+    pub fn norm(&self, xs: impl Iterator<Item = f64>) -> f64 {
+        if self.is_l1 { xs.map(f64::abs).sum() } else { xs.map(|x| x * x).sum::<f64>().sqrt() }
+    }
+
+    /// The expected error of an estimate whose variance is `gain` times a cell's.
+    pub fn expected(&self, gain: f64) -> f64 {
+        self.length * gain.sqrt()
+    }
+
+    /// A length that such an error stays below: the χ² tail of Laurent and Massart.
+    pub fn bound(&self, gain: f64) -> f64 {
+        let ratio = SURPRISE / self.freedom;
+        let widening = if self.is_l1 { (std::f64::consts::PI / 2.0).sqrt() } else { 1.0 };
+        self.expected(gain) * (1.0 + 2.0 * ratio.sqrt() + 2.0 * ratio).sqrt() * self.caution * widening
+    }
+
+    /// A bound on how much such an error can shorten a distance. In ℓ2 only its part along that distance counts.
+    pub fn bound_along(&self, gain: f64) -> f64 {
+        let along = self.expected(gain) * DEVIATIONS / self.freedom.sqrt() * self.caution;
+        if self.is_l1 { self.bound(gain) } else { along.min(self.bound(gain)) }
+    }
+
+    /// How many bits such an error is expected to round the wrong way, when a bit is `one` steps.
+    pub fn wrong_bits(&self, gain: f64, one: f64) -> f64 {
+        self.variances.iter().map(|variance| libm::erfc(one / 2.0 / (2.0 * variance * gain).sqrt()) / 2.0).sum()
+    }
+}

@@ -1,0 +1,203 @@
+//! The part of a row that is compared by distance, whatever SQL type it came from.
+
+use std::borrow::Cow;
+
+use crate::error::Cause;
+use crate::wire::{Reader, put_bytes, put_varint};
+use crate::{Error, Result};
+
+pub const MAX_DIMENSIONS: usize = 16_000;
+pub const MAX_BITS: usize = 64_000;
+
+#[derive(Clone, Debug, Default)]
+pub enum Coords<'a> {
+    /// SQL's NULL, or a table without a vector.
+    #[default]
+    Null,
+    F32(Cow<'a, [f32]>),
+    F64(Cow<'a, [f64]>),
+    /// `len` bits, the first in the top of the first byte. The bits past `len` are zero.
+    Bits {
+        bytes: Cow<'a, [u8]>,
+        len: usize,
+    },
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Vector<'a> {
+    pub coords: Coords<'a>,
+    /// The host's own form of the value, where the coordinates cannot rebuild it (`1.50`, an SRID). Never compared.
+    pub spelling: Cow<'a, [u8]>,
+    /// What the coordinates lose and an exact comparison must see (NULL elements, digits past a float's).
+    pub residue: Cow<'a, [u8]>,
+}
+
+/// Refuses a vector past the limits. `bits` says whether `len` counts bits.
+pub fn check_length(len: usize, bits: bool) -> Result<()> {
+    let (most, unit) = if bits { (MAX_BITS, "bits") } else { (MAX_DIMENSIONS, "dimensions") };
+    if len <= most {
+        return Ok(());
+    }
+    Err(Cause::Limit.error(
+        format!("a vector has {len} {unit}, and the limit is {most}"),
+        "Name another column as vector, which compares this one exactly, or leave it out with ignore.",
+    ))
+}
+
+impl Coords<'_> {
+    pub fn len(&self) -> usize {
+        match self {
+            Coords::Null => 0,
+            Coords::F32(xs) => xs.len(),
+            Coords::F64(xs) => xs.len(),
+            Coords::Bits { len, .. } => *len,
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    pub fn is_bits(&self) -> bool {
+        matches!(self, Coords::Bits { .. })
+    }
+
+    /// The coordinates as numbers; bits are 0 and 1.
+    pub fn numbers(&self) -> Cow<'_, [f64]> {
+        match self {
+            Coords::Null => Cow::Borrowed(&[]),
+            Coords::F32(xs) => xs.iter().map(|&x| f64::from(x)).collect(),
+            Coords::F64(xs) => Cow::Borrowed(xs),
+            Coords::Bits { bytes, len } => (0..*len).map(|i| f64::from(bit(bytes, i))).collect(),
+        }
+    }
+
+    pub fn from_bits(bits: impl ExactSizeIterator<Item = bool>) -> Coords<'static> {
+        let len = bits.len();
+        let mut bytes = vec![0; len.div_ceil(8)];
+        for (i, set) in bits.enumerate() {
+            bytes[i / 8] |= u8::from(set) << (7 - i % 8);
+        }
+        Coords::Bits { bytes: bytes.into(), len }
+    }
+}
+
+#[inline]
+pub fn bit(bytes: &[u8], index: usize) -> u8 {
+    bytes[index / 8] >> (7 - index % 8) & 1
+}
+
+const NULL: u8 = 0;
+const F32: u8 = 1;
+const F64: u8 = 2;
+const BITS: u8 = 3;
+/// Set in the tag when a spelling and a residue follow the coordinates.
+const ANNOTATED: u8 = 4;
+
+impl<'a> From<Coords<'a>> for Vector<'a> {
+    fn from(coords: Coords<'a>) -> Self {
+        Vector { coords, ..Vector::default() }
+    }
+}
+
+impl Vector<'_> {
+    pub fn into_owned(self) -> Vector<'static> {
+        let coords = match self.coords {
+            Coords::Null => Coords::Null,
+            Coords::F32(xs) => Coords::F32(xs.into_owned().into()),
+            Coords::F64(xs) => Coords::F64(xs.into_owned().into()),
+            Coords::Bits { bytes, len } => Coords::Bits { bytes: bytes.into_owned().into(), len },
+        };
+        Vector { coords, spelling: self.spelling.into_owned().into(), residue: self.residue.into_owned().into() }
+    }
+
+    /// Appends the vector without loss. The same numbers give the same bytes in either float width.
+    pub fn write(&self, out: &mut Vec<u8>) {
+        write_parts(&self.coords, &self.spelling, &self.residue, out);
+    }
+
+    /// Appends bytes that are equal exactly when the vectors are equal by value.
+    pub fn write_canonical(&self, out: &mut Vec<u8>) {
+        let start = out.len();
+        write_parts(&self.coords, &[], &self.residue, out);
+        let irregular = |x: f64| x.is_nan() || x.to_bits() == (-0.0f64).to_bits();
+        let respell = match &self.coords {
+            Coords::F32(xs) => xs.iter().fold(false, |any, &x| any | irregular(x.into())),
+            Coords::F64(xs) => xs.iter().fold(false, |any, &x| any | irregular(x)),
+            _ => false,
+        };
+        if respell {
+            out.truncate(start);
+            let numbers = self.coords.numbers().iter().map(|x| if x.is_nan() { f64::NAN } else { x + 0.0 }).collect();
+            write_parts(&Coords::F64(numbers), &[], &self.residue, out);
+        }
+    }
+
+    pub fn canonical(&self) -> Vec<u8> {
+        let mut out = Vec::new();
+        self.write_canonical(&mut out);
+        out
+    }
+
+    pub fn read(reader: &mut Reader<'_>) -> Result<Vector<'static>> {
+        let tag = reader.byte()?;
+        let coords = match tag & !ANNOTATED {
+            NULL => Coords::Null,
+            F32 => Coords::F32(read_floats(reader, f32::from_le_bytes)?.into()),
+            F64 => Coords::F64(read_floats(reader, f64::from_le_bytes)?.into()),
+            BITS => {
+                let len = reader.size(MAX_BITS)?;
+                let bytes = reader.take(len.div_ceil(8))?;
+                if (len..bytes.len() * 8).any(|i| bit(bytes, i) == 1) {
+                    return Err(Error::damaged("a bit string has bits past its end"));
+                }
+                Coords::Bits { bytes: bytes.to_vec().into(), len }
+            }
+            _ => return Err(Error::damaged(format_args!("a vector has the unknown tag {tag}"))),
+        };
+        let mut vector = Vector::from(coords);
+        if tag & ANNOTATED != 0 {
+            vector.spelling = reader.bytes()?.to_vec().into();
+            vector.residue = reader.bytes()?.to_vec().into();
+        }
+        Ok(vector)
+    }
+}
+
+fn write_parts(coords: &Coords<'_>, spelling: &[u8], residue: &[u8], out: &mut Vec<u8>) {
+    let annotated = !(spelling.is_empty() && residue.is_empty());
+    let mut begin = |tag: u8| {
+        out.push(if annotated { tag | ANNOTATED } else { tag });
+        if tag != NULL {
+            put_varint(out, coords.len() as u64);
+        }
+    };
+    match coords {
+        Coords::Null => begin(NULL),
+        Coords::F32(xs) => {
+            begin(F32);
+            out.extend(xs.iter().flat_map(|x| x.to_le_bytes()));
+        }
+        Coords::F64(xs) if xs.iter().all(|&x| x.is_nan() || f64::from(x as f32) == x) => {
+            begin(F32);
+            out.extend(xs.iter().flat_map(|&x| (x as f32).to_le_bytes()));
+        }
+        Coords::F64(xs) => {
+            begin(F64);
+            out.extend(xs.iter().flat_map(|x| x.to_le_bytes()));
+        }
+        Coords::Bits { bytes, .. } => {
+            begin(BITS);
+            out.extend_from_slice(bytes);
+        }
+    }
+    if annotated {
+        put_bytes(out, spelling);
+        put_bytes(out, residue);
+    }
+}
+
+fn read_floats<T, const N: usize>(reader: &mut Reader<'_>, from: impl Fn([u8; N]) -> T) -> Result<Vec<T>> {
+    let len = reader.size(MAX_DIMENSIONS)?;
+    Ok(reader.take(len * N)?.as_chunks().0.iter().map(|&bytes| from(bytes)).collect())
+}
