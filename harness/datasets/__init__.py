@@ -1,4 +1,8 @@
-"""Real data with real drift. The same call gives the same rows, and fewer rows are a prefix."""
+"""Real data with real drift. The same call gives the same rows, and fewer rows are a prefix.
+
+A quarter of the sentences come from the machine's Python standard library, so another machine may
+have a slightly different set, in another order.
+"""
 
 from harness.datasets.geonames import cities
 from harness.datasets.minilm import DIMENSIONS, Drift, Vectors, embeddings, recombined
