@@ -62,7 +62,7 @@ class Column:
             return f"trim_scale({self.quoted}::numeric)::text"
         if self.type in {"float4", "float8"}:
             return f"CASE WHEN {self.quoted} = 0 THEN '0' ELSE {self.quoted}::text END"
-        return f"{self.quoted}::text"
+        return f'{self.quoted}::text COLLATE "C"'
 
 
 def columns(connection: Connection, rel: str) -> dict[str, Column]:

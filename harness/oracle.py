@@ -129,8 +129,10 @@ class _Judge:
 
     def load(self, local_rows: str, remote: Connection, remote_rows: str) -> None:
         """Fills the temporary tables `l` and `r`."""
-        self.connection.execute(f"CREATE TEMP TABLE l AS {local_rows}")
-        self.connection.execute("CREATE TEMP TABLE r (LIKE l)")
+        # Compressing vectors would take longer than all the rest.
+        inline = "WITH (toast_tuple_target = 8160)"
+        self.connection.execute(f"CREATE TEMP TABLE l {inline} AS {local_rows}")
+        self.connection.execute(f"CREATE TEMP TABLE r (LIKE l) {inline}")
         with (
             remote.cursor().copy(f"COPY ({remote_rows}) TO STDOUT (FORMAT binary)") as source,
             self.connection.cursor().copy("COPY r FROM STDIN (FORMAT binary)") as sink,

@@ -196,7 +196,9 @@ class Server:
 
     def _administer(self, program: str, *arguments: str | Path) -> None:
         command = (self.bindir / program, *arguments)
-        _run(command, client_environment(), "", self._directory, self._owner)
+        # A connection string with no host must not lead dblink to the machine's own server.
+        environment = client_environment() | {"PGHOST": str(self._directory)}
+        _run(command, environment, "", self._directory, self._owner)
 
 
 def _run(
