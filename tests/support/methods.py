@@ -1,0 +1,87 @@
+"""Sketches and live runs behind one interface, so that one test covers both.
+
+Options are the arguments of `recon.sync`, and `capacity`. `rel`, `tolerance` and `seed` have
+defaults here.
+"""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+from psycopg import sql
+
+from harness import layout, oracle
+from support.sides import Pair, Record
+from support.tables import TOLERANCE
+
+_DEFAULTS: dict[str, Any] = {"rel": "items", "tolerance": TOLERANCE, "seed": 1}
+_REPAIR = ("inserts", "updates", "deletes", "dry_run", "max_changes", "max_fraction")
+_NOT_FOR_THE_ORACLE = ("seed", "capacity", *_REPAIR)
+
+
+class Method(ABC):
+    """One way to reconcile. Vectors arrive bit for bit if it is `exact`."""
+
+    exact: bool
+    _functions: tuple[str, str, str]
+
+    def diff(self, pair: Pair, **options: Any) -> list[Record]:
+        """The differences."""
+        return self._call(pair, self._functions[0], _DEFAULTS | options)
+
+    def missing(self, pair: Pair, **options: Any) -> list[Record]:
+        """The missing rows, in the local table's row type."""
+        return self._call(pair, self._functions[1], _DEFAULTS | options)
+
+    def repair(self, pair: Pair, **options: Any) -> Record:
+        """The report of a repair."""
+        (report,) = self._call(pair, self._functions[2], _DEFAULTS | options)
+        return report
+
+    def truth(self, pair: Pair, **options: Any) -> list[oracle.Difference]:
+        """What `diff` should return. Takes the oracle's `twin` too."""
+        arguments = {k: v for k, v in (_DEFAULTS | options).items() if k not in _NOT_FOR_THE_ORACLE}
+        connections = pair.local.connection, pair.remote.connection
+        return oracle.differences(*connections, count_copies=not self.exact, **arguments)
+
+    def _call(self, pair: Pair, function: str, options: dict[str, Any]) -> list[Record]:
+        rel = options.pop("rel")
+        options.pop("twin", None)
+        source, arguments = self._prepare(pair, rel, options)
+        target = sql.SQL(f"NULL::{rel}") if function == self._functions[1] else rel
+        return pair.local.call(function, source, target, **arguments)
+
+    @abstractmethod
+    def _prepare(self, pair: Pair, rel: str, options: dict[str, Any]) -> tuple[str, dict[str, Any]]:
+        """The first argument of the local call, and its named arguments."""
+
+
+class _Sketch(Method):
+    exact = False
+    _functions = ("decode", "missing", "apply")
+
+    def _prepare(self, pair: Pair, rel: str, options: dict[str, Any]) -> tuple[str, dict[str, Any]]:
+        remote_rel = options.pop("remote_rel", rel)
+        arguments = {name: options.pop(name) for name in _REPAIR if name in options}
+        if "filter" in options:
+            arguments["filter"] = options["filter"]
+        if ignored := layout.names(options.pop("ignore", None)):
+            # The sketch is told of the remote columns, and decoding of those that only it has.
+            remote = layout.columns(pair.remote.connection, remote_rel)
+            for target, is_remote in (options, True), (arguments, False):
+                chosen = [name for name in ignored if (name in remote) == is_remote]
+                quoted = [sql.Identifier(name).as_string() for name in chosen]
+                target["ignore"] = ", ".join(quoted) or None
+        return pair.remote.sketch(remote_rel, **options), arguments
+
+
+class _Live(Method):
+    exact = True
+    _functions = ("diff", "fetch_missing", "sync")
+
+    def _prepare(self, pair: Pair, rel: str, options: dict[str, Any]) -> tuple[str, dict[str, Any]]:
+        options.pop("capacity", None)
+        return pair.peer, options
+
+
+SKETCH: Method = _Sketch()
+LIVE: Method = _Live()
