@@ -31,8 +31,8 @@ impl Class {
                 let kept = field.iter().rposition(|&digit| digit != b'0').map_or(0, |last| last + 1);
                 return field[..kept].strip_suffix(b".").unwrap_or(&field[..kept]);
             }
-            Class::Float4 => field.try_into().map(|bytes| f64::from(f32::from_le_bytes(bytes))),
-            Class::Float8 => field.try_into().map(f64::from_le_bytes),
+            Class::Float4 => field.try_into().map(|bytes| f64::from(f32::from_be_bytes(bytes))),
+            Class::Float8 => field.try_into().map(f64::from_be_bytes),
             _ => return field,
         };
         match float {
@@ -44,9 +44,9 @@ impl Class {
 
     pub fn name(&self) -> &str {
         match self {
-            Class::Number => "a number",
+            Class::Number => "number",
             Class::Text => "text",
-            Class::Float4 => "real",
+            Class::Float4 => "float4",
             Class::Float8 => "float8",
             Class::Other(name) => name,
         }

@@ -49,10 +49,16 @@ impl Builder {
         Ok(finest)
     }
 
-    pub fn finish(mut self) -> Result<Sketch> {
+    /// The sketch of the rows so far.
+    pub fn sketch(&mut self) -> Result<&Sketch> {
         for (layer, (_, staging)) in self.sketch.layers.iter_mut().zip(&mut self.stages) {
             staging.flush_all(&mut layer.carried.values)?;
         }
+        Ok(&self.sketch)
+    }
+
+    pub fn finish(mut self) -> Result<Sketch> {
+        self.sketch()?;
         Ok(self.sketch)
     }
 }
