@@ -6,7 +6,7 @@ use super::{Layer, Shape, Sketch};
 use crate::Error;
 use crate::error::Cause;
 use crate::gauge::Gauge;
-use crate::lsh::LEVEL_BITS;
+use crate::lsh::{LEVEL_BITS, ONE_SIDED_DIMENSIONS};
 use crate::metric::Metric;
 
 /// What the gauges say of a difference of sketches.
@@ -20,13 +20,20 @@ pub struct Diagnosis {
     rows: Option<f64>,
     /// The difference in the number of rows.
     imbalance: f64,
+    dimensions: usize,
 }
 
 impl Diagnosis {
     pub fn new(difference: &Sketch, finest: &Layer, rows: Option<i64>) -> Diagnosis {
         let exact = finest.gauges.last().map_or(0.0, Gauge::estimate);
         let imbalance = difference.rows.unsigned_abs() as f64;
-        Diagnosis { ids: Vec::new(), exact, rows: rows.map(|rows| rows as f64), imbalance }
+        Diagnosis {
+            ids: Vec::new(),
+            exact,
+            rows: rows.map(|rows| rows as f64),
+            imbalance,
+            dimensions: difference.dimensions,
+        }
     }
 
     /// Takes in the gauges of the next layer.
@@ -56,7 +63,8 @@ impl Diagnosis {
             Failure::Unnamed => {
                 return Cause::Drift.error(
                     format!(
-                        "a row moved by little more than the tolerance {}, and only its table can name it",
+                        "rows moved within their cells, perhaps beyond the tolerance {}, and only their table can \
+                         name them",
                         tolerance.get()
                     ),
                     "Decode the remote sketch against the local table: recon.decode(remote, 'table').",
@@ -69,9 +77,9 @@ impl Diagnosis {
             ),
             _ => (
                 format!("it moved about {} rows out of their cells", round(finest / 2.0)),
-                self.workable_level(shape).map(|level| match metric {
-                    Metric::Hamming => (tolerance.get() + 1.0) * level,
-                    _ => widened(level),
+                self.workable_factor(shape).map(|factor| match metric {
+                    Metric::Hamming => (tolerance.get() + 1.0) * factor,
+                    _ => widened(factor),
                 }),
                 enough(finest, capacity),
             ),
@@ -93,15 +101,24 @@ impl Diagnosis {
         rest.next().map_or(self.ids[0], |pair| pair[0]).max(fewest)
     }
 
-    /// How many times coarser than the tolerance the first level is that a sketch of this capacity could decode.
-    fn workable_level(&self, shape: &Shape) -> Option<f64> {
+    /// How many times wider the tolerance must be for a sketch of this capacity to decode.
+    fn workable_factor(&self, shape: &Shape) -> Option<f64> {
         let plan = shape.plan(0).ok()?;
-        let fits = |level: usize| self.ids.get(level).is_some_and(|&ids| ids < 0.9 * plan.most_unknowns() as f64);
-        // With the table at hand, split pairs cost names alone.
-        let can_pair = self.rows.is_some() && shape.metric != Some(Metric::Hamming);
-        let pairs_fit = |level: usize| can_pair && fits(level + 1) && self.ids[level] < 0.6 * plan.room as f64;
-        let level = (1..3).find(|&level| fits(level) || pairs_fit(level))?;
-        Some(f64::from(1 << (LEVEL_BITS * level as u32)))
+        let mut levels =
+            self.ids.iter().zip(0..3).skip(1).map(|(&ids, level)| (ids, f64::from(1 << (LEVEL_BITS * level))));
+        let unknowns = 0.9 * plan.most_unknowns() as f64;
+        let Some(rows) = self.rows.filter(|_| shape.metric != Some(Metric::Hamming)) else {
+            return levels.find(|&(ids, _)| ids < unknowns).map(|(_, factor)| factor);
+        };
+        // With the table at hand split pairs cost names alone, but the drift that splits them is noise in the sums.
+        // A pair is split with probability `axes × drift / tolerance`, and errors must stay below a tenth of the
+        // tolerance.
+        let axes = self.dimensions.min(ONE_SIDED_DIMENSIONS) as f64;
+        let quiet = axes * (rows / 2.0 * (plan.sum_cells - shape.capacity()) as f64).sqrt() / 5.0;
+        let most = quiet.min(0.8 * plan.room as f64);
+        // Split pairs fall in proportion as cells grow, so the least factor lies between two levels.
+        let (ids, factor) = levels.find(|&(ids, _)| ids < most.max(unknowns))?;
+        Some(factor * (1.2 * ids / most).clamp(0.125, 1.0))
     }
 
     fn over_capacity(&self, ids: f64, shape: &Shape) -> Error {

@@ -10,6 +10,10 @@ use crate::metric::Tolerance;
 use crate::row::Layout;
 use crate::space::Space;
 
+/// A pair that may be on either side of the tolerance is refused, unless the doubt is below this share of it. It is
+/// then reported, with an error that covers the doubt, since no capacity would settle a pair right at the tolerance.
+const NARROW_MARGIN: f64 = 0.02;
+
 /// `strict` says that the space's tolerance is the user's. If not, a pair differs when the remote estimate is surely
 /// nearer the remote vector than the local one is.
 pub fn classify(recovered: Recovered, layout: &Layout, space: Space, strict: bool) -> Attempt<Vec<Difference>> {
@@ -34,15 +38,19 @@ pub fn classify(recovered: Recovered, layout: &Layout, space: Space, strict: boo
         (remote.into_iter().map(Some).collect(), local.into_iter().map(Some).collect());
     let mut differences = Vec::new();
     for pair in pairs {
-        let (Some(x), Some(y)) = (remote[pair.remote].take(), local[pair.local].take()) else { continue };
+        let (Some(mut x), Some(y)) = (remote[pair.remote].take(), local[pair.local].take()) else { continue };
         let (a, b) = (&x.found.row, &y.found.row);
         let distance = metric.distance(&a.vector.coords, &b.vector.coords);
         let (error, margin) = (x.accuracy.expected + y.accuracy.expected, x.accuracy.margin + y.accuracy.margin);
-        // The true distance may then be on the other side of the tolerance by more than the error that is reported.
-        if strict && distance.is_some_and(|distance| (distance - space.tolerance.get()).abs() + error < margin) {
-            return Err(Failure::Noisy(1.0));
+        let mut vector = !Tolerance::try_from(threshold(&x).min(f64::MAX))?.admits(distance, &a.vector, &b.vector);
+        let excess = distance.map_or(f64::INFINITY, |distance| distance - space.tolerance.get());
+        // The true distance may then be on the other side of the tolerance by more than the expected error.
+        if strict && excess.abs() + error < margin {
+            if margin > NARROW_MARGIN * space.tolerance.get() {
+                return Err(Failure::Noisy(1.0));
+            }
+            (vector, x.accuracy.expected) = (true, margin - excess);
         }
-        let vector = !Tolerance::try_from(threshold(&x).min(f64::MAX))?.admits(distance, &a.vector, &b.vector);
         let columns = layout.differing(&a.record, &b.record);
         if !layout.is_keyed() && vector {
             (remote[pair.remote], local[pair.local]) = (Some(x), Some(y));

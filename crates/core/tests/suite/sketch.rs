@@ -4,7 +4,7 @@ use recon_core::memory::Rows;
 use recon_core::metric::Metric;
 use recon_core::sketch::{Decoded, Sketch, decode_difference};
 
-use crate::world::{SPACES, World};
+use crate::world::{SPACES, World, distance};
 
 fn decode(world: &World, tolerance: Option<f64>, capacity: usize, seed: u64) -> Result<Decoded> {
     let (remote, local) = world.sides();
@@ -91,6 +91,35 @@ fn a_key_bears_drift_that_splits_many_cells() {
     world.plant(90);
     (0..10).for_each(|_| world.add_moved(0.02));
     world.check(&decode(&world, Some(0.01), 100, 0).unwrap().differences, 0.01);
+}
+
+#[test]
+fn the_drift_of_many_copies_does_not_add_up_in_a_missing_one() {
+    for dimensions in [2, 48] {
+        let mut world = World::new(false, Metric::L2, dimensions, 0.01, 500, 1e-6, 2);
+        let row = world.fresh("");
+        let twin = world.moved(&row, 1e-4);
+        world.remote.extend(vec![row.clone(); 301]);
+        world.local.extend(vec![twin; 300]);
+        let decoded: Vec<_> = (0..10).filter_map(|seed| decode(&world, Some(0.01), 100, seed).ok()).collect();
+        assert!(decoded.len() >= 7, "{} of 10 decoded", decoded.len());
+        for Decoded { differences, .. } in decoded {
+            assert_eq!(differences.len(), 1);
+            assert!(distance(Metric::L2, differences[0].row(), &row) <= 0.01);
+        }
+    }
+}
+
+#[test]
+fn a_pair_right_at_the_tolerance_is_reported_with_an_error_that_covers_it() {
+    let mut world = World::new(true, Metric::L2, 2, 0.01, 2000, 2e-6, 4);
+    world.add_moved(0.01);
+    for seed in 0..20 {
+        for difference in decode(&world, Some(0.01), 100, seed).unwrap().differences {
+            assert_eq!(difference.row().record, world.remote[2000].record);
+            assert!(distance(Metric::L2, difference.row(), &world.remote[2000]) <= 2.0 * difference.error());
+        }
+    }
 }
 
 #[test]

@@ -2,13 +2,15 @@
 //!
 //! 1. [`names`]: peeling lists the ids that did not cancel. Local rows with those ids are known exactly, and are taken
 //!    out of the sums. One at the edge of its cell, with a remote id just across, is half of a pair that drift split.
-//! 2. [`fit`]: least squares gives the values of the remaining ids. A row can also move inside its cell, so suspects
-//!    are scored against the residual and join the unknowns, until none can have moved as far as the tolerance.
-//! 3. [`rows`]: the values become rows, each with its error.
+//! 2. [`fit`]: least squares gives the values of the remaining ids.
+//! 3. [`proof`]: a row can also move inside its cell, so suspects are scored against the residual and join the
+//!    unknowns, until none can have moved as far as the tolerance.
+//! 4. [`rows`]: the values become rows, each with its error.
 
 mod fit;
 mod names;
 mod noise;
+mod proof;
 mod rows;
 
 use std::collections::BTreeMap;
@@ -72,8 +74,8 @@ struct Unknown {
     row: Row<'static>,
     /// How many embedded coordinates `row` lacks.
     dimensions: usize,
-    /// The local rows with this id, when some of them are surplus and others are not.
-    choices: Vec<Found>,
+    /// The local rows with this id, when some or all of them have a remote row in the same cell.
+    cellmates: Vec<Found>,
 }
 
 /// What is known of the local side.
@@ -127,6 +129,11 @@ pub fn recover(layer: Layer, index: usize, plan: Plan, context: &mut Context<'_,
 }
 
 impl Recovery<'_, '_, '_> {
+    /// The radius, in steps.
+    fn radius(&self) -> f64 {
+        self.plan.space.radius() / self.plan.step
+    }
+
     fn footprints(&self) -> Vec<Footprint> {
         self.unknowns.iter().map(|unknown| Footprint::new(unknown.id, self.plan.sum_cells)).collect()
     }

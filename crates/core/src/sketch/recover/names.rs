@@ -20,15 +20,21 @@ impl Recovery<'_, '_, '_> {
             return Err(Failure::Overloaded);
         }
         let mut counts: BTreeMap<u64, i64> = names.iter().map(|name| (name.id, name.count)).collect();
-        let mut cells =
-            self.local_rows(&counts.iter().filter(|name| *name.1 < 0).map(|name| *name.0).collect::<Vec<_>>())?;
+        // Only keyless rows share an id, and only a proof needs the local ones beside a missing row.
+        let crowds = self.context.strict && !self.context.layout.is_keyed() && !self.plan.space.tolerance.is_exact();
+        let wanted = names.iter().filter(|name| name.count < 0 || crowds).map(|name| name.id);
+        let mut cells = self.local_rows(&wanted.collect::<Vec<_>>())?;
         for (&id, rows) in &mut cells {
             let mut staying = Vec::new();
             for found in rows.drain(..) {
                 interrupt::check();
+                if counts[&id] >= 0 {
+                    staying.push(found);
+                    continue;
+                }
                 self.encoder.load(&found.row);
                 let is_remote = |id: &u64| counts.get(id).is_some_and(|&count| count > 0);
-                match self.encoder.neighbours().into_iter().find(is_remote).filter(|_| counts[&id] < 0) {
+                match self.encoder.neighbours().into_iter().find(is_remote) {
                     Some(twin) => {
                         *counts.entry(id).or_default() += 1;
                         *counts.entry(twin).or_default() -= 1;
@@ -42,21 +48,21 @@ impl Recovery<'_, '_, '_> {
             *rows = staying;
         }
         for (id, count) in counts.into_iter().filter(|&(_, count)| count != 0) {
-            let choices = cells.remove(&id).unwrap_or_default();
+            let cellmates = cells.remove(&id).unwrap_or_default();
             let surplus = count.unsigned_abs() as usize;
             if count > 0 || self.context.table.is_none() {
-                self.unknowns.push(Unknown { id, count, ..Unknown::default() });
-            } else if choices.len() < surplus {
+                self.unknowns.push(Unknown { id, count, cellmates, ..Unknown::default() });
+            } else if cellmates.len() < surplus {
                 // Only a sketch with rows subtracted from it can ask for this.
                 return Err(Error::damaged("it takes away rows that it never held").into());
-            } else if choices.len() == surplus || all_alike(&choices) {
-                for found in choices.into_iter().take(surplus) {
+            } else if cellmates.len() == surplus || all_alike(&cellmates) {
+                for found in cellmates.into_iter().take(surplus) {
                     self.encoder.load(&found.row);
                     self.encoder.carry(&mut self.carried, id, 1)?;
                     self.surplus.push(found);
                 }
             } else {
-                self.unknowns.push(Unknown { id, count, choices, ..Unknown::default() });
+                self.unknowns.push(Unknown { id, count, cellmates, ..Unknown::default() });
             }
         }
         if self.unknowns.len() > self.plan.most_unknowns() { Err(Failure::Overloaded) } else { Ok(()) }

@@ -16,7 +16,7 @@ pub struct Noise {
     /// The expected length of the noise.
     length: f64,
     /// How many independent coordinates the noise acts like. With few, its length varies much from cell to cell.
-    freedom: f64,
+    pub freedom: f64,
     /// Allows for the estimate's own error.
     caution: f64,
     is_l1: bool,
@@ -55,11 +55,17 @@ impl Noise {
         self.length * gain.sqrt()
     }
 
-    /// A length that such an error stays below: the χ² tail of Laurent and Massart.
+    /// By what share a squared error exceeds its mean with probability `exp(-surprise)` at most: the χ² tail of
+    /// Laurent and Massart.
+    pub fn excess(&self, surprise: f64) -> f64 {
+        let ratio = surprise / self.freedom;
+        2.0 * ratio.sqrt() + 2.0 * ratio
+    }
+
+    /// A length that such an error stays below.
     pub fn bound(&self, gain: f64) -> f64 {
-        let ratio = SURPRISE / self.freedom;
         let widening = if self.is_l1 { (std::f64::consts::PI / 2.0).sqrt() } else { 1.0 };
-        self.expected(gain) * (1.0 + 2.0 * ratio.sqrt() + 2.0 * ratio).sqrt() * self.caution * widening
+        self.expected(gain) * (1.0 + self.excess(SURPRISE)).sqrt() * self.caution * widening
     }
 
     /// A bound on how much such an error can shorten a distance. In ℓ2 only its part along that distance counts.

@@ -12,6 +12,9 @@ use crate::row::Row;
 /// Under cosine a vector gets its length back if the logarithm of it is known this well, and has unit length if not.
 const LENGTH_ACCURACY: f64 = 0.002;
 
+/// An error below this share of the radius is within every grid's margin, so it leads no farther than a neighbour.
+const NEIGHBOURLY_ERROR: f64 = 1.0 / 160.0;
+
 impl Estimate {
     pub(super) fn exact(found: Found) -> Estimate {
         Estimate { found, accuracy: Accuracy::default() }
@@ -28,11 +31,15 @@ impl Recovery<'_, '_, '_> {
         let mut recovered = Recovered::default();
         for (index, &length) in lengths.iter().enumerate() {
             let count = self.unknowns[index].count;
-            if !self.unknowns[index].choices.is_empty() {
+            if count < 0 && !self.unknowns[index].cellmates.is_empty() {
                 self.choose(index, fit)?;
             } else if count != 0 {
+                let mut estimate = self.estimate(index, fit, length);
+                if self.context.strict && !self.context.layout.is_keyed() && self.unknowns[index].dimensions > 0 {
+                    estimate = self.confine(index, estimate)?;
+                }
                 let side = if count > 0 { &mut recovered.remote } else { &mut recovered.local };
-                side.extend(std::iter::repeat_n(self.estimate(index, fit, length), count.unsigned_abs() as usize));
+                side.extend(std::iter::repeat_n(estimate, count.unsigned_abs() as usize));
             }
         }
         if self.context.layout.is_keyed() {
@@ -40,6 +47,29 @@ impl Recovery<'_, '_, '_> {
         }
         recovered.local.extend(self.surplus.into_iter().map(Estimate::exact));
         Ok(recovered)
+    }
+
+    /// Keyless rows in one cell are one unknown, so the drift of the common ones adds to its value and leaves no
+    /// residual. A value that is still in the cell is within the tolerance of them all, and so is a local row there.
+    fn confine(&mut self, index: usize, estimate: Estimate) -> Attempt<Estimate> {
+        let (unknown, space) = (&self.unknowns[index], self.plan.space);
+        let is_sharp = space.metric.to_embedded(estimate.accuracy.bound) < NEIGHBOURLY_ERROR * space.radius();
+        let is_checkable = if self.context.table.is_some() { !unknown.cellmates.is_empty() } else { is_sharp };
+        if !is_checkable || self.encoder.name(&estimate.found.row) == unknown.id {
+            return Ok(estimate);
+        }
+        let gap = |found: &Found| space.metric.distance(&found.row.vector.coords, &estimate.found.row.vector.coords);
+        let gaps = unknown.cellmates.iter().filter_map(|found| Some((gap(found)?, found)));
+        match gaps.min_by(|a, b| a.0.total_cmp(&b.0)) {
+            Some((gap, nearest)) => {
+                let row = Row { vector: nearest.row.vector.clone(), ..unknown.row.clone() };
+                let expected = gap.max(estimate.accuracy.expected).min(space.tolerance.get());
+                let accuracy = Accuracy { expected, bound: space.tolerance.get(), ..estimate.accuracy };
+                Ok(Estimate { found: Found { row, address: 0 }, accuracy })
+            }
+            None if self.encoder.neighbours().contains(&unknown.id) => Ok(estimate),
+            None => Err(Failure::Unnamed),
+        }
     }
 
     /// The largest error of a row that would be reported, over what is allowed.
@@ -117,7 +147,7 @@ impl Recovery<'_, '_, '_> {
             (expected, bound, along) = (expected * f64::min(factor, 1.0), bound * factor, along * factor);
         }
         let distance = |steps: f64| space.metric.from_embedded(steps * step);
-        let radius = space.radius() / step;
+        let radius = self.radius();
         Accuracy {
             expected: distance(expected),
             bound: distance(bound),
@@ -128,7 +158,7 @@ impl Recovery<'_, '_, '_> {
     /// Picks the surplus rows of a cell: one by one, the nearest to the mean of what is still to be explained.
     fn choose(&mut self, index: usize, fit: &Fit) -> Attempt<()> {
         let mut choices = Vec::new();
-        for found in std::mem::take(&mut self.unknowns[index].choices) {
+        for found in std::mem::take(&mut self.unknowns[index].cellmates) {
             self.encoder.load(&found.row);
             choices.push((self.encoder.steps(), found));
         }
@@ -149,7 +179,7 @@ impl Recovery<'_, '_, '_> {
 
     /// With a key, a suspect that may be beyond the tolerance is its local row, and that row plus the move.
     fn moved_rows(&mut self, fit: &Fit, lengths: &[Option<i64>], recovered: &mut Recovered) -> Attempt<()> {
-        let radius = self.plan.space.radius() / self.plan.step;
+        let radius = self.radius();
         let may_be_far = |&index: &usize| {
             let moved = fit.noise.norm(fit.values[index].iter().map(|&x| x as f64));
             let margin = fit.noise.bound_along(fit.leverage.gains[index] * fit.leverage.slack);

@@ -1,0 +1,184 @@
+//! The search for rows that moved without leaving their cell, and the proof that no other row did.
+
+use ahash::AHashSet;
+
+use super::fit::Fit;
+use super::{Attempt, Failure, Recovery, Unknown};
+use crate::iblt::Iblt;
+use crate::interrupt;
+use crate::riblt::{Footprint, add_scaled};
+
+/// Each round names all suspects that score near the best, so this many are enough to fill a table.
+const MOST_ROUNDS: usize = 128;
+const NEAR_BEST: f64 = 0.8;
+
+/// Names are worth their unknowns once they take this much off the logarithm of the noise's variance.
+const LEAST_PROGRESS: f64 = 0.1;
+
+/// After its first round, a search keeps this many suspects for each cell.
+const SHORTLIST: usize = 16;
+
+/// A move below this share of the radius is drift, however clearly it shows.
+const LEAST_MOVE: f64 = 1.0 / 64.0;
+
+/// A fit that may misjudge a distance by more than this share of the radius is worth a search of the whole table.
+const ROUGH_MARGIN: f64 = 1.0 / 16.0;
+
+struct Score {
+    id: u64,
+    /// The estimated move, in radii.
+    moved: f64,
+    /// That move over the error expected of its estimate.
+    significance: f64,
+    /// How far the row may have moved, in radii.
+    reach: f64,
+}
+
+impl Recovery<'_, '_, '_> {
+    /// Returns a fit under which every row that is no unknown is within the tolerance of its twin.
+    pub(super) fn prove(&mut self, mut fit: Fit, fine_names: Option<Iblt>) -> Attempt<Fit> {
+        let (suspects, is_everyone) = match fine_names.map(Iblt::peel) {
+            // Without fine names the ids are themselves at the tolerance, and are the proof.
+            None => (Vec::new(), false),
+            Some(Some(names)) => {
+                let links = names.iter().map(|name| name.link).collect();
+                (self.suspects(links), false)
+            }
+            Some(None) => match self.every_suspect()? {
+                Some(suspects) => (suspects, true),
+                None => return self.prove_by_energy(fit),
+            },
+        };
+        let mut reach;
+        (fit, reach) = self.pursue(fit, &suspects)?;
+        // Moves within the tolerance need no naming, but a few of them may be most of the noise.
+        if !is_everyone
+            && (reach >= 1.0 || self.is_rough(&fit))
+            && let Some(everyone) = self.every_suspect()?
+        {
+            fit = self.pursue(fit, &everyone)?.0;
+            reach = farthest(&self.score(&fit, &suspects)?);
+        }
+        if reach < 1.0 { Ok(fit) } else { Err(Failure::Noisy(reach)) }
+    }
+
+    fn is_rough(&self, fit: &Fit) -> bool {
+        let gain = fit.leverage.gains.iter().copied().fold(0.0, f64::max);
+        self.worst_error(fit) > 0.5 || fit.noise.bound_along(gain) > ROUGH_MARGIN * self.radius()
+    }
+
+    fn suspects(&self, mut ids: Vec<u64>) -> Vec<u64> {
+        ids.retain(|id| !self.named.contains(id));
+        ids.extend(self.twins.keys());
+        ids.sort_unstable();
+        ids.dedup();
+        ids
+    }
+
+    fn every_suspect(&mut self) -> Attempt<Option<Vec<u64>>> {
+        let ids = self.context.table.as_mut().map(|table| table.ids(self.layer)).transpose()?;
+        Ok(ids.map(|ids| self.suspects(ids)))
+    }
+
+    /// Makes unknowns of the suspects that explain the noise, and says how far any other may have moved.
+    ///
+    /// Moves can hide one another, so the search names the likeliest even when none stands out. But the best of many
+    /// suspects fits some noise by chance, and would make errors look smaller than they are. So names are kept only
+    /// up to the round at which the noise had fallen most beyond what chance explains.
+    fn pursue(&mut self, mut best: Fit, suspects: &[u64]) -> Attempt<(Fit, f64)> {
+        let mut scores = self.score(&best, suspects)?;
+        let (first, first_reach) = (self.unknowns.len(), farthest(&scores));
+        let (mut kept, mut least, mut idle) = (first, self.misfit(&best, first, suspects.len()), 0);
+        for _ in 0..MOST_ROUNDS {
+            scores.retain(|score| score.moved > LEAST_MOVE || score.reach >= 1.0);
+            let room = self.plan.most_unknowns() - self.unknowns.len();
+            // The more coordinates the noise has, the less can hide in it.
+            let patience = if idle == 0 && kept > first || farthest(&scores) >= 1.0 || self.is_rough(&best) {
+                (24.0 / best.noise.freedom.sqrt()).max(2.0) as usize
+            } else {
+                0
+            };
+            if scores.is_empty() || room == 0 || idle >= patience {
+                break;
+            }
+            scores.sort_by(|a, b| b.significance.total_cmp(&a.significance));
+            let near_best = scores.partition_point(|score| score.significance >= NEAR_BEST * scores[0].significance);
+            let chosen = if scores.len() <= room / 2 { scores.len() } else { near_best.min(room / 16).max(1) };
+            self.unknowns.extend(scores[..chosen].iter().map(|score| Unknown { id: score.id, ..Unknown::default() }));
+            let fit = match self.fit() {
+                Err(Failure::Overloaded) => break,
+                fit => fit?,
+            };
+            let misfit = self.misfit(&fit, first, suspects.len());
+            let shortlist: Vec<u64> = scores.iter().take(SHORTLIST * self.plan.sum_cells).map(|s| s.id).collect();
+            let improved = misfit < least - LEAST_PROGRESS;
+            scores = self.score(&fit, if misfit < least - 1.0 { suspects } else { &shortlist })?;
+            idle += 1;
+            if improved {
+                (best, kept, least, idle) = (fit, self.unknowns.len(), misfit, 0);
+            }
+        }
+        self.unknowns.truncate(kept);
+        if kept == first {
+            return Ok((best, first_reach));
+        }
+        let fit = self.acquit(best, first)?;
+        let reach = farthest(&self.score(&fit, suspects)?);
+        Ok((fit, reach))
+    }
+
+    /// The logarithm of the noise's variance, plus what picking the unknowns from `first` on, out of so many
+    /// suspects, could have taken off it by chance.
+    fn misfit(&self, fit: &Fit, first: usize, suspects: usize) -> f64 {
+        let spare = |unknowns: usize| (self.plan.sum_cells - unknowns) as f64;
+        let (picked, left) = ((self.unknowns.len() - first).max(1) as f64, spare(self.unknowns.len()));
+        let surprise = (suspects as f64 / picked).ln().max(0.0) + 1.0 + 4.0 / picked;
+        (fit.noise.energy / left + 1.0).ln() + fit.noise.excess(surprise) * (spare(first) / left).ln()
+    }
+
+    /// Drops the unknowns from `first` on that turned out not to have moved, since each adds to the others' errors.
+    fn acquit(&mut self, fit: Fit, first: usize) -> Attempt<Fit> {
+        let before = self.unknowns.len();
+        let mut verdicts = fit.values.iter().zip(&fit.leverage.gains).enumerate().map(|(index, (value, &gain))| {
+            let moved = fit.noise.norm(value.iter().map(|&x| x as f64));
+            index < first || moved > fit.noise.expected(gain * (1.0 + fit.noise.excess(1.0)))
+        });
+        self.unknowns.retain(|_| verdicts.next().unwrap_or(true));
+        if self.unknowns.len() == before { Ok(fit) } else { self.fit() }
+    }
+
+    /// Scores the suspects that are no unknowns. A row that moved by `δ` leaves `P⊥ a δ` in the residual `R`, where
+    /// `a` is its footprint, so `aᵀR / ‖P⊥ a‖²` estimates `δ`.
+    fn score(&self, fit: &Fit, suspects: &[u64]) -> Attempt<Vec<Score>> {
+        let unknown: AHashSet<u64> = self.unknowns.iter().map(|unknown| unknown.id).collect();
+        let (noise, radius) = (&fit.noise, self.radius());
+        let (mut scores, mut sum) = (Vec::new(), Vec::new());
+        for &id in suspects.iter().filter(|id| !unknown.contains(id)) {
+            interrupt::check();
+            let footprint = Footprint::new(id, self.plan.sum_cells);
+            sum.clear();
+            footprint.iter().try_for_each(|(place, sign)| add_scaled(&mut sum, &fit.residual.cells()[place], sign))?;
+            let gain = fit.leverage.visibility(&footprint).max(1e-9).recip();
+            let moved = noise.norm(sum.iter().map(|&x| x as f64)) * gain;
+            // The last term keeps a footprint that the residual cannot see from passing as unmoved.
+            let reach = (moved + noise.bound_along(gain) + 16.0 * gain) / radius;
+            let significance = moved / noise.expected(gain).max(1.0);
+            scores.push(Score { id, moved: moved / radius, significance, reach });
+        }
+        Ok(scores)
+    }
+
+    /// With no suspects to score, the residual must be too small to hold even one faintly visible move.
+    fn prove_by_energy(&self, fit: Fit) -> Attempt<Fit> {
+        let radius = self.radius() / self.plan.space.slack(fit.residual.width().max(1));
+        let faint = 0.4 * (1.0 - self.unknowns.len() as f64 / self.plan.sum_cells as f64);
+        match (fit.noise.energy / faint).sqrt() / radius {
+            reach if reach < 1.0 => Ok(fit),
+            reach => Err(Failure::Noisy(reach)),
+        }
+    }
+}
+
+fn farthest(scores: &[Score]) -> f64 {
+    scores.iter().fold(0.0, |reach, score| score.reach.max(reach))
+}
