@@ -1,1 +1,29 @@
+//! The extension: SQL in, the core called, rows out.
+//!
+//! A row flows one way: [`table`] describes and scans it, [`types`] turns its datums into what the core compares, the
+//! core finds the differences, and [`output`] returns them or [`repair`] writes them.
+
+mod functions;
+mod output;
+mod peer;
+mod pg;
+mod progress;
+mod repair;
+mod report;
+mod settings;
+mod shards;
+mod table;
+mod types;
+
+use pgrx::pg_guard;
+
 pgrx::pg_module_magic!();
+
+// The install script is written by hand. This hands it to `cargo pgrx install`.
+pgrx::extension_sql_file!("../sql/robust_recon--0.1.0.sql", name = "install");
+
+#[pg_guard]
+pub extern "C-unwind" fn _PG_init() {
+    settings::define();
+    recon_core::interrupt::install(pg::check_for_interrupts);
+}

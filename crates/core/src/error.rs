@@ -18,6 +18,7 @@ pub enum Cause {
     Limit,
     /// A guard stopped a repair.
     Guard,
+    AbsentTable,
     AbsentColumn,
     TypeMismatch,
     DuplicateKey,

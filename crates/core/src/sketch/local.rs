@@ -21,17 +21,17 @@ pub trait Local {
 pub struct Scanned<'a> {
     table: &'a mut dyn Table,
     shape: &'a Shape,
-    roster: Option<Vec<(u64, Address)>>,
+    roster: Option<&'a [(u64, Address)]>,
 }
 
 impl<'a> Scanned<'a> {
     /// `roster` has each row's id in the finest layer, if sketching the table kept them. It saves a second scan.
-    pub fn new(table: &'a mut dyn Table, shape: &'a Shape, roster: Option<Vec<(u64, Address)>>) -> Self {
+    pub fn new(table: &'a mut dyn Table, shape: &'a Shape, roster: Option<&'a [(u64, Address)]>) -> Self {
         Scanned { table, shape, roster }
     }
 
     fn each_id(&mut self, layer: usize, mut visit: impl FnMut(u64, Address) -> Result<()>) -> Result<()> {
-        if let (0, Some(roster)) = (layer, &self.roster) {
+        if let (0, Some(roster)) = (layer, self.roster) {
             return roster.iter().try_for_each(|&(id, address)| visit(id, address));
         }
         let recipe = Recipe::Id { shape: self.shape.clone(), layer };

@@ -1,0 +1,151 @@
+//! `recon.sketch_agg`, `recon.merge_agg`, and `recon._sketch`, the aggregate behind `sketch_table`. They differ in how
+//! a row goes in, and share their state and its parallel plumbing.
+
+use pgrx::pg_sys::Datum;
+use recon_core::Result;
+use recon_core::error::Cause;
+use recon_core::row::Row;
+use recon_core::sketch::{Builder, Shape, Sketch};
+use recon_core::table::Address;
+
+use super::sketch_type::to_datum;
+use crate::pg::call::{Call, export};
+use crate::pg::datum;
+use crate::pg::error::{OrRaise, raise};
+use crate::table::{Reader, Sketched, Task};
+use crate::types::storage::Storage;
+use crate::types::{Type, VectorReader};
+
+export!(add_row, add_vector, add_sketch, combine_states, serialise_state, deserialise_state, final_sketch);
+
+#[derive(Default)]
+struct State {
+    /// Rows on their way into `sum`.
+    builder: Option<Builder>,
+    sum: Option<Sketch>,
+    /// Each row's id and address, while there is room for them.
+    roster: Option<Vec<(u64, Address)>>,
+    /// The bytes of the shape that `sketch_agg` began with.
+    shape: Option<Vec<u8>>,
+}
+
+impl State {
+    fn add(&mut self, sketch: &Sketch) -> Result<()> {
+        match &mut self.sum {
+            Some(sum) => sum.add(sketch),
+            None => Ok(self.sum = Some(sketch.clone())),
+        }
+    }
+
+    /// Reads the state and leaves its meaning as it is, since a window may go on adding to it.
+    fn with_sketch<T>(&mut self, read: impl FnOnce(&Sketch, Option<&[(u64, Address)]>) -> T) -> Result<T> {
+        if let (Some(builder), None) = (&mut self.builder, &self.sum) {
+            return Ok(read(builder.sketch()?, self.roster.as_deref()));
+        }
+        Ok(read(self.sum.as_ref().expect("a state has rows or sketches, and never both"), self.roster.as_deref()))
+    }
+}
+
+fn pointer(state: &mut State) -> Option<Datum> {
+    Some(std::ptr::from_mut(state).into())
+}
+
+fn add_row(call: Call) -> Option<Datum> {
+    let reader = call.cached(|| Reader::new(call, 1).or_raise());
+    let Task::Sketch { shape, roster: room } = &reader.spec.task else { raise(crate::table::misuse()) };
+    let (room, state) = (
+        *room,
+        call.state(0).unwrap_or_else(|| {
+            let (builder, roster) = (Some(Builder::new(shape.clone()).or_raise()), (*room > 0).then(Vec::new));
+            call.new_state(State { builder, roster, ..State::default() })
+        }),
+    );
+    if let (Some((row, address)), Some(builder)) = (reader.read(call).or_raise(), &mut state.builder) {
+        let id = builder.add(&row).or_raise();
+        match &mut state.roster {
+            Some(roster) if roster.len() < room => roster.push((id, address)),
+            roster => *roster = None,
+        }
+    }
+    pointer(state)
+}
+
+fn add_vector(call: Call) -> Option<Datum> {
+    let Some(value) = call.datum(1) else { return call.datum(0) };
+    let fixed = |call: Call| call.arguments().len() < 3 || call.is_constant(2);
+    let state = call.state(0).unwrap_or_else(|| {
+        let (shape, _) = vector_shape(call).or_raise();
+        call.new_state(State {
+            builder: Some(Builder::new(shape).or_raise()),
+            shape: call.bytes(2).map(<[u8]>::to_vec),
+            ..State::default()
+        })
+    });
+    let (reader, is_fixed) = call.cached(|| (VectorReader::new(&vector_shape(call).or_raise().1), fixed(call)));
+    if !*is_fixed && state.shape.as_deref() != call.bytes(2) {
+        raise(
+            Cause::Argument.error(
+                "the shape differs from row to row",
+                "Give recon.sketch_agg() one shape for all rows of a group.",
+            ),
+        );
+    }
+    // SAFETY: the reader was made for this argument's type, and the value lasts as long as the call.
+    let vector = unsafe { reader.read(&[Some(value)]) }.or_raise();
+    state.builder.as_mut()?.add(&Row { vector, ..Row::default() }).or_raise();
+    pointer(state)
+}
+
+/// The shape that `sketch_agg` was given, or the default one, with the metric that its vectors decide.
+fn vector_shape(call: Call) -> Result<(Shape, Storage)> {
+    let mut shape = match call.bytes(2) {
+        Some(bytes) => Sketch::peek(bytes)?.shape,
+        None => Shape::new(None, None, None, None, None)?,
+    };
+    if let Some(column) = shape.layout().columns().next() {
+        return Err(Cause::Argument.error(
+            format!("the shape has the column \"{}\", and recon.sketch_agg() takes vectors alone", column.name),
+            "Use recon.sketch_table() with this shape, or get a shape from recon.empty_sketch().",
+        ));
+    }
+    let storage = Storage::new(vec![Type::new(call.type_of(1), -1)], shape.metric)?;
+    shape.metric.get_or_insert(storage.default_metric());
+    Ok((shape, storage))
+}
+
+fn add_sketch(call: Call) -> Option<Datum> {
+    let Some(bytes) = call.bytes(1) else { return call.datum(0) };
+    let state = call.state(0).unwrap_or_else(|| call.new_state(State::default()));
+    state.add(&Sketch::from_bytes(bytes).or_raise()).or_raise();
+    pointer(state)
+}
+
+fn combine_states(call: Call) -> Option<Datum> {
+    let Some(other) = call.state::<State>(1) else { return call.datum(0) };
+    let state = call.state(0).unwrap_or_else(|| call.new_state(State { roster: Some(Vec::new()), ..State::default() }));
+    let merged = other.with_sketch(|sketch, roster| {
+        match (&mut state.roster, roster) {
+            (Some(all), Some(part)) if all.len() + part.len() <= crate::table::MOST_ROSTER_ROWS => {
+                all.extend_from_slice(part)
+            }
+            (all, _) => *all = None,
+        }
+        state.add(sketch)
+    });
+    merged.flatten().or_raise();
+    pointer(state)
+}
+
+/// Also the final function of `recon._sketch`.
+fn serialise_state(call: Call) -> Option<Datum> {
+    Some(datum::from_bytes(&call.state::<State>(0)?.with_sketch(Sketched::write).flatten().or_raise()))
+}
+
+fn deserialise_state(call: Call) -> Option<Datum> {
+    let Sketched { sketch, roster } = Sketched::read(call.bytes(0)?).or_raise();
+    pointer(call.passing_state(State { sum: Some(sketch), roster, ..State::default() }))
+}
+
+fn final_sketch(call: Call) -> Option<Datum> {
+    call.state::<State>(0)?.with_sketch(|sketch, _| to_datum(sketch)).or_raise()
+}

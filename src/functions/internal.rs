@@ -1,0 +1,47 @@
+//! `recon._scan` and `recon._serve`, which the other functions call through SQL.
+
+use pgrx::pg_sys::Datum;
+use recon_core::table::Summariser;
+
+use crate::pg::call::{Call, export};
+use crate::pg::datum;
+use crate::pg::error::OrRaise;
+use crate::table::{Reader, Task};
+
+export!(scan, serve);
+
+struct Scan {
+    reader: Reader,
+    summariser: Option<Summariser>,
+    /// The layout, if the task is to give keys.
+    keys: Option<recon_core::row::Layout>,
+    fetches: bool,
+    out: Vec<u8>,
+}
+
+fn scan(call: Call) -> Option<Datum> {
+    let Scan { reader, summariser, keys, fetches, out } = call.cached(|| {
+        let reader = Reader::new(call, 0).or_raise();
+        let (task, layout) = (&reader.spec.task, &reader.spec.layout);
+        let summariser =
+            if let Task::Summarise(recipe) = task { Some(Summariser::new(recipe, layout).or_raise()) } else { None };
+        let (keys, fetches) = (matches!(task, Task::Key).then(|| layout.clone()), matches!(task, Task::Fetch(_)));
+        Scan { reader, summariser, keys, fetches, out: Vec::new() }
+    });
+    let (row, address) = reader.read(call).or_raise()?;
+    if let Some(layout) = keys {
+        return Some(datum::from_bytes(&layout.identity(&row.record)));
+    }
+    out.clear();
+    out.extend_from_slice(&address.to_le_bytes());
+    match summariser {
+        Some(summariser) => summariser.summarise(&row, out),
+        None if *fetches => row.write(out),
+        None => {}
+    }
+    Some(datum::from_bytes(out))
+}
+
+fn serve(call: Call) -> Option<Datum> {
+    Some(datum::from_bytes(&crate::peer::serve(call.get(0)?, call.bytes(1)?).or_raise()))
+}

@@ -1,0 +1,138 @@
+//! `recon.diff`, `recon.fetch_missing`, `recon.sync`, `recon.measure` and `recon.last_run`.
+
+use pgrx::pg_sys::Datum;
+use recon_core::Result;
+use recon_core::error::Cause;
+use recon_core::live::{self, Settings};
+use recon_core::metric::Tolerance;
+use recon_core::space::Space;
+use serde_json::json;
+
+use super::null_argument;
+use crate::output::Purpose;
+use crate::peer::{Opened, Peer, Role};
+use crate::pg::call::{Call, export};
+use crate::pg::datum::Value;
+use crate::pg::error::{OrRaise, warning};
+use crate::pg::scope::with_snapshot;
+use crate::progress::Stopwatch;
+use crate::repair::{self, Options};
+use crate::report::Report;
+use crate::settings;
+use crate::table::{Arguments, Description, Relation, Scanner};
+
+export!(diff, fetch_missing, sync, measure, last_run);
+
+fn diff(call: Call) -> Option<Datum> {
+    compare(call, || Relation::open(call.get(1)), Purpose::List)
+}
+
+fn fetch_missing(call: Call) -> Option<Datum> {
+    compare(call, || Relation::of_row_type(call.type_of(1)), Purpose::MissingRows)
+}
+
+fn sync(call: Call) -> Option<Datum> {
+    let options = Options::read(call, 10).or_raise();
+    repair::lock(call.get(1), &options);
+    compare(call, || Relation::open(call.get(1)), Purpose::Repair(options))
+}
+
+fn last_run(call: Call) -> Option<Datum> {
+    call.result_row(&Report::last()?.values())
+}
+
+/// The local snapshot is taken before the peer's, so a row that both sides are getting is never seen as extra.
+fn compare(call: Call, relation: impl FnOnce() -> Result<Relation>, purpose: Purpose) -> Option<Datum> {
+    let (_stopwatch, mut report) = (Stopwatch::start(), Report::begin("live"));
+    with_snapshot(|| {
+        let tolerance = Tolerance::try_from(call.get::<f64>(2).ok_or_else(|| {
+            Cause::Argument.error(
+                "a live run needs a tolerance, which recon.measure() can suggest",
+                "Run SELECT * FROM recon.measure(peer, table), or pass tolerance => 0 to compare exactly.",
+            )
+        })?)?;
+        let arguments = Arguments::read(call, 3)?;
+        let ignored = arguments.ignore.clone();
+        let mut description = Description::new(relation()?, arguments, tolerance.is_exact())?;
+        if !matches!(purpose, Purpose::List) {
+            description.copy(&ignored);
+        }
+        let seed = call.get::<i64>(9).map_or_else(rand::random, |seed| seed as u64);
+        let (mut peer, opened, settings) = connect(call, 8, &description, tolerance, seed)?;
+        purpose.check_row_security(opened.hides_rows, &description)?;
+        description.copied = opened.copied.into_iter().filter(|column| description.copied.contains(column)).collect();
+
+        let scanner = Scanner::new(&description, "local", purpose.needs_places(description.layout()));
+        let mut output = purpose.output(call, &scanner, settings.space)?;
+        let totals = live::diff(&mut scanner.without_copied(), &mut peer, &settings, &mut |difference| {
+            report.count(&difference);
+            output.push(difference)
+        })?;
+        (report.local_rows, report.remote_rows) = (Some(totals.local_rows as i64), Some(totals.remote_rows as i64));
+        (report.traffic, report.peer, report.resolution) = (peer.traffic(), Some(peer.label()), tolerance.get());
+        report.detail("keyed", description.layout().is_keyed());
+        report.detail("seed", seed as i64);
+        report.detail("slices", totals.slices);
+        report.detail("rows_fetched", totals.fetched);
+        drop(peer);
+        output.finish(report)
+    })
+    .or_raise();
+    None
+}
+
+/// Opens the remote table, whose name may be the argument at `remote_rel`.
+fn connect(
+    call: Call,
+    remote_rel: usize,
+    description: &Description,
+    tolerance: Tolerance,
+    seed: u64,
+) -> Result<(Peer, Opened, Settings)> {
+    let address =
+        call.text(0).ok_or_else(|| null_argument("peer", "Give a foreign server's name or a connection string."))?;
+    let space = Space { metric: description.metric, tolerance };
+    let settings = Settings { layout: description.layout().clone(), space, seed, memory: settings::max_memory() };
+    let table = call.text(remote_rel).unwrap_or_else(|| description.relation.display());
+    let (peer, opened) = Peer::open(&address, table, description, Role::Remote(settings.clone()))?;
+    description.check_ignored(&opened.ignored)?;
+    Ok((peer, opened, settings))
+}
+
+fn measure(call: Call) -> Option<Datum> {
+    let _stopwatch = Stopwatch::start();
+    let (found, metric) = with_snapshot(|| {
+        let description = Description::new(Relation::open(call.get(1))?, Arguments::read(call, 2)?, false)?;
+        let (mut peer, _, settings) = connect(call, 7, &description, Tolerance::try_from(0.0)?, rand::random())?;
+        Ok((live::measure(&mut Scanner::new(&description, "local", false), &mut peer, &settings)?, description.metric))
+    })
+    .or_raise();
+    if let (true, Some(drift), Some(nearest)) = (found.overlap, found.drift_p99, found.nearest_p1) {
+        warning(
+            &format!(
+                "drift and the distance between distinct rows overlap: copies are up to {drift:.3e} apart, and some distinct rows only {nearest:.3e}"
+            ),
+            "No tolerance separates them. The suggested one is above the drift, so a smaller real change goes unseen.",
+        );
+    } else if found.twins == 0 && found.rows_sampled > 0 {
+        warning(
+            "no sampled remote row has a local twin with a position, so drift cannot be measured",
+            "Check that these are copies of one table.",
+        );
+    }
+    let details = json!({
+        "metric": metric.name(),
+        "overlap": found.overlap,
+        "twins": found.twins,
+        "drift_max": found.drift_max,
+        "local_rows": found.local_rows,
+        "remote_rows": found.remote_rows,
+    });
+    let distances =
+        [found.drift_median, found.drift_p99, found.nearest_p1, found.nearest_median, found.suggested_tolerance];
+    let row =
+        [&[Value::of(found.rows_sampled as i64)][..], &distances.map(Value::of), &[Value::jsonb(&details.to_string())]]
+            .concat();
+    call.result_set().push(&row);
+    None
+}

@@ -1,0 +1,97 @@
+//! The type `recon.sketch`, whose datum is the stored format, and the functions that need no table.
+
+use pgrx::pg_sys::{self, Datum};
+use recon_core::Result;
+use recon_core::sketch::{FORMAT, Shape, Sketch, text};
+use serde_json::json;
+
+use crate::pg::call::{Call, export};
+use crate::pg::datum::{self, Value};
+use crate::pg::error::OrRaise;
+
+export!(sketch_in, sketch_out, sketch_receive, sketch_from_bytea, empty_sketch, add, subtract, describe);
+
+pub fn to_datum(sketch: &Sketch) -> Option<Datum> {
+    Some(datum::from_bytes(&sketch.to_bytes().or_raise()))
+}
+
+fn sketch_in(call: Call) -> Option<Datum> {
+    // SAFETY: an input function's first argument is a C string.
+    let text = unsafe { std::ffi::CStr::from_ptr(call.datum(0)?.cast_mut_ptr()) };
+    Some(datum::from_bytes(&text::decode(text.to_bytes()).or_raise()))
+}
+
+fn sketch_out(call: Call) -> Option<Datum> {
+    Some(datum::terminated(text::encode(call.bytes(0)?).as_bytes()).into())
+}
+
+fn sketch_receive(call: Call) -> Option<Datum> {
+    // SAFETY: a receive function's first argument is a buffer, of which it takes all that is left.
+    let bytes = unsafe {
+        let buffer = &mut *call.datum(0)?.cast_mut_ptr::<pg_sys::StringInfoData>();
+        let start = std::mem::replace(&mut buffer.cursor, buffer.len) as usize;
+        &std::slice::from_raw_parts(buffer.data.cast::<u8>(), buffer.len as usize)[start..]
+    };
+    checked(bytes)
+}
+
+fn sketch_from_bytea(call: Call) -> Option<Datum> {
+    checked(call.bytes(0)?)
+}
+
+fn checked(bytes: &[u8]) -> Option<Datum> {
+    Sketch::from_bytes(bytes).or_raise();
+    Some(datum::from_bytes(bytes))
+}
+
+fn empty_sketch(call: Call) -> Option<Datum> {
+    let integer = |index| call.get::<i32>(index).map(i64::from);
+    let metric = call.text(2).map(|name| name.parse()).transpose().or_raise();
+    to_datum(&Sketch::empty(Shape::new(call.get(0), integer(1), metric, integer(3), call.get(4)).or_raise()))
+}
+
+fn add(call: Call) -> Option<Datum> {
+    combine(call, Sketch::add)
+}
+
+fn subtract(call: Call) -> Option<Datum> {
+    combine(call, Sketch::subtract)
+}
+
+fn combine(call: Call, operation: fn(&mut Sketch, &Sketch) -> Result<()>) -> Option<Datum> {
+    let mut sketch = Sketch::from_bytes(call.bytes(0)?).or_raise();
+    operation(&mut sketch, &Sketch::from_bytes(call.bytes(1)?).or_raise()).or_raise();
+    to_datum(&sketch)
+}
+
+fn describe(call: Call) -> Option<Datum> {
+    let bytes = call.bytes(0)?;
+    let Sketch { shape, rows, dimensions, row_security, .. } = Sketch::peek(bytes).or_raise();
+    let plans: Vec<_> = (0..if shape.tolerance.is_some() { 1 } else { shape.levels() })
+        .map(|layer| shape.plan(layer).or_raise())
+        .collect();
+    let (layout, origin) = (shape.layout(), shape.origin.clone().unwrap_or_default());
+    let details = json!({
+        "key": layout.key.iter().map(|column| &column.name).collect::<Vec<_>>(),
+        "vector": origin.vector,
+        "columns": serde_json::Map::from_iter(layout.columns().map(|column| (column.name.clone(), column.class.name().into()))),
+        "ignored": origin.uncarried,
+        "filter": origin.filter,
+        "row_security": row_security,
+        "resolutions": plans.iter().map(|plan| plan.space.tolerance.get()).collect::<Vec<_>>(),
+        "name_cells": plans[0].name_cells(),
+        "sum_cells": plans[0].sum_cells,
+    });
+    call.result_row(&[
+        Value::of(i32::from(FORMAT)),
+        shape.metric.map_or(Value::null(pg_sys::TEXTOID), |metric| Value::text(metric.name())),
+        Value::of(Some(dimensions as i32).filter(|&dimensions| dimensions > 0)),
+        Value::of(shape.tolerance.map(|tolerance| tolerance.get())),
+        Value::of(shape.capacity() as i32),
+        Value::of(shape.levels() as i32),
+        Value::of(shape.seed as i64),
+        Value::of(rows),
+        Value::of(bytes.len() as i64),
+        Value::jsonb(&details.to_string()),
+    ])
+}

@@ -1,0 +1,17 @@
+//! Thin wrappers over PostgreSQL's C interface, so that the rest of the extension is mostly safe Rust.
+
+pub mod call;
+pub mod datum;
+pub mod error;
+pub mod scope;
+pub mod spi;
+pub mod store;
+
+pub fn check_for_interrupts() {
+    pgrx::check_for_interrupts!();
+}
+
+/// An identifier as SQL.
+pub fn quote(name: &str) -> String {
+    format!("\"{}\"", name.replace('"', "\"\""))
+}

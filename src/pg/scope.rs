@@ -1,0 +1,119 @@
+//! Backend state that is changed for a while and then put back. After an error the transaction's abort does that.
+
+use std::ffi::c_void;
+
+use pgrx::pg_sys::{self, MemoryContext};
+
+use super::datum::{allocate, c_string, from_c_string};
+
+/// Runs `work` with `context` as the current memory context.
+#[inline]
+pub fn in_context<T>(context: MemoryContext, work: impl FnOnce() -> T) -> T {
+    struct Restore(MemoryContext);
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            // SAFETY: the context was current before, so it outlives this scope.
+            unsafe { pg_sys::CurrentMemoryContext = self.0 };
+        }
+    }
+    // SAFETY: a backend has one thread, and this is what MemoryContextSwitchTo does.
+    let _restore = Restore(unsafe { (&raw mut pg_sys::CurrentMemoryContext).replace(context) });
+    work()
+}
+
+/// Memory for the datums of one row. It goes with the call's own memory.
+#[derive(Clone)]
+pub struct Scratch(MemoryContext);
+
+impl Scratch {
+    pub fn new() -> Scratch {
+        let (first, most) = (pg_sys::ALLOCSET_DEFAULT_INITSIZE as usize, pg_sys::ALLOCSET_DEFAULT_MAXSIZE as usize);
+        // SAFETY: the name is static, and the sizes are PostgreSQL's defaults.
+        Scratch(unsafe {
+            pg_sys::AllocSetContextCreateInternal(
+                pg_sys::CurrentMemoryContext,
+                c"robust_recon".as_ptr(),
+                0,
+                first,
+                most,
+            )
+        })
+    }
+
+    /// Frees all that `work` allocates, so it must return no datum.
+    pub fn run<T>(&self, work: impl FnOnce() -> T) -> T {
+        let result = in_context(self.0, work);
+        // SAFETY: the context is ours and is no longer current.
+        unsafe { pg_sys::MemoryContextReset(self.0) };
+        result
+    }
+}
+
+/// Gives a value to a memory context, which drops it when it is reset or deleted.
+pub fn entrust<T>(context: MemoryContext, value: T) -> *mut T {
+    unsafe extern "C-unwind" fn release<T>(pointer: *mut c_void) {
+        // SAFETY: the pointer is the box made below, and the callback runs once.
+        drop(unsafe { Box::from_raw(pointer.cast::<T>()) });
+    }
+    let callback = in_context(context, || allocate(pg_sys::MemoryContextCallback::default()));
+    let pointer = Box::into_raw(Box::new(value));
+    // SAFETY: the callback lives in the context that it is registered with.
+    unsafe {
+        (*callback).func = Some(release::<T>);
+        (*callback).arg = pointer.cast();
+        pg_sys::MemoryContextRegisterResetCallback(context, callback);
+    }
+    pointer
+}
+
+pub fn setting(name: &str) -> String {
+    // SAFETY: the result is a C string, copied at once.
+    unsafe { from_c_string(pg_sys::GetConfigOption(c_string(name), false, false)) }
+}
+
+/// Runs `work` under other settings, as a function's SET clause does.
+pub fn with_settings<T>(settings: &[(impl AsRef<str>, impl AsRef<str>)], work: impl FnOnce() -> T) -> T {
+    // SAFETY: the level that is opened is closed below, or by the abort that follows an error.
+    unsafe {
+        let level = pg_sys::NewGUCNestLevel();
+        for (name, value) in settings {
+            let (context, source) = (pg_sys::GucContext::PGC_USERSET, pg_sys::GucSource::PGC_S_SESSION);
+            let (name, value) = (c_string(name.as_ref()), c_string(value.as_ref()));
+            pg_sys::set_config_option(name, value, context, source, pg_sys::GucAction::GUC_ACTION_SAVE, true, 0, false);
+        }
+        let result = work();
+        pg_sys::AtEOXact_GUC(true, level);
+        result
+    }
+}
+
+/// Runs `work` where a caller's `search_path` cannot redirect any name.
+pub fn with_catalog_path<T>(work: impl FnOnce() -> T) -> T {
+    with_settings(&[("search_path", "pg_catalog, pg_temp")], work)
+}
+
+/// Makes every read in `work` see one snapshot, taken now. Under READ COMMITTED each would otherwise get its own.
+pub fn with_snapshot<T>(work: impl FnOnce() -> T) -> T {
+    // SAFETY: the snapshot is popped below, or by the abort that follows an error.
+    unsafe {
+        pg_sys::CommandCounterIncrement();
+        pg_sys::PushCopiedSnapshot(pg_sys::GetTransactionSnapshot());
+        pg_sys::UpdateActiveSnapshotCommandId();
+        let result = work();
+        pg_sys::PopActiveSnapshot();
+        result
+    }
+}
+
+/// Runs `work` as another role, as a SECURITY DEFINER function does.
+pub fn as_role<T>(role: pg_sys::Oid, work: impl FnOnce() -> T) -> T {
+    let (mut user, mut flags) = (pg_sys::Oid::INVALID, 0);
+    // SAFETY: the user is put back below, or by the abort that follows an error.
+    unsafe {
+        pg_sys::GetUserIdAndSecContext(&mut user, &mut flags);
+        pg_sys::SetUserIdAndSecContext(role, flags | pg_sys::SECURITY_LOCAL_USERID_CHANGE as i32);
+        let result = with_catalog_path(work);
+        pg_sys::SetUserIdAndSecContext(user, flags);
+        result
+    }
+}

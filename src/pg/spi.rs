@@ -1,0 +1,129 @@
+//! Runs SQL. Results stream to a callback, because a cursor or a row limit would turn parallel plans off.
+
+use std::ffi::{c_char, c_int};
+
+use pgrx::pg_sys::{self, DestReceiver, TupleTableSlot};
+use serde::de::DeserializeOwned;
+
+use super::datum::{self, Value, c_string};
+use super::error::{entry, intact};
+use super::scope::{in_context, with_catalog_path};
+use super::store::Store;
+
+unsafe extern "C-unwind" {
+    // Declared again so that its errors can be kept intact.
+    fn SPI_execute_extended(sql: *const c_char, options: *const pg_sys::SPIExecuteOptions) -> c_int;
+}
+
+pub struct Query<'a> {
+    sql: &'a str,
+    parameters: &'a [Value],
+    relations: &'a [&'a Store],
+    read_only: bool,
+}
+
+#[repr(C)]
+struct Receiver<'a> {
+    base: DestReceiver,
+    context: pg_sys::MemoryContext,
+    visit: &'a mut dyn FnMut(&[u8]),
+}
+
+impl<'a> Query<'a> {
+    /// Reads in the active snapshot. It takes no transaction id, so it runs on a standby.
+    pub fn read(sql: &'a str, parameters: &'a [Value]) -> Self {
+        Query { sql, parameters, relations: &[], read_only: true }
+    }
+
+    /// Runs in a snapshot of its own, as a statement of a volatile function does.
+    pub fn write(sql: &'a str, parameters: &'a [Value]) -> Self {
+        Query { read_only: false, ..Query::read(sql, parameters) }
+    }
+
+    /// Lets the query name these stores as tables.
+    pub fn over(self, relations: &'a [&'a Store]) -> Self {
+        Query { relations, ..self }
+    }
+
+    /// Visits the bytes of each row's first column, where it is of variable length and not NULL. Returns how many rows
+    /// the statement returned or changed.
+    pub fn each(self, visit: &mut dyn FnMut(&[u8])) -> u64 {
+        unsafe extern "C-unwind" fn start(_: *mut DestReceiver, _: c_int, _: pg_sys::TupleDesc) {}
+        unsafe extern "C-unwind" fn stop(_: *mut DestReceiver) {}
+        let base = DestReceiver {
+            receiveSlot: Some(receive),
+            rStartup: Some(start),
+            rShutdown: Some(stop),
+            rDestroy: Some(stop),
+            mydest: pg_sys::CommandDest::DestTuplestore,
+        };
+        // SAFETY: the receiver, parameters and stores outlive the execution. An error leaves SPI to the abort.
+        unsafe {
+            let mut receiver = Receiver { base, context: pg_sys::CurrentMemoryContext, visit };
+            pg_sys::SPI_connect();
+            let params = pg_sys::makeParamList(self.parameters.len() as c_int);
+            for (slot, value) in (*params).params.as_mut_slice(self.parameters.len()).iter_mut().zip(self.parameters) {
+                let (isnull, pflags) = (value.datum.is_none(), pg_sys::PARAM_FLAG_CONST as u16);
+                *slot = pg_sys::ParamExternData {
+                    value: value.datum.unwrap_or(0.into()),
+                    isnull,
+                    pflags,
+                    ptype: value.type_oid,
+                };
+            }
+            for store in self.relations {
+                pg_sys::SPI_register_relation(store.as_relation());
+            }
+            let dest = (&raw mut receiver).cast();
+            let options = pg_sys::SPIExecuteOptions { params, read_only: self.read_only, dest, ..Default::default() };
+            let sql = c_string(self.sql);
+            let status = intact(|| SPI_execute_extended(sql, &options));
+            assert!(status >= 0, "SPI_execute_extended returned {status}");
+            let rows = pg_sys::SPI_processed;
+            pg_sys::SPI_finish();
+            rows
+        }
+    }
+
+    pub fn run(self) -> u64 {
+        self.each(&mut |_| {})
+    }
+
+    /// The first column of the last row, as text.
+    pub fn text(self) -> Option<String> {
+        let mut text = None;
+        self.each(&mut |bytes| text = Some(datum::to_string(bytes)));
+        text
+    }
+
+    /// The same, read as JSON.
+    pub fn json<T: DeserializeOwned>(self) -> Option<T> {
+        self.text().map(|json| serde_json::from_str(&json).expect("the query builds what its caller reads"))
+    }
+}
+
+/// Runs a query of our own, whose names a caller's `search_path` must not redirect.
+pub fn lookup<T: DeserializeOwned>(sql: &str, parameters: &[Value]) -> Option<T> {
+    with_catalog_path(|| Query::read(sql, parameters).json())
+}
+
+unsafe extern "C-unwind" fn receive(slot: *mut TupleTableSlot, receiver: *mut DestReceiver) -> bool {
+    entry(|| {
+        // SAFETY: the executor passes a filled slot and the receiver that `each` made. The first column is read as
+        // bytes only if its type is of variable length.
+        unsafe {
+            let receiver = &mut *receiver.cast::<Receiver>();
+            let descriptor = pgrx::PgTupleDesc::from_pg_unchecked((*slot).tts_tupleDescriptor);
+            if descriptor.get(0).is_some_and(|column| column.attlen == -1) {
+                if (*slot).tts_nvalid < 1 {
+                    pg_sys::slot_getsomeattrs_int(slot, 1);
+                }
+                if !*(*slot).tts_isnull {
+                    let bytes = datum::bytes(*(*slot).tts_values);
+                    in_context(receiver.context, || (receiver.visit)(bytes));
+                }
+            }
+        }
+        true
+    })
+}

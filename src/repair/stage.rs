@@ -1,0 +1,184 @@
+//! The rows that a repair is going to write, held as datums in three stores that its statement reads as tables.
+
+use std::collections::BTreeMap;
+
+use pgrx::pg_sys;
+use recon_core::Result;
+use recon_core::difference::{Change, Found};
+use recon_core::row::Row;
+use recon_core::space::Space;
+
+use super::sequences::Sequences;
+use super::target::{Facts, facts};
+use crate::pg::datum::{Value, allocate};
+use crate::pg::scope::Scratch;
+use crate::pg::store::{Descriptor, Store};
+use crate::table::{Description, FINGERPRINT_SEED, RowCodec, Scanner, unpack_address};
+
+/// The stores' own columns, before one for each of the description's. Their names cannot clash with a filter's.
+pub const NUMBER: &str = "\"recon number\"";
+pub const GROUP: &str = "\"recon group\"";
+pub const TABLE: &str = "\"recon table\"";
+pub const PLACE: &str = "\"recon place\"";
+pub const FINGERPRINT: &str = "\"recon fingerprint\"";
+
+/// A store's column for the description's column at `index`.
+pub fn staged(index: usize) -> String {
+    format!("\"recon {index}\"")
+}
+
+pub struct Stage<'a> {
+    pub inserts: Store,
+    pub updates: Store,
+    pub deletes: Store,
+    pub facts: Vec<Facts>,
+    /// Updates are grouped by the columns that they write, and each group has a number.
+    pub groups: BTreeMap<Vec<usize>, i32>,
+    /// Whether any staged key holds a NULL, which `=` would not match.
+    pub null_keys: bool,
+    pub sequences: Sequences,
+    /// Where something may alter what is written, the fingerprint that each written row should have.
+    pub expected: Option<Vec<u64>>,
+    /// Changed rows that differ only in generated columns.
+    pub unwritable: u64,
+    /// Rows that will differ because a local type is narrower, and one such column.
+    pub narrowed: u64,
+    pub narrowing_column: Option<String>,
+    description: &'a Description,
+    space: Space,
+    leaves: Option<Vec<u32>>,
+    codec: RowCodec,
+    memory: Scratch,
+}
+
+impl<'a> Stage<'a> {
+    pub fn new(scanner: &Scanner<'a>, space: Space) -> Stage<'a> {
+        let description = scanner.description;
+        let own = [
+            (NUMBER, pg_sys::INT8OID),
+            (GROUP, pg_sys::INT4OID),
+            (TABLE, pg_sys::OIDOID),
+            (PLACE, pg_sys::TIDOID),
+            (FINGERPRINT, pg_sys::BYTEAOID),
+        ];
+        let columns =
+            description.attributes().enumerate().map(|(index, column)| (staged(index), column.base_type().oid));
+        let columns = own.map(|(name, oid)| (name.to_string(), oid)).into_iter().chain(columns);
+        let descriptor =
+            Descriptor::new(&columns.map(|(name, oid)| (name.trim_matches('"').into(), oid)).collect::<Vec<_>>());
+        let (facts, relation) = (facts(description), &description.relation);
+        let opaque = relation.has_triggers || relation.has_rules || relation.kind == 'v' || relation.has_foreign_rows();
+        Stage {
+            inserts: Store::new("recon inserts", descriptor),
+            updates: Store::new("recon updates", descriptor),
+            deletes: Store::new("recon deletes", descriptor),
+            groups: BTreeMap::new(),
+            null_keys: false,
+            sequences: Sequences::new(description, &facts),
+            expected: (opaque || facts.iter().any(|facts| facts.generated)).then(Vec::new),
+            facts,
+            unwritable: 0,
+            narrowed: 0,
+            narrowing_column: None,
+            description,
+            space,
+            leaves: scanner.leaves.clone(),
+            codec: RowCodec::of(description),
+            memory: Scratch::new(),
+        }
+    }
+
+    pub fn insert(&mut self, remote: &Row<'_>) -> Result<()> {
+        self.sequences.observe(remote, |_| true);
+        self.memory.clone().run(|| {
+            let values = self.convert(remote, None)?;
+            let row = self.row(self.inserts.rows, 0, None, values);
+            self.inserts.push(&row);
+            Ok(())
+        })
+    }
+
+    pub fn update(&mut self, remote: &Row<'_>, local: &Found, change: &Change) -> Result<()> {
+        let (keys, vector) =
+            (self.description.layout().key.len(), self.facts.len() - self.description.origin.vector.len());
+        let differing =
+            change.columns.iter().map(|index| keys + index).chain((vector..self.facts.len()).filter(|_| change.vector));
+        let columns: Vec<usize> = differing.filter(|&index| !self.facts[index].generated).collect();
+        if columns.is_empty() {
+            self.unwritable += 1;
+            return Ok(());
+        }
+        self.sequences.observe(remote, |index| columns.contains(&index));
+        let next = self.groups.len() as i32;
+        let group = *self.groups.entry(columns).or_insert(next);
+        self.memory.clone().run(|| {
+            let values = self.convert(remote, Some(&local.row).filter(|_| !change.vector))?;
+            let row = self.row(self.updates.rows, group, Some(local), values);
+            self.updates.push(&row);
+            Ok(())
+        })
+    }
+
+    pub fn delete(&mut self, local: &Found) -> Result<()> {
+        self.memory.clone().run(|| {
+            let values = self.codec.values(&Row { record: local.row.record.clone(), ..Row::default() })?;
+            let row = self.row(self.deletes.rows, 0, Some(local), values);
+            self.deletes.push(&row);
+            Ok(())
+        })
+    }
+
+    /// The values to write, and a note of what they will read back as. The vector of `keeping` is not being written.
+    fn convert(&mut self, remote: &Row<'_>, keeping: Option<&Row<'_>>) -> Result<Vec<Value>> {
+        let layout = self.description.layout();
+        let kept =
+            keeping.map(|local| Row { record: remote.record.clone(), vector: local.vector.clone(), ..Row::default() });
+        let wanted = kept.as_ref().unwrap_or(remote);
+        let (values, stored) = self.codec.stored(wanted)?;
+        let key_changed = layout.identity(&wanted.record) != layout.identity(&stored.record) && layout.is_keyed();
+        let column = match Change::between(wanted, &stored, layout, self.space) {
+            _ if key_changed => Some(&layout.key[0].name),
+            Some(change) => change.columns.first().map(|&index| &layout.others[index].name).or(self
+                .description
+                .origin
+                .vector
+                .first()),
+            None => None,
+        };
+        if let Some(column) = column {
+            self.narrowed += 1;
+            self.narrowing_column.get_or_insert_with(|| column.clone());
+        }
+        if let Some(expected) = &mut self.expected {
+            expected.push(stored.fingerprint(layout, FINGERPRINT_SEED, &mut Vec::new()));
+        }
+        Ok(values)
+    }
+
+    /// A row of a store. `local` is the row that it must still find unchanged.
+    fn row(&mut self, number: u64, group: i32, local: Option<&Found>, values: Vec<Value>) -> Vec<Value> {
+        let layout = self.description.layout();
+        self.null_keys |= values[..layout.key.len()].iter().any(|value| value.datum.is_none());
+        let place = local.zip(self.leaves.as_ref()).map(|(local, leaves)| {
+            let (leaf, tid) = unpack_address(local.address);
+            (leaves.get(leaf).copied().map(pg_sys::Oid::from), allocate(tid))
+        });
+        let fingerprint = local.map(|local| local.row.fingerprint(layout, FINGERPRINT_SEED, &mut Vec::new()));
+        let own = vec![
+            Value::of(number as i64),
+            Value::of(group),
+            Value::of(place.and_then(|(table, _)| table)),
+            Value { type_oid: pg_sys::TIDOID, datum: place.map(|(_, tid)| tid.into()) },
+            fingerprint.map_or(Value::null(pg_sys::BYTEAOID), |fingerprint| Value::bytea(&fingerprint.to_le_bytes())),
+        ];
+        [own, values].concat()
+    }
+
+    pub fn stores(&self) -> [&Store; 3] {
+        [&self.inserts, &self.updates, &self.deletes]
+    }
+
+    pub fn close(self) {
+        [self.inserts, self.updates, self.deletes].into_iter().for_each(Store::close);
+    }
+}

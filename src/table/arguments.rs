@@ -1,0 +1,92 @@
+//! The arguments that describe a table, as the user gave them.
+
+use std::ffi::c_char;
+
+use pgrx::pg_sys;
+use recon_core::Result;
+use recon_core::error::Cause;
+use recon_core::metric::Metric;
+
+use crate::pg::call::Call;
+use crate::pg::datum::{c_string, from_c_string};
+use crate::pg::error::attempt;
+
+#[derive(Default)]
+pub struct Arguments {
+    pub vector: Option<Vec<String>>,
+    pub metric: Option<Metric>,
+    pub key: Option<Vec<String>>,
+    pub ignore: Vec<String>,
+    pub filter: Option<String>,
+}
+
+impl Arguments {
+    /// Reads `vector, metric, key, ignore, filter`.
+    pub fn read(call: Call, first: usize) -> Result<Arguments> {
+        Ok(Arguments {
+            vector: identifiers(call, first, "vector")?,
+            metric: call.text(first + 1).map(|name| name.parse()).transpose()?,
+            key: identifiers(call, first + 2, "key")?,
+            ignore: identifiers(call, first + 3, "ignore")?.unwrap_or_default(),
+            filter: filter(call, first + 4)?,
+        })
+    }
+
+    /// Reads `vector, ignore, filter`.
+    pub fn read_for_decoding(call: Call, first: usize) -> Result<Arguments> {
+        Ok(Arguments {
+            vector: identifiers(call, first, "vector")?,
+            ignore: identifiers(call, first + 1, "ignore")?.unwrap_or_default(),
+            filter: filter(call, first + 2)?,
+            ..Arguments::default()
+        })
+    }
+}
+
+/// A list of SQL identifiers with commas between them.
+pub fn identifiers(call: Call, index: usize, argument: &str) -> Result<Option<Vec<String>>> {
+    let Some(text) = call.text(index) else { return Ok(None) };
+    let hint = "Give column names with commas between them, in double quotes where SQL would need them.";
+    let mut list = std::ptr::null_mut();
+    // SAFETY: the string is a copy that may be cut up, and the list holds pointers into it.
+    let names: Vec<String> = unsafe {
+        if !pg_sys::SplitIdentifierString(c_string(&text), b',' as c_char, &mut list) {
+            return Err(Cause::Argument.error(format!("{argument} is not a list of columns: '{text}'"), hint));
+        }
+        (0..list.as_ref().map_or(0, |list| list.length as usize))
+            .map(|i| from_c_string((*(*list).elements.add(i)).ptr_value.cast()))
+            .collect()
+    };
+    match (1..names.len()).find(|&index| names[..index].contains(&names[index])) {
+        Some(index) => {
+            Err(Cause::Argument.error(format!("{argument} names the column \"{}\" twice", names[index]), hint))
+        }
+        None => Ok(Some(names)),
+    }
+}
+
+fn filter(call: Call, index: usize) -> Result<Option<String>> {
+    let filter = call.text(index).filter(|filter| !filter.trim().is_empty());
+    filter.as_deref().map(check_filter).transpose()?;
+    Ok(filter)
+}
+
+/// Refuses text that is not one expression, so that it cannot reach outside the WHERE clause that it is put in. Text
+/// that parses both bare and in parentheses has none of its own unbalanced, and no clause or statement after it.
+pub(super) fn check_filter(filter: &str) -> Result<()> {
+    let parse = |sql: String| {
+        // SAFETY: the parser takes any C string.
+        unsafe { pg_sys::raw_parser(c_string(&sql), pg_sys::RawParseMode::RAW_PARSE_DEFAULT) };
+    };
+    attempt(|| [format!("SELECT WHERE {filter}"), format!("SELECT WHERE ({filter}\n)")].map(parse)).map(drop).map_err(
+        |thrown| {
+            if thrown.is_cancel() {
+                thrown.rethrow();
+            }
+            Cause::Argument.error(
+                format!("filter is not one SQL predicate: {}", thrown.message()),
+                "Give what would follow WHERE, such as filter => 'tenant = 7'.",
+            )
+        },
+    )
+}

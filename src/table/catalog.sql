@@ -1,0 +1,46 @@
+-- What a run needs to know of the relation $1, as the JSON of a `Relation`.
+WITH RECURSIVE family(oid) AS (
+    SELECT $1 UNION SELECT inhrelid FROM pg_inherits JOIN family ON inhparent = family.oid
+), indexes AS (
+    SELECT i.*, k.names, k.not_null
+    FROM pg_index i, LATERAL (
+        SELECT array_agg(attname) AS names, bool_and(attnotnull) AS not_null
+        FROM pg_attribute WHERE attrelid = $1 AND attnum = ANY (i.indkey[0:i.indnkeyatts - 1])
+    ) k
+    WHERE indrelid = $1 AND indisunique AND indisvalid AND indpred IS NULL AND indexprs IS NULL
+)
+SELECT json_build_object(
+    'oid', c.oid::int8,
+    'schema', n.nspname,
+    'name', c.relname,
+    'kind', c.relkind,
+    'row_security', c.relrowsecurity,
+    'has_rules', EXISTS (SELECT FROM pg_rewrite WHERE ev_class = $1 AND ev_type <> '1'),
+    'has_triggers', EXISTS (SELECT FROM pg_trigger JOIN family ON tgrelid = family.oid WHERE NOT tgisinternal),
+    'readable', has_table_privilege($1, 'SELECT'),
+    'key', coalesce((SELECT names FROM indexes WHERE indisprimary OR indisreplident ORDER BY indisprimary DESC LIMIT 1), '{}'),
+    -- An index on a parent says nothing of the tables that inherit from it.
+    'unique', (SELECT coalesce(json_agg(names), '[]') FROM indexes
+               WHERE (not_null OR indnullsnotdistinct) AND indimmediate AND NOT (c.relkind = 'r' AND c.relhassubclass)),
+    'columns', (
+        SELECT coalesce(json_agg(json_build_object(
+            'name', attname,
+            'number', attnum,
+            'declared', atttypid::int8,
+            'modifier', atttypmod,
+            'not_null', attnotnull,
+            'readable', has_column_privilege($1, attnum, 'SELECT'),
+            'serial', attidentity <> '' OR EXISTS (
+                SELECT FROM pg_attrdef d WHERE adrelid = $1 AND adnum = attnum AND pg_get_expr(adbin, adrelid) ^@ 'nextval(')
+        ) ORDER BY attnum), '[]')
+        FROM pg_attribute WHERE attrelid = $1 AND attnum > 0 AND NOT attisdropped),
+    'leaves', (
+        SELECT coalesce(json_agg(json_build_object(
+            'oid', l.oid::int8,
+            'name', format('%s.%I', l.relnamespace::regnamespace, l.relname),
+            'kind', l.relkind,
+            'rows', greatest(l.reltuples, l.relpages * 10)::int8
+        ) ORDER BY l.oid), '[]')
+        FROM pg_class l WHERE l.oid = ANY (ARRAY(SELECT oid FROM family)) AND l.relkind <> 'p'))
+FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
+WHERE c.oid = $1

@@ -1,0 +1,15 @@
+//! A relation as the core needs it: what its columns mean, and how to scan it.
+
+mod arguments;
+mod catalog;
+mod codec;
+mod description;
+mod scan;
+mod task;
+
+pub use arguments::{Arguments, identifiers};
+pub use catalog::{Attribute, Leaf, Relation};
+pub use codec::RowCodec;
+pub use description::{Description, Side};
+pub use scan::Scanner;
+pub use task::{FINGERPRINT_SEED, MOST_ROSTER_ROWS, Reader, Sketched, Spec, Task, misuse, unpack_address};

@@ -1,0 +1,199 @@
+//! Scans a relation with ordinary queries, so that privileges, row security and parallel plans work as they always do.
+
+use pgrx::pg_sys;
+use recon_core::row::{Layout, Row};
+use recon_core::sketch::{Shape, Sketch};
+use recon_core::table::{Address, Recipe, Table};
+use recon_core::wire::{self, to_bytes};
+use recon_core::{Error, Result};
+
+use super::{Description, Sketched, Spec, Task, unpack_address};
+use crate::pg::datum::{Value, allocate};
+use crate::pg::error::OrRaise;
+use crate::pg::quote;
+use crate::pg::scope::{Scratch, with_settings};
+use crate::pg::spi::Query;
+use crate::pg::store::Store;
+use crate::{progress, settings};
+
+/// A function takes 100 arguments at most.
+const MOST_ARGUMENTS: usize = 96;
+
+#[derive(Clone)]
+pub struct Scanner<'a> {
+    pub description: &'a Description,
+    /// The relation to read, as SQL: the described one, or one of its leaves.
+    source: String,
+    /// Set when rows are addressed by their place: the OIDs of the leaves.
+    pub leaves: Option<Vec<u32>>,
+    /// "local" or "remote", for messages.
+    side: &'static str,
+    copies: bool,
+    memory: Scratch,
+}
+
+impl<'a> Scanner<'a> {
+    /// Rows are addressed by their place where that is cheap, or where `needs_places`; otherwise by their contents.
+    pub fn new(description: &'a Description, side: &'static str, needs_places: bool) -> Scanner<'a> {
+        let relation = &description.relation;
+        let cheap = relation.readable && !relation.has_foreign_rows();
+        let by_place = relation.kind != 'v' && relation.leaves.len() <= 1 << 16 && (cheap || needs_places);
+        let leaves = by_place.then(|| relation.leaves.iter().map(|leaf| leaf.oid).collect());
+        Scanner { description, source: relation.sql(), leaves, side, copies: true, memory: Scratch::new() }
+    }
+
+    /// A scanner whose rows leave the copied columns out, as only remote rows need them.
+    pub fn without_copied(&self) -> Scanner<'a> {
+        Scanner { copies: false, ..self.clone() }
+    }
+
+    /// A scanner of one leaf alone, with the same addresses.
+    pub fn of_leaf(&self, leaf: &super::Leaf) -> Scanner<'a> {
+        Scanner { source: format!("ONLY {}", leaf.name), ..self.clone() }
+    }
+
+    /// A call of a scanning function on the described columns, and the spec that `$1` must be.
+    pub fn call(&self, function: &str, task: Task, by_place: bool) -> (String, Value) {
+        let Description { alias, metric, .. } = self.description;
+        let (mut layout, mut copied) = (self.description.layout().clone(), self.description.copied.len());
+        let mut columns: Vec<String> =
+            self.description.attributes().map(|column| format!("{alias}.{}", quote(&column.name))).collect();
+        let fields = layout.columns().count();
+        match task {
+            Task::Fetch(_) if self.copies => {}
+            Task::Key => {
+                columns.truncate(layout.key.len());
+                (layout, copied) = (Layout { others: Vec::new(), ..layout }, 0);
+            }
+            _ => drop(columns.drain(fields..fields + std::mem::take(&mut copied))),
+        }
+        let leaves = self.leaves.clone().filter(|_| by_place);
+        let place = if leaves.is_some() {
+            format!("{alias}.tableoid, {alias}.ctid")
+        } else {
+            "NULL::pg_catalog.oid, NULL::pg_catalog.tid".into()
+        };
+        let (packed, list) = (columns.len() > MOST_ARGUMENTS, [vec![place], columns].concat().join(", "));
+        let spec = Value::bytea(&to_bytes(&Spec { task, layout, metric: *metric, copied, leaves, packed }));
+        (
+            if packed { format!("recon.{function}($1, ROW({list}))") } else { format!("recon.{function}($1, {list})") },
+            spec,
+        )
+    }
+
+    fn select(&self, call: &str, condition: &str) -> String {
+        format!("SELECT {call} FROM {} AS {} WHERE {condition}", self.source, self.description.alias)
+    }
+
+    /// Compiling the query would cost more than it saves, as all of the work is in one function.
+    fn run(&self, sql: &str, parameters: &[Value], stores: &[&Store], visit: &mut dyn FnMut(&[u8]) -> Result<()>) {
+        let mut rows = 0u64;
+        with_settings(&[("jit", "off")], || {
+            Query::read(sql, parameters).over(stores).each(&mut |bytes| {
+                rows += 1;
+                if rows.is_multiple_of(1024) {
+                    progress::tick(|| format!("reading {}, at row {rows}", self.description.relation.display()));
+                }
+                visit(bytes).or_raise();
+            })
+        });
+    }
+
+    /// The sketch of the rows. With `roster`, their ids too, if those fit in a share of `recon.max_memory`.
+    pub fn sketch(&self, shape: &Shape, roster: bool) -> Result<Sketched> {
+        let roster = if roster { (settings::max_memory() / 128).min(super::MOST_ROSTER_ROWS) } else { 0 };
+        let mut sketched = Sketched { sketch: Sketch::empty(shape.clone()), roster: None };
+        shape.plans()?;
+        self.memory.run(|| {
+            let (call, spec) = self.call("_sketch", Task::Sketch { shape: shape.clone(), roster }, true);
+            self.run(&self.select(&call, &self.description.condition()), &[spec], &[], &mut |bytes| {
+                Sketched::read(bytes).map(|read| sketched = read)
+            });
+        });
+        Ok(sketched)
+    }
+
+    /// Visits the fingerprint of each row that meets a condition, which may name `stores`.
+    pub fn fingerprints(&self, condition: &str, stores: &[&Store], mut visit: impl FnMut(u64)) {
+        let (call, spec) = self.call("_scan", Task::Address, false);
+        self.run(&self.select(&call, condition), &[spec], stores, &mut |bytes| {
+            wire::Reader::new(bytes).word().map(&mut visit)
+        });
+    }
+
+    /// Plans a scan and reads nothing, which fails if the filter does not apply or the role may not read the columns.
+    pub fn check_filter(&self) {
+        self.any_row(&format!("{} AND false", self.description.condition()));
+    }
+
+    /// Any one row that meets a condition.
+    pub fn any_row(&self, condition: &str) -> Option<Row<'static>> {
+        let ((call, spec), mut found) = (self.call("_scan", Task::Fetch(None), false), None);
+        self.run(&(self.select(&call, condition) + " LIMIT 1"), &[spec], &[], &mut |bytes| {
+            self.read_row(bytes).map(|(row, _)| found = Some(row.into_owned()))
+        });
+        found
+    }
+
+    fn read_row<'b>(&self, bytes: &'b [u8]) -> Result<(Row<'b>, Address)> {
+        let mut reader = wire::Reader::new(bytes);
+        let address = reader.word()?;
+        Ok((Row::read(&mut reader, self.description.layout())?, address))
+    }
+}
+
+impl Table for Scanner<'_> {
+    fn summarise(&mut self, recipe: &Recipe, visit: &mut dyn FnMut(&[u8], Address) -> Result<()>) -> Result<()> {
+        self.memory.run(|| {
+            let (call, spec) = self.call("_scan", Task::Summarise(recipe.clone()), true);
+            self.run(&self.select(&call, &self.description.condition()), &[spec], &[], &mut |bytes| {
+                let mut reader = wire::Reader::new(bytes);
+                let address = reader.word()?;
+                visit(reader.rest(), address)
+            });
+        });
+        Ok(())
+    }
+
+    fn fetch(
+        &mut self,
+        addresses: Option<&[Address]>,
+        visit: &mut dyn FnMut(Row<'_>, Address) -> Result<()>,
+    ) -> Result<()> {
+        let mut sorted = addresses.map(<[_]>::to_vec);
+        match &mut sorted {
+            Some(none) if none.is_empty() => return Ok(()),
+            Some(sorted) => sorted.sort_unstable(),
+            None => {}
+        }
+        self.memory.run(|| {
+            let (call, spec) = self.call("_scan", Task::Fetch(sorted), true);
+            let mut visit = |bytes: &[u8]| self.read_row(bytes).and_then(|(row, address)| visit(row, address));
+            let Some(addresses) = addresses.filter(|_| self.leaves.is_some()) else {
+                return self.run(&self.select(&call, &self.description.condition()), &[spec], &[], &mut visit);
+            };
+            // The same ctid in another partition is read too, and dropped by the function.
+            let tid = |&address: &Address| Value {
+                type_oid: pg_sys::TIDOID,
+                datum: Some(allocate(unpack_address(address).1).into()),
+            };
+            let tids = Value::array(pg_sys::TIDOID, addresses.iter().map(tid));
+            let condition = format!("{}.ctid OPERATOR(pg_catalog.=) ANY ($2)", self.description.alias);
+            // The planner prices a row by its place as a random read, though a scan has just been through them all.
+            let plan = [("enable_seqscan", "off"), ("max_parallel_workers_per_gather", "0")];
+            with_settings(&plan, || self.run(&self.select(&call, &condition), &[spec, tids], &[], &mut visit));
+        });
+        Ok(())
+    }
+
+    fn check_key(&mut self) -> Result<()> {
+        let layout = self.description.layout();
+        if layout.is_keyed() && !self.description.relation.is_unique(&layout.key) {
+            let (call, spec) = self.call("_scan", Task::Key, false);
+            let sql = self.select(&call, &self.description.condition())
+                + " GROUP BY 1 HAVING pg_catalog.count(*) OPERATOR(pg_catalog.>) 1";
+            self.run(&sql, &[spec], &[], &mut |key| Err(Error::duplicate_key(self.side, layout.show_key(key))));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,125 @@
+//! Exactly compared columns. A field is a value's text under fixed settings, or its binary form for the few types
+//! where that is as portable and much shorter.
+
+use pgrx::pg_sys::{self, Datum};
+use recon_core::row::{Class, Field, put_field};
+
+use super::portable::{fully_pinned, needs_full_pinning, pinned};
+use super::{Printer, Type};
+use crate::pg::datum::{self, Value};
+
+#[derive(Clone, Copy, PartialEq)]
+enum Form {
+    /// Decimal text of an integer of this many bytes.
+    Integer(usize),
+    /// UTF-8; `char(n)` loses its padding, as it does in a cast.
+    Text {
+        padded: bool,
+    },
+    /// This many bytes of a value that is passed in the datum, most significant first.
+    Word(usize),
+    Uuid,
+    Bytea,
+    Printed {
+        fully: bool,
+    },
+}
+
+impl Type {
+    pub fn class(&self) -> Class {
+        match self.oid {
+            pg_sys::INT2OID | pg_sys::INT4OID | pg_sys::INT8OID | pg_sys::NUMERICOID => Class::Number,
+            pg_sys::FLOAT4OID => Class::Float4,
+            pg_sys::FLOAT8OID => Class::Float8,
+            _ if self.category == b'S' => Class::Text,
+            _ => Class::Other(
+                self.element().map_or(self.name.clone(), |element| format!("{}[]", element.class().name())),
+            ),
+        }
+    }
+
+    fn form(&self) -> Form {
+        match self.oid {
+            pg_sys::INT2OID => Form::Integer(2),
+            pg_sys::INT4OID => Form::Integer(4),
+            pg_sys::INT8OID => Form::Integer(8),
+            pg_sys::TEXTOID | pg_sys::VARCHAROID => Form::Text { padded: false },
+            pg_sys::BPCHAROID => Form::Text { padded: true },
+            pg_sys::BOOLOID => Form::Word(1),
+            pg_sys::FLOAT4OID | pg_sys::DATEOID => Form::Word(4),
+            pg_sys::FLOAT8OID | pg_sys::TIMESTAMPOID | pg_sys::TIMESTAMPTZOID | pg_sys::MONEYOID => Form::Word(8),
+            pg_sys::UUIDOID => Form::Uuid,
+            pg_sys::BYTEAOID => Form::Bytea,
+            _ => Form::Printed { fully: needs_full_pinning(self) },
+        }
+    }
+}
+
+/// Turns the values of one type into fields and back.
+pub struct Codec {
+    pub of: Type,
+    form: Form,
+    printer: Option<Printer>,
+}
+
+impl Codec {
+    /// It must not outlive the current memory context.
+    pub fn new(of: Type) -> Codec {
+        let form = of.form();
+        Codec { printer: matches!(form, Form::Printed { .. }).then(|| Printer::new(&of, false)), of, form }
+    }
+
+    /// Appends a value to a record.
+    ///
+    /// # Safety
+    /// The value must be of the codec's type.
+    #[inline]
+    pub unsafe fn put(&mut self, value: Option<Datum>, record: &mut Vec<u8>) {
+        let Some(value) = value else { return put_field(record, None) };
+        let mut put = |field: &[u8]| put_field(record, Some(field));
+        // SAFETY: the form was chosen by the type, so the datum is stored as each arm reads it.
+        unsafe {
+            match self.form {
+                Form::Integer(bytes) => {
+                    let unused = 64 - 8 * bytes;
+                    put(itoa::Buffer::new().format((value.value() as i64) << unused >> unused).as_bytes());
+                }
+                Form::Text { padded } => {
+                    let text = datum::bytes(value);
+                    let end = if padded {
+                        text.iter().rposition(|&byte| byte != b' ').map_or(0, |last| last + 1)
+                    } else {
+                        text.len()
+                    };
+                    put(&datum::from_server(&text[..end]));
+                }
+                Form::Word(bytes) => put(&(value.value() as u64).to_be_bytes()[8 - bytes..]),
+                Form::Uuid => put(&*value.cast_mut_ptr::<[u8; 16]>()),
+                Form::Bytea => put(datum::bytes(value)),
+                Form::Printed { fully } => {
+                    let print = || self.printer.as_mut().expect("a printed form has a printer").text(value);
+                    put(&datum::from_server(if fully { fully_pinned(print) } else { pinned(print) }));
+                }
+            }
+        }
+    }
+
+    /// The value of a field from anywhere; an error if the type has none for it.
+    pub fn get(&self, field: Field<'_>) -> Value {
+        let Some(field) = field else { return Value::null(self.of.oid) };
+        match self.form {
+            // A fraction is rounded, as an assignment would round it.
+            Form::Integer(_) if field.contains(&b'.') => {
+                let number = Type { modifier: super::numbers::NO_FRACTION, ..Type::new(pg_sys::NUMERICOID, -1) };
+                let (mut codec, mut record) = (Codec::new(number), Vec::new());
+                // SAFETY: the value comes from the same codec.
+                unsafe { codec.put(codec.get(Some(field)).datum, &mut record) };
+                self.get(recon_core::row::fields(&record).next().flatten())
+            }
+            Form::Integer(_) | Form::Text { .. } => self.of.parse(field),
+            Form::Word(_) | Form::Uuid | Form::Bytea => self.of.receive(field),
+            Form::Printed { fully: true } => fully_pinned(|| self.of.parse(field)),
+            Form::Printed { fully: false } => pinned(|| self.of.parse(field)),
+        }
+    }
+}

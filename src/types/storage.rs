@@ -1,0 +1,134 @@
+//! The types that can hold a vector. A new one is a variant here, an arm in `vector_in` and an arm in `vector_out`.
+
+use pgrx::pg_sys;
+use recon_core::Result;
+use recon_core::error::Cause;
+use recon_core::metric::Metric;
+
+use super::Type;
+use super::numbers::Number;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Kind {
+    /// The table has no vector.
+    Absent,
+    Array(Number),
+    /// One column for each coordinate.
+    Scalars,
+    Point,
+    BitString,
+    Bytea,
+    /// The 64 bits of a `bigint`.
+    Bigint,
+    Vector,
+    Halfvec,
+    Sparsevec,
+    Geometry,
+    Geography,
+}
+
+#[derive(Clone, Debug)]
+pub struct Storage {
+    pub kind: Kind,
+    pub types: Vec<Type>,
+    /// The SRID for a point that arrives without one.
+    pub srid: u32,
+}
+
+impl Type {
+    fn vector_kind(&self) -> Option<Kind> {
+        Some(match (self.oid, self.kind, self.name.as_str()) {
+            (pg_sys::POINTOID, ..) => Kind::Point,
+            (pg_sys::BITOID | pg_sys::VARBITOID, ..) => Kind::BitString,
+            (pg_sys::BYTEAOID, ..) => Kind::Bytea,
+            // These types' OIDs and schemas vary. Only a superuser can make a base type, so the name is enough.
+            (_, b'b', "vector") => Kind::Vector,
+            (_, b'b', "halfvec") => Kind::Halfvec,
+            (_, b'b', "sparsevec") => Kind::Sparsevec,
+            (_, b'b', "geometry") => Kind::Geometry,
+            (_, b'b', "geography") => Kind::Geography,
+            _ if Number::of(self).is_some() => Kind::Scalars,
+            _ => Kind::Array(Number::of(&self.element()?)?),
+        })
+    }
+
+    /// Whether a column of this type is taken for the vector without being named.
+    pub fn is_default_vector(&self) -> bool {
+        match self.vector_kind() {
+            Some(Kind::Array(number)) => matches!(number, Number::Float4 | Number::Float8),
+            None | Some(Kind::Bytea | Kind::Scalars) => false,
+            Some(_) => true,
+        }
+    }
+}
+
+impl Storage {
+    /// `metric` is the one that was asked for, if any.
+    pub fn new(types: Vec<Type>, metric: Option<Metric>) -> Result<Storage> {
+        let kinds: Option<Vec<Kind>> = types.iter().map(Type::vector_kind).collect();
+        let listed = || types.iter().map(Type::display).collect::<Vec<_>>().join(", ");
+        let kind = match kinds.as_deref() {
+            Some([]) => Kind::Absent,
+            Some([Kind::Scalars]) if types[0].oid == pg_sys::INT8OID && metric == Some(Metric::Hamming) => Kind::Bigint,
+            Some([kind]) => *kind,
+            Some(kinds) if kinds.iter().all(|&kind| kind == Kind::Scalars) => Kind::Scalars,
+            _ => {
+                return Err(Cause::Argument.error(
+                    format!("a vector cannot be made of {}", listed()),
+                    "Name one column of a numeric array, point, bit string, bytea, pgvector or PostGIS type, or several numeric columns.",
+                ));
+            }
+        };
+        let bits = matches!(kind, Kind::BitString | Kind::Bytea | Kind::Bigint);
+        if let Some(metric) = metric.filter(|&metric| kind != Kind::Absent && bits != (metric == Metric::Hamming)) {
+            return Err(Cause::Argument.error(
+                format!("metric {} does not apply to {}", metric.name(), listed()),
+                "Bit strings, bytea and bigint take hamming. Numeric vectors take l2, l1, cosine or sphere.",
+            ));
+        }
+        Ok(Storage { kind, types, srid: 0 })
+    }
+
+    pub fn default_metric(&self) -> Metric {
+        match self.kind {
+            Kind::BitString | Kind::Bytea | Kind::Bigint => Metric::Hamming,
+            Kind::Geography => Metric::Sphere,
+            _ => Metric::L2,
+        }
+    }
+
+    /// The least and greatest coordinate, if all are integers.
+    pub fn integers(&self) -> Option<(f64, f64)> {
+        let bits = match self.kind {
+            Kind::Array(number) => number.integer_bits()?,
+            Kind::Scalars => {
+                self.types.iter().try_fold(0, |most, of| Some(Number::of(of)?.integer_bits()?.max(most)))?
+            }
+            _ => return None,
+        };
+        let limit = 2f64.powi(bits - 1);
+        Some((-limit, limit - 1.0))
+    }
+
+    /// Whether coordinates are at most as precise as `real`.
+    pub fn is_single(&self) -> bool {
+        match self.kind {
+            Kind::Scalars => self.types.iter().all(|of| of.oid == pg_sys::FLOAT4OID),
+            kind => matches!(kind, Kind::Array(Number::Float4) | Kind::Vector | Kind::Halfvec | Kind::Sparsevec),
+        }
+    }
+}
+
+/// The first byte of a vector's spelling says what follows it.
+pub mod spelling {
+    /// An array's text form.
+    pub const ARRAY: u8 = b'A';
+    /// A field of decimal text for each column.
+    pub const SCALARS: u8 = b'S';
+    /// An SRID, in four little-endian bytes.
+    pub const SRID: u8 = b'G';
+
+    pub fn srid(vector: &recon_core::vector::Vector<'_>) -> Option<u32> {
+        vector.spelling.strip_prefix(&[SRID])?.try_into().ok().map(u32::from_le_bytes)
+    }
+}

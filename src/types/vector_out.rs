@@ -1,0 +1,111 @@
+//! Makes datums of vectors. Each goes through its type's own input or receive function, which checks it.
+
+use pgrx::pg_sys;
+use recon_core::Result;
+use recon_core::error::Cause;
+use recon_core::row::fields;
+use recon_core::vector::{Coords, Vector};
+
+use super::field::Codec;
+use super::geometry::{declared_srid, write_point};
+use super::numbers::Number;
+use super::portable::pinned;
+use super::storage::{Kind, Storage, spelling};
+use crate::pg::datum::Value;
+
+impl Storage {
+    /// A value for each of the vector's columns.
+    pub fn values(&self, vector: &Vector<'_>) -> Result<Vec<Value>> {
+        if matches!(vector.coords, Coords::Null) || self.kind == Kind::Absent {
+            return Ok(self.types.iter().map(|of| Value::null(of.oid)).collect());
+        }
+        let (of, len) = (&self.types[0], vector.coords.len());
+        let length = (len as u32).to_be_bytes();
+        let dense_header = [length[2], length[3], 0, 0];
+        let value = match (self.kind, &vector.coords) {
+            (Kind::BitString, Coords::Bits { bytes, .. }) => of.receive(&[&length, &**bytes].concat()),
+            (Kind::Bytea, Coords::Bits { bytes, .. }) if len % 8 == 0 => of.receive(bytes),
+            (Kind::Bigint, Coords::Bits { bytes, len: 64 }) => of.receive(bytes),
+            (Kind::BitString | Kind::Bytea | Kind::Bigint, _) | (_, Coords::Bits { .. }) => {
+                return Err(self.misfit(vector));
+            }
+            (Kind::Geometry | Kind::Geography, _) if len == 0 && !vector.residue.is_empty() => {
+                of.receive(&vector.residue)
+            }
+            (_, _) if len == 0 && !vector.residue.is_empty() => return Err(self.misfit(vector)),
+            (Kind::Scalars, _) if len == self.types.len() => return Ok(self.scalars(vector)),
+            (Kind::Array(number), coords) => match vector.spelling.strip_prefix(&[spelling::ARRAY]) {
+                // An integer type cannot read the text of a fraction.
+                Some(text) if number.integer_bits().is_none() || !text.contains(&b'.') => pinned(|| of.parse(text)),
+                _ => self.array(number, &coords.numbers()),
+            },
+            (Kind::Point, coords) if len == 2 => of.receive(&packed(&[], coords, f64::to_be_bytes)),
+            (Kind::Vector, coords) => of.receive(&packed(&dense_header, coords, |x| (x as f32).to_be_bytes())),
+            (Kind::Halfvec, coords) => {
+                of.receive(&packed(&dense_header, coords, |x| half::f16::from_f64(x).to_be_bytes()))
+            }
+            (Kind::Sparsevec, coords) => {
+                let (indexes, values): (Vec<u32>, Vec<u32>) = (0..)
+                    .zip(coords.numbers().iter().map(|&x| x as f32))
+                    .filter(|&(_, x)| x != 0.0)
+                    .map(|(i, x)| (i, x.to_bits()))
+                    .unzip();
+                let words = [len as u32, indexes.len() as u32, 0].into_iter().chain(indexes).chain(values);
+                of.receive(&words.flat_map(u32::to_be_bytes).collect::<Vec<_>>())
+            }
+            (Kind::Geometry | Kind::Geography, coords) if len == 2 || len == 3 => {
+                let srid = spelling::srid(vector)
+                    .unwrap_or(Some(declared_srid(of.modifier)).filter(|&srid| srid != 0).unwrap_or(self.srid));
+                of.receive(&write_point(&coords.numbers(), srid))
+            }
+            _ => return Err(self.misfit(vector)),
+        };
+        Ok(vec![value])
+    }
+
+    fn scalars(&self, vector: &Vector<'_>) -> Vec<Value> {
+        let mut spelt = vector.spelling.strip_prefix(&[spelling::SCALARS]).map(fields);
+        let numbers = vector.coords.numbers();
+        let columns = self.types.iter().zip(numbers.iter()).map(|(of, &x)| {
+            let number = Number::of(of).expect("scalar columns are numbers");
+            match spelt.as_mut().and_then(Iterator::next) {
+                Some(None) => Value::null(of.oid),
+                Some(Some(text)) if number.integer_bits().is_some() && !text.contains(&b'e') => {
+                    Codec::new(of.clone()).get(Some(text))
+                }
+                Some(Some(text)) if number == Number::Numeric => of.parse(text),
+                _ => of.parse(number.print(x).as_bytes()),
+            }
+        });
+        columns.collect()
+    }
+
+    fn array(&self, number: Number, numbers: &[f64]) -> Value {
+        let of = &self.types[0];
+        // SAFETY: a catalog lookup.
+        let element = unsafe { pg_sys::get_element_type(of.oid) };
+        match element {
+            pg_sys::FLOAT8OID => Value::array(element, numbers.iter().map(|&x| Value::of(x))),
+            pg_sys::FLOAT4OID if numbers.iter().all(|&x| (x as f32).is_finite() == x.is_finite()) => {
+                Value::array(element, numbers.iter().map(|&x| Value::of(x as f32)))
+            }
+            _ => of.parse(
+                format!("{{{}}}", numbers.iter().map(|&x| number.print(x)).collect::<Vec<_>>().join(",")).as_bytes(),
+            ),
+        }
+    }
+
+    fn misfit(&self, vector: &Vector<'_>) -> recon_core::Error {
+        let types = self.types.iter().map(super::Type::display).collect::<Vec<_>>().join(", ");
+        Cause::TypeMismatch.error(
+            format!("a remote vector of {} dimensions does not fit the local {types}", vector.coords.len()),
+            "Check that vector names the right columns, or leave such rows out with filter.",
+        )
+    }
+}
+
+fn packed<const N: usize>(header: &[u8], coords: &Coords<'_>, bytes: impl Fn(f64) -> [u8; N]) -> Vec<u8> {
+    let mut out = header.to_vec();
+    out.extend(coords.numbers().iter().flat_map(|&x| bytes(x)));
+    out
+}
