@@ -14,7 +14,7 @@ cd "$ROOT" || exit
 PATH=$CACHE/venv/bin:$PATH
 shopt -s globstar
 
-check shellcheck --external-sources .ci/run scripts/**/*.sh
+check shellcheck --external-sources .ci/run scripts/**/*.sh examples/*.sh
 check ruff check --quiet
 check ruff format --check --quiet
 check mypy

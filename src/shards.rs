@@ -60,20 +60,18 @@ impl<'a> Parts<'a> {
             return whole();
         }
 
+        let by_place = scanner.leaves.is_some();
+        let connect = |placement: &Placement| match &placement.server {
+            None => Err(None),
+            Some(_) if placement.renames => Err(Some("its columns have other names there".into())),
+            Some(_) if placement.written => Err(Some("this transaction has written to it".into())),
+            Some(server) => or_reason(|| Peer::open(server, placement.table.clone(), description, Role::Shard { by_place })),
+        };
+        let peers: Vec<_> = placements.iter().map(connect).collect();
         let mut parts = Parts { shape, scanned: Vec::new(), shards: Vec::new() };
-        for (index, (leaf, placement)) in relation.leaves.iter().zip(placements).enumerate() {
-            let by_place = scanner.leaves.is_some();
-            let opened = match placement.server {
-                None => Err(None),
-                Some(_) if placement.renames => Err(Some("its columns have other names there".into())),
-                Some(_) if placement.written => Err(Some("this transaction has written to it".into())),
-                Some(server) => {
-                    attempt(|| Peer::open(&server, placement.table, description, Role::Shard { by_place }).or_raise())
-                        .map_err(|thrown| if thrown.is_cancel() { thrown.rethrow() } else { Some(thrown.message()) })
-                }
-            };
-            match opened {
-                Ok((peer, _)) => parts.shards.push((peer, if by_place { (index as Address) << 48 } else { 0 })),
+        for (index, ((leaf, placement), peer)) in relation.leaves.iter().zip(placements).zip(peers).enumerate() {
+            match peer.and_then(|mut peer| or_reason(|| peer.opened()).map(|_| peer)) {
+                Ok(peer) => parts.shards.push((peer, if by_place { (index as Address) << 48 } else { 0 })),
                 Err(reason) => {
                     reason.into_iter().for_each(|reason| slowly(&leaf.name, &reason));
                     if !placement.readable {
@@ -113,6 +111,11 @@ impl<'a> Parts<'a> {
     pub fn traffic(&self) -> Vec<Traffic> {
         self.shards.iter().map(|(peer, _)| peer.traffic()).collect()
     }
+}
+
+/// Catches the failure of a shard, as the reason for reading it the slow way.
+fn or_reason<T>(work: impl FnOnce() -> Result<T>) -> std::result::Result<T, Option<String>> {
+    attempt(|| work().or_raise()).map_err(|thrown| if thrown.is_cancel() { thrown.rethrow() } else { Some(thrown.message()) })
 }
 
 impl Local for Parts<'_> {

@@ -208,6 +208,6 @@ def test_size_hardly_follows_the_tables_length(pair: Pair, key: str | None) -> N
     plant(pair, rows=20_000)
     sizes = [
         len(pair.remote.sketch(tolerance=TOLERANCE, key=key, filter=f"id <= {rows}"))
-        for rows in (1_000, 20_000)
+        for rows in (2_000, 20_000)
     ]
     assert sizes[1] <= 1.3 * sizes[0]

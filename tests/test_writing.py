@@ -102,7 +102,7 @@ def test_a_trigger_that_keeps_a_row_different_gets_a_warning(items: Pair, method
 
 def test_a_narrower_type_gets_a_warning(items: Pair, method: Method) -> None:
     items.local.run("ALTER TABLE items ADD price numeric(6, 1) DEFAULT 1")
-    items.remote.run("ALTER TABLE items ADD price numeric DEFAULT 1")
+    items.remote.run("ALTER TABLE items ADD price numeric DEFAULT 1.0")
     items.remote.run("UPDATE items SET price = 1.25 WHERE id = 40")
     method.repair(items, deletes=True)
     assert "differ" in items.local.said("WARNING")
@@ -215,5 +215,7 @@ def test_foreign_tables(items: Pair, method: Method) -> None:
     items.local.run("""CREATE FOREIGN TABLE far (id bigint, title text, embedding real[])
                        SERVER itself OPTIONS (table_name 'items')""")
     with refused("22023", naming=["key"]):
-        method.diff(items, rel="far", remote_rel="items")
+        items.local.call("diff", items.peer, "far", 1, remote_rel="items")
+    with refused("22023", naming=["key"]):
+        items.local.sketch("far")
     reconcile(method, items, PLANTED, rel="far", remote_rel="items", key="id")

@@ -18,10 +18,9 @@ export!(emd);
 
 fn emd(call: Call) -> Option<Datum> {
     with_snapshot(|| {
-        let k = call.get::<i32>(2).and_then(|k| usize::try_from(k).ok());
-        let k = k.ok_or_else(|| {
-            Cause::Argument.error("k must be 0 or more", "It is how many of the worst pairs to leave out.")
-        })?;
+        let hint = "It is how many of the worst pairs to leave out.";
+        let k = call.get::<i32>(2).ok_or_else(|| super::null_argument("k", hint))?;
+        let k = usize::try_from(k).map_err(|_| Cause::Argument.error(format!("k must be 0 or more, not {k}"), hint))?;
         let (a, metric) = vectors(call, 0, call.text(4).map(|name| name.parse()).transpose()?)?;
         earth_movers_distance(metric, &a, &vectors(call, 1, Some(metric))?.0, k)
     })

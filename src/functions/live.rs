@@ -94,7 +94,8 @@ fn connect(
     let space = Space { metric: description.metric, tolerance };
     let settings = Settings { layout: description.layout().clone(), space, seed, memory: settings::max_memory() };
     let table = call.text(remote_rel).unwrap_or_else(|| description.relation.display());
-    let (peer, opened) = Peer::open(&address, table, description, Role::Remote(settings.clone()))?;
+    let mut peer = Peer::open(&address, table, description, Role::Remote(settings.clone()))?;
+    let opened = peer.opened()?;
     description.check_ignored(&opened.ignored)?;
     Ok((peer, opened, settings))
 }

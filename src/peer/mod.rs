@@ -81,8 +81,9 @@ pub struct Opened {
 pub struct Peer(Connection);
 
 impl Peer {
-    /// Connects, begins a snapshot, and has the peer match `table` to the description.
-    pub fn open(address: &str, table: String, description: &Description, role: Role) -> Result<(Peer, Opened)> {
+    /// Connects, begins a snapshot, and has the peer match `table` to the description. The answer is
+    /// [`Peer::opened`], so that several peers can work on this at once.
+    pub fn open(address: &str, table: String, description: &Description, role: Role) -> Result<Peer> {
         let mut peer = Peer(Connection::open(address)?);
         let opening = Opening {
             table,
@@ -97,10 +98,13 @@ impl Peer {
         let begin =
             "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; SET LOCAL client_connection_check_interval = 100; ";
         peer.0.send(&call(begin, &Request::Open(Box::new(opening))));
-        let opened: Opened =
-            from_bytes(&peer.receive()?).map_err(|_| Error::protocol("the peer's first answer is malformed"))?;
-        peer.0.expect_rows(opened.rows);
-        Ok((peer, opened))
+        Ok(peer)
+    }
+
+    pub fn opened(&mut self) -> Result<Opened> {
+        let opened: Opened = from_bytes(&self.receive()?).map_err(|_| Error::protocol("the peer's first answer is malformed"))?;
+        self.0.expect_rows(opened.rows);
+        Ok(opened)
     }
 
     pub fn request(&mut self, request: &Request<'_>) {

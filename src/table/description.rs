@@ -173,7 +173,8 @@ impl Description {
 
     fn assemble(relation: Relation, origin: Origin, metric: Option<Metric>) -> Result<Description> {
         let types = origin.vector.iter().map(|name| named(&relation, name, "vector").map(Attribute::base_type));
-        let storage = Storage::new(types.collect::<Result<_>>()?, metric)?;
+        let storage = Storage::new(types.collect::<Result<_>>()?, metric)
+            .map_err(|error| Error { message: format!("vector '{}': {error}", origin.vector.join(", ")), ..error })?;
         let metric = metric.unwrap_or_else(|| storage.default_metric());
         Ok(Description { alias: quote(&relation.name), relation, origin, copied: Vec::new(), storage, metric })
     }

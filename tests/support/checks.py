@@ -153,4 +153,5 @@ def _assert_same_keys(reported: list[Record], expected: list[Difference], slack:
 
 
 def _as_reals(vector: Any) -> bytes:
-    return coordinates(vector).astype(np.float32).tobytes()
+    # Adding zero drops the sign of -0, as jsonb does.
+    return (coordinates(vector) + 0.0).astype(np.float32).tobytes()

@@ -7,9 +7,10 @@ use serde::{Deserialize, Serialize};
 use crate::metric::{Metric, Tolerance, normalise, on_sphere};
 use crate::vector::{Coords, Vector};
 
-/// A point is placed only while `dimensions × magnitude` stays within this many radii. That leaves an `f64` some 14
-/// bits below the radius, after summing over the dimensions. Larger vectors are hashed and sent exactly.
-const RANGE: f64 = (1u64 << 38) as f64;
+/// A point is placed only while its magnitude times its dimensions (or 4, if that is more) stays within this many
+/// radii. That leaves an `f64` some 12 bits below the radius, and lets fixed-point coordinates fit 64 bits. Larger
+/// vectors are hashed and sent exactly.
+const RANGE: f64 = (1u64 << 40) as f64;
 
 /// Arithmetic in `f32` is used while a point's length stays within this many radii: its error is then about a
 /// thousandth of the radius.
@@ -102,6 +103,11 @@ impl Embedder {
         Embedder { space, radius: space.radius(), buffer: Vec::new(), narrowed: Vec::new() }
     }
 
+    #[inline]
+    fn largest(&self, coords: &Coords<'_>) -> f64 {
+        RANGE * self.radius / coords.len().max(4) as f64
+    }
+
     /// Whether a vector has a position that is past the range that can be placed, or close to its edge.
     pub fn is_outsized(&self, coords: &Coords<'_>) -> bool {
         let magnitude = self.space.metric.magnitude(coords).map(|magnitude| match self.space.metric {
@@ -110,7 +116,7 @@ impl Embedder {
             _ => magnitude,
         });
         let beyond =
-            |magnitude: f64| self.radius < RADII.start || magnitude * coords.len() as f64 > 0.999 * RANGE * self.radius;
+            |magnitude: f64| self.radius < RADII.start || magnitude > 0.999 * self.largest(coords);
         !self.space.tolerance.is_exact() && magnitude.is_some_and(beyond)
     }
 
@@ -122,7 +128,7 @@ impl Embedder {
             return None;
         }
         let mut magnitude = self.space.metric.magnitude(coords)?;
-        let mut log_length = 0.0;
+        let (largest, mut log_length) = (self.largest(coords), 0.0);
         let mut position = match (coords, self.space.metric) {
             (_, Metric::Cosine) => {
                 self.buffer.clear();
@@ -146,11 +152,10 @@ impl Embedder {
             (Coords::Bits { bytes, len }, _) => Position::Bits { bytes, len: *len },
             (Coords::Null, _) => return None,
         };
-        let dimensions = coords.len() as f64;
-        if magnitude * dimensions > RANGE * self.radius {
+        if magnitude > largest {
             return None;
         }
-        let length = magnitude * dimensions.sqrt() * self.space.slack(coords.len());
+        let length = magnitude * (coords.len() as f64).sqrt() * self.space.slack(coords.len());
         let single = length <= SINGLE_RANGE * self.radius && (1e-20..1e20).contains(&self.radius);
         if let (Position::F64(unit), Metric::Cosine, true) = (position, self.space.metric, single) {
             self.narrowed.clear();

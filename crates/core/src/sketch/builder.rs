@@ -24,8 +24,6 @@ impl Builder {
     /// Returns the row's id in the finest layer.
     #[inline]
     pub fn add(&mut self, row: &Row<'_>) -> Result<u64> {
-        self.sketch.allocate()?;
-        self.sketch.rows += 1;
         let dimensions = row.vector.coords.len();
         if dimensions > self.sketch.dimensions {
             self.sketch.dimensions = dimensions;
@@ -37,6 +35,8 @@ impl Builder {
                 &self.sketch.shape,
             )?;
         }
+        self.sketch.allocate()?;
+        self.sketch.rows += 1;
         let mut finest = 0;
         for (layer, (encoder, staging)) in self.sketch.layers.iter_mut().zip(&mut self.stages).rev() {
             finest = insert(layer, encoder, staging, row)?;
