@@ -6,7 +6,7 @@ use recon_core::Result;
 use recon_core::difference::Found;
 use recon_core::live::Link;
 use recon_core::row::Row;
-use recon_core::sketch::{Local, Scanned, Shape, Sketch};
+use recon_core::sketch::{Local, Roster, Scanned, Shape, Sketch};
 use recon_core::table::{Address, Table};
 use recon_core::wire::Reader;
 use serde::Deserialize;
@@ -30,7 +30,7 @@ struct Placement {
 pub struct Parts<'a> {
     shape: &'a Shape,
     /// The parts that are read from here, each with its rows' ids if it kept them.
-    scanned: Vec<(Scanner<'a>, Option<Vec<(u64, Address)>>)>,
+    scanned: Vec<(Scanner<'a>, Option<Roster>)>,
     /// Each shard, and what to add to its addresses to make them the whole table's.
     shards: Vec<(Peer, Address)>,
 }
@@ -65,7 +65,9 @@ impl<'a> Parts<'a> {
             None => Err(None),
             Some(_) if placement.renames => Err(Some("its columns have other names there".into())),
             Some(_) if placement.written => Err(Some("this transaction has written to it".into())),
-            Some(server) => or_reason(|| Peer::open(server, placement.table.clone(), description, Role::Shard { by_place })),
+            Some(server) => {
+                or_reason(|| Peer::open(server, placement.table.clone(), description, Role::Shard { by_place }))
+            }
         };
         let peers: Vec<_> = placements.iter().map(connect).collect();
         let mut parts = Parts { shape, scanned: Vec::new(), shards: Vec::new() };
@@ -88,18 +90,14 @@ impl<'a> Parts<'a> {
     /// The sketch of all parts, whose keys must be unique. With `roster`, each keeps what makes [`Local`] quick.
     pub fn sketch(&mut self, roster: bool) -> Result<Sketch> {
         self.ask(&Request::Sketch { shape: self.shape.clone(), roster });
-        let mut sum: Option<Sketch> = None;
-        let mut add = |part: Sketch| match &mut sum {
-            Some(sum) => sum.add(&part),
-            None => Ok(sum = Some(part)),
-        };
+        let mut sum = None;
         for (scanner, kept) in &mut self.scanned {
             scanner.check_key()?;
             let sketched = scanner.sketch(self.shape, roster)?;
             *kept = sketched.roster;
-            add(sketched.sketch)?;
+            sketched.sketch.add_to(&mut sum)?;
         }
-        self.shards.iter_mut().try_for_each(|(peer, _)| add(Sketch::from_bytes(&peer.receive()?)?))?;
+        self.shards.iter_mut().try_for_each(|(peer, _)| Sketch::from_bytes(&peer.receive()?)?.add_to(&mut sum))?;
         Ok(sum.expect("there is at least one part"))
     }
 
@@ -115,7 +113,8 @@ impl<'a> Parts<'a> {
 
 /// Catches the failure of a shard, as the reason for reading it the slow way.
 fn or_reason<T>(work: impl FnOnce() -> Result<T>) -> std::result::Result<T, Option<String>> {
-    attempt(|| work().or_raise()).map_err(|thrown| if thrown.is_cancel() { thrown.rethrow() } else { Some(thrown.message()) })
+    attempt(|| work().or_raise())
+        .map_err(|thrown| if thrown.is_cancel() { thrown.rethrow() } else { Some(thrown.message()) })
 }
 
 impl Local for Parts<'_> {

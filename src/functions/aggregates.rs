@@ -5,7 +5,7 @@ use pgrx::pg_sys::Datum;
 use recon_core::Result;
 use recon_core::error::Cause;
 use recon_core::row::Row;
-use recon_core::sketch::{Builder, Shape, Sketch};
+use recon_core::sketch::{Builder, Roster, Shape, Sketch};
 use recon_core::table::Address;
 
 use super::sketch_type::to_datum;
@@ -20,23 +20,16 @@ export!(add_row, add_vector, add_sketch, combine_states, serialise_state, deseri
 
 #[derive(Default)]
 struct State {
-    /// Rows on their way into `sum`.
+    /// A state is given either rows or sketches.
     builder: Option<Builder>,
     sum: Option<Sketch>,
     /// Each row's id and address, while there is room for them.
-    roster: Option<Vec<(u64, Address)>>,
+    roster: Option<Roster>,
     /// The bytes of the shape that `sketch_agg` began with.
     shape: Option<Vec<u8>>,
 }
 
 impl State {
-    fn add(&mut self, sketch: &Sketch) -> Result<()> {
-        match &mut self.sum {
-            Some(sum) => sum.add(sketch),
-            None => Ok(self.sum = Some(sketch.clone())),
-        }
-    }
-
     /// Reads the state and leaves its meaning as it is, since a window may go on adding to it.
     fn with_sketch<T>(&mut self, read: impl FnOnce(&Sketch, Option<&[(u64, Address)]>) -> T) -> Result<T> {
         if let (Some(builder), None) = (&mut self.builder, &self.sum) {
@@ -116,23 +109,20 @@ fn vector_shape(call: Call) -> Result<(Shape, Storage)> {
 fn add_sketch(call: Call) -> Option<Datum> {
     let Some(bytes) = call.bytes(1) else { return call.datum(0) };
     let state = call.state(0).unwrap_or_else(|| call.new_state(State::default()));
-    state.add(&Sketch::from_bytes(bytes).or_raise()).or_raise();
+    Sketch::from_bytes(bytes).or_raise().add_to(&mut state.sum).or_raise();
     pointer(state)
 }
 
 fn combine_states(call: Call) -> Option<Datum> {
     let Some(other) = call.state::<State>(1) else { return call.datum(0) };
     let state = call.state(0).unwrap_or_else(|| call.new_state(State { roster: Some(Vec::new()), ..State::default() }));
-    let merged = other.with_sketch(|sketch, roster| {
-        match (&mut state.roster, roster) {
-            (Some(all), Some(part)) if all.len() + part.len() <= crate::table::MOST_ROSTER_ROWS => {
-                all.extend_from_slice(part)
-            }
-            (all, _) => *all = None,
-        }
-        state.add(sketch)
-    });
-    merged.flatten().or_raise();
+    match (&mut state.roster, other.roster.take()) {
+        (Some(all), Some(part)) if all.is_empty() => *all = part,
+        (Some(all), Some(part)) if all.len() + part.len() <= crate::table::MOST_ROSTER_ROWS => all.extend(part),
+        (all, _) => *all = None,
+    }
+    // The other state has always been deserialised, so it is a sketch, and is not used again.
+    other.sum.take()?.add_to(&mut state.sum).or_raise();
     pointer(state)
 }
 

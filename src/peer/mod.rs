@@ -102,7 +102,8 @@ impl Peer {
     }
 
     pub fn opened(&mut self) -> Result<Opened> {
-        let opened: Opened = from_bytes(&self.receive()?).map_err(|_| Error::protocol("the peer's first answer is malformed"))?;
+        let opened: Opened =
+            from_bytes(&self.receive()?).map_err(|_| Error::protocol("the peer's first answer is malformed"))?;
         self.0.expect_rows(opened.rows);
         Ok(opened)
     }

@@ -6,8 +6,8 @@ use base64_simd::STANDARD_NO_PAD as BASE64;
 use pgrx::{PgXactCallbackEvent, pg_sys, register_xact_callback};
 use recon_core::error::Cause;
 use recon_core::live::{self, PROTOCOL};
-use recon_core::sketch::{Local, Scanned, Shape};
-use recon_core::table::{Address, Table};
+use recon_core::sketch::{Local, Roster, Scanned, Shape};
+use recon_core::table::Table;
 use recon_core::wire::{from_bytes, to_bytes};
 use recon_core::{Error, Result};
 
@@ -26,7 +26,7 @@ struct Session {
     needs_places: bool,
     live: Option<live::Peer>,
     /// For a shard, the shape that it sketched and the rows' ids.
-    sketched: Option<(Shape, Option<Vec<(u64, Address)>>)>,
+    sketched: Option<(Shape, Option<Roster>)>,
 }
 
 thread_local! {

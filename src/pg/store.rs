@@ -63,12 +63,8 @@ impl Store {
     /// A store that queries can name. It must be [`Store::close`]d; after an error the abort does that.
     pub fn new(name: &'static str, descriptor: Descriptor) -> Store {
         // SAFETY: plain arguments.
-        Store {
-            name,
-            descriptor,
-            tuples: unsafe { pg_sys::tuplestore_begin_heap(false, false, pg_sys::work_mem) },
-            rows: 0,
-        }
+        let tuples = unsafe { pg_sys::tuplestore_begin_heap(false, false, pg_sys::work_mem) };
+        Store { name, descriptor, tuples, rows: 0 }
     }
 
     /// The store that a set-returning function hands its result over in.

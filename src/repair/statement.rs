@@ -36,6 +36,9 @@ impl Counts {
     }
 }
 
+/// Picks the count that a command adds to.
+type Counter = fn(&mut Counts) -> &mut u64;
+
 pub struct Writer<'a> {
     pub(super) scanner: &'a Scanner<'a>,
     pub(super) stage: &'a Stage<'a>,
@@ -112,7 +115,7 @@ impl<'a> Writer<'a> {
     /// Deletes come first and inserts last, so that a unique value is free before it is taken again.
     fn execute(&self) -> Counts {
         let Stage { inserts, updates, deletes, groups, facts, .. } = self.stage;
-        let mut commands: Vec<(String, fn(&mut Counts) -> &mut u64)> = Vec::new();
+        let mut commands: Vec<(String, Counter)> = Vec::new();
         if deletes.rows > 0 {
             let sql = format!("DELETE FROM {} USING {} WHERE {}", self.table, from(deletes), self.unchanged(deletes));
             commands.push((sql, |counts| &mut counts.deleted));

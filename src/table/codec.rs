@@ -52,11 +52,8 @@ impl RowCodec {
             rest = &rest[codecs.len()..];
         }
         // SAFETY: by the caller's promise.
-        Ok(Row {
-            record: (&self.record).into(),
-            ignored: (&self.ignored).into(),
-            vector: unsafe { self.vector.read(rest) }?,
-        })
+        let vector = unsafe { self.vector.read(rest) }?;
+        Ok(Row { record: (&self.record).into(), ignored: (&self.ignored).into(), vector })
     }
 
     /// A row from anywhere as values of the columns' base types, with their modifiers applied.

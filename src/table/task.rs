@@ -7,7 +7,7 @@ use pgrx::pg_sys::{self, Datum};
 use recon_core::error::Cause;
 use recon_core::metric::Metric;
 use recon_core::row::{Layout, Row};
-use recon_core::sketch::{Shape, Sketch};
+use recon_core::sketch::{Roster, Shape, Sketch};
 use recon_core::table::{Address, Recipe};
 use recon_core::wire::{self, put_bytes};
 use recon_core::{Error, Result};
@@ -169,7 +169,7 @@ unsafe fn record_header(row: Datum) -> Result<(pg_sys::HeapTupleHeader, i32)> {
 /// What [`Task::Sketch`] gives.
 pub struct Sketched {
     pub sketch: Sketch,
-    pub roster: Option<Vec<(u64, Address)>>,
+    pub roster: Option<Roster>,
 }
 
 impl Sketched {

@@ -186,6 +186,8 @@ fn floats<'a, T: Plain, const N: usize>(
     buffer: &'a mut Vec<T>,
     from: impl Fn([u8; N]) -> T,
 ) -> &'a [T] {
+    // A page is filled from its end, so the next row lies just before this one, and can load while this one is hashed.
+    recon_core::simd::prefetch_before(bytes);
     // SAFETY: every bit pattern is a value of a `Plain` type.
     if let ([], aligned, []) = unsafe { bytes.align_to() } {
         return aligned;

@@ -1,17 +1,18 @@
-//! Makes datums of vectors. Each goes through its type's own input or receive function, which checks it.
+//! Makes datums of vectors. Nearly all go through the type's own input or receive function, which checks them.
 
 use pgrx::pg_sys;
 use recon_core::Result;
 use recon_core::error::Cause;
 use recon_core::row::fields;
-use recon_core::vector::{Coords, Vector};
+use recon_core::simd::largest_f32;
+use recon_core::vector::{Coords, MAX_DIMENSIONS, Vector};
 
 use super::field::Codec;
 use super::geometry::{declared_srid, write_point};
 use super::numbers::Number;
 use super::portable::pinned;
 use super::storage::{Kind, Storage, spelling};
-use crate::pg::datum::Value;
+use crate::pg::datum::{self, Value};
 
 impl Storage {
     /// A value for each of the vector's columns.
@@ -40,6 +41,11 @@ impl Storage {
                 _ => self.array(number, &coords.numbers()),
             },
             (Kind::Point, coords) if len == 2 => of.receive(&packed(&[], coords, f64::to_be_bytes)),
+            (Kind::Vector, Coords::F32(xs)) if is_plain_vector(xs, of.modifier) => {
+                let mut bytes = [(len as u16).to_ne_bytes(), [0; 2]].concat();
+                bytes.extend(xs.iter().flat_map(|x| x.to_ne_bytes()));
+                Value { type_oid: of.oid, datum: Some(datum::from_bytes(&bytes)) }
+            }
             (Kind::Vector, coords) => of.receive(&packed(&dense_header, coords, |x| (x as f32).to_be_bytes())),
             (Kind::Halfvec, coords) => {
                 of.receive(&packed(&dense_header, coords, |x| half::f16::from_f64(x).to_be_bytes()))
@@ -102,6 +108,13 @@ impl Storage {
             "Check that vector names the right columns, or leave such rows out with filter.",
         )
     }
+}
+
+/// Whether pgvector would take these as they are. Its receive function is a third of the cost of staging a row.
+fn is_plain_vector(xs: &[f32], modifier: i32) -> bool {
+    (1..=MAX_DIMENSIONS).contains(&xs.len())
+        && (modifier < 0 || modifier as usize == xs.len())
+        && largest_f32(xs).is_finite()
 }
 
 fn packed<const N: usize>(header: &[u8], coords: &Coords<'_>, bytes: impl Fn(f64) -> [u8; N]) -> Vec<u8> {

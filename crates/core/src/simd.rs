@@ -123,6 +123,20 @@ mod x86 {
     }
 }
 
+/// Asks for the bytes just before `bytes`, as many again, to be brought into the cache. It is only a hint.
+#[inline]
+pub fn prefetch_before(bytes: &[u8]) {
+    const LINE: usize = 64;
+    for line in 1..=bytes.len().min(4096) / LINE + 2 {
+        let _address = bytes.as_ptr().wrapping_sub(line * LINE);
+        #[cfg(target_arch = "x86_64")]
+        // SAFETY: a prefetch reads nothing, and cannot fault at any address.
+        unsafe {
+            std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T1 }>(_address.cast());
+        }
+    }
+}
+
 /// Compiles ordinary functions once for each instruction set.
 macro_rules! vectorised {
     ($($function:item)*) => {$(

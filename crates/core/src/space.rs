@@ -115,8 +115,7 @@ impl Embedder {
             Metric::Sphere => crate::metric::EARTH_RADIUS,
             _ => magnitude,
         });
-        let beyond =
-            |magnitude: f64| self.radius < RADII.start || magnitude > 0.999 * self.largest(coords);
+        let beyond = |magnitude: f64| self.radius < RADII.start || magnitude > 0.999 * self.largest(coords);
         !self.space.tolerance.is_exact() && magnitude.is_some_and(beyond)
     }
 

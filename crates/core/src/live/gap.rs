@@ -9,7 +9,7 @@ use ahash::AHashSet;
 use super::Sink;
 use super::bands::match_lanes;
 use super::lanes::{Keyless, Lanes, MOST_GRIDS, Open, tight_lanes};
-use super::message::Request;
+use super::message::{Request, Runs};
 use super::nearby::{ANY_NEAR, LIKELY_NEAR, Search};
 use super::rateless::{self, SYMBOL_BYTES, Symbol};
 use super::roster::{Entry, Roster, fetch};
@@ -144,17 +144,16 @@ impl Gap<'_, '_> {
         let (settings, whole) = (self.session.settings, self.local.is_whole());
         // Local rows can be decided here if every remote row comes over, which may be less than sending them.
         let complete = whole && self.open.rows >= self.remote_rows - unmatched.len();
-        let wanted = if complete {
-            Vec::from_iter(Some(0..self.remote_rows))
-        } else {
-            unmatched.iter().map(|&index| index..index + 1).collect()
+        let wanted = match complete {
+            true => Runs::new(std::iter::once(0..self.remote_rows)),
+            false => Runs::new(unmatched.iter().map(|&index| index..index + 1)),
         };
         // At tolerance 0 an id that the other side lacks is the whole answer.
         let exact = settings.space.tolerance.is_exact() && whole && !complete && self.remote_open < self.remote_rows;
 
         let (open, settled) = self.local.entries.split_at(self.open.rows);
         let mut near = AHashSet::new();
-        self.session.fetch(wanted, self.width, |table, rows| {
+        self.session.fetch(wanted, |table, rows| {
             let mut search = Search::new(settings, &rows);
             let mut mark = |address| near.extend([address]);
             search.run(table, Some(open), if complete { ANY_NEAR } else { LIKELY_NEAR }, Some(&mut mark))?;
@@ -165,10 +164,10 @@ impl Gap<'_, '_> {
         })?;
         self.open.keep(&mut self.local, |_, entry| !near.contains(&entry.address()));
 
-        let batch = settings.message_bytes() / self.local.width.max(64) + 1;
+        let batch = (settings.message_bytes() / self.local.width.max(1)).clamp(1, settings.most_rows());
         for entries in self.local.entries[..self.open.rows].chunks(batch) {
             let mut rows = Vec::new();
-            fetch(self.session.table, entries, |row, address| {
+            fetch(self.session.table, entries.iter().map(Entry::address), |row, address| {
                 rows.push(Found { row: row.into_owned(), address });
                 Ok(())
             })?;

@@ -194,7 +194,7 @@ fn recompute<T: Copy + Default>(
     let mut values = Vec::with_capacity(entries.len());
     for entries in entries.chunks(1 << 16) {
         let mut found = AHashMap::new();
-        fetch(table, entries, |row, address| {
+        fetch(table, entries.iter().map(Entry::address), |row, address| {
             found.insert(address, of(&row));
             Ok(())
         })?;

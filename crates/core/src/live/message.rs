@@ -15,8 +15,10 @@ pub enum Request<'a> {
     Narrow { last: u64 },
     /// With a key: the count and checksum of each child of each node, then a tag and checksum for each listed row.
     Open { splits: Vec<Split>, lists: Runs },
-    /// Whole rows, in any order, after a byte that is 0 if they would not fit in a message.
+    /// These rows are wanted whole. Answered by as many of them as a message holds, in any order.
     Fetch(Runs),
+    /// The next message of wanted rows.
+    More,
     /// Keyless: coded symbols of the open rows' ids.
     Symbols { first: usize, count: usize },
     /// Keyless: only rows whose ids begin with one of these 32 bits (as gaps) stay open. With `regrid` they get new
@@ -55,13 +57,19 @@ pub struct Runs(Vec<(usize, usize)>);
 
 impl Runs {
     pub fn new(ranges: impl IntoIterator<Item = Range<usize>>) -> Runs {
-        let mut end = 0;
-        Runs(
-            ranges
-                .into_iter()
-                .map(|range| (range.start - std::mem::replace(&mut end, range.end), range.len()))
-                .collect(),
-        )
+        let (mut runs, mut end) = (Vec::<(usize, usize)>::new(), 0);
+        for range in ranges {
+            match runs.last_mut() {
+                Some((_, len)) if range.start == end => *len += range.len(),
+                _ => runs.push((range.start - end, range.len())),
+            }
+            end = range.end;
+        }
+        Runs(runs)
+    }
+
+    pub fn rows(&self) -> usize {
+        self.0.iter().map(|&(_, len)| len).sum()
     }
 
     /// The ranges, which must lie within `rows`.

@@ -53,6 +53,11 @@ impl Settings {
         (self.memory / 32).clamp(16 << 10, 4 << 20)
     }
 
+    /// How many whole rows a message may hold, however narrow they are.
+    fn most_rows(&self) -> usize {
+        self.message_bytes() / 64
+    }
+
     /// How many coded symbols a side may hold, in the three copies that decoding them takes.
     fn most_symbols(&self) -> usize {
         (self.memory / 128).max(4096)

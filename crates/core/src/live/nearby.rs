@@ -6,7 +6,7 @@
 
 use super::Settings;
 use super::lanes::{Keyless, Lanes, Locator, STEPS, WIDE_LANES, separation};
-use super::roster::fetch;
+use super::roster::{Entry, fetch};
 use crate::row::Row;
 use crate::simd::vectorised;
 use crate::table::{Address, Table};
@@ -59,13 +59,13 @@ impl<'a> Search<'a> {
             return Ok(());
         }
         let mut hits = Vec::new();
-        let candidates: Option<Vec<&Keyless>> = entries.map(|entries| {
+        let candidates: Option<Vec<Address>> = entries.map(|entries| {
             let possible = |entry: &&Keyless| {
                 interrupt::check();
                 probe(&self.masks, &self.indexed, entry, reach, &mut hits);
                 !(hits.is_empty() && self.outsized.is_empty())
             };
-            entries.iter().filter(possible).collect()
+            entries.iter().filter(possible).map(Entry::address).collect()
         });
         let mut visit = |row: Row<'_>, address: Address| {
             probe(&self.masks, &self.indexed, &self.locator.locate(&row, false), reach, &mut hits);

@@ -1,7 +1,5 @@
 //! The remote side: answers requests from one snapshot of its table.
 
-use std::ops::Range;
-
 use ahash::AHashSet;
 
 use super::Settings;
@@ -13,13 +11,14 @@ use super::roster::{Entry, Roster, fetch};
 use super::{measure, rateless};
 use crate::error::reserve;
 use crate::row::Row;
-use crate::table::Table;
+use crate::table::{Address, Table};
 use crate::wire::{Reader, from_bytes, put_varint, to_bytes};
 use crate::{Error, Result, interrupt};
 
 pub struct Peer {
     settings: Settings,
     state: State,
+    outbox: Outbox,
 }
 
 enum State {
@@ -30,7 +29,7 @@ enum State {
 
 impl Peer {
     pub fn new(settings: Settings) -> Peer {
-        Peer { settings, state: State::Idle }
+        Peer { settings, state: State::Idle, outbox: Outbox::default() }
     }
 
     pub fn answer(&mut self, table: &mut dyn Table, request: &[u8]) -> Result<Vec<u8>> {
@@ -66,14 +65,24 @@ impl Peer {
             (Request::Open { splits, lists }, State::Keyed(roster)) => {
                 return open_groups(roster, &splits, &lists, settings);
             }
-            (Request::Fetch(runs), State::Keyed(roster)) => return rows(table, &roster.entries, &runs, settings),
-            (Request::Fetch(runs), State::Keyless(roster, _)) => return rows(table, &roster.entries, &runs, settings),
+            (Request::Fetch(wanted), State::Keyed(roster)) => {
+                self.outbox = Outbox::new(roster, &wanted)?;
+                return self.outbox.next_message(table, settings);
+            }
+            (Request::Fetch(wanted), State::Keyless(roster, _)) => {
+                self.outbox = Outbox::new(roster, &wanted)?;
+                return self.outbox.next_message(table, settings);
+            }
+            (Request::More, _) => return self.outbox.next_message(table, settings),
             (Request::Symbols { first, count }, State::Keyless(_, open)) => {
                 let symbols = rateless::encode(&open.ids, span(first, count, settings.most_symbols())?)?;
                 symbols.iter().for_each(|symbol| symbol.write(&mut out));
             }
             (Request::Keep { prefixes, regrid }, State::Keyless(roster, open)) => {
-                let sums = prefixes.iter().scan(0u32, |sum, &gap| Some(*sum = sum.wrapping_add(gap)).map(|()| *sum));
+                let sums = prefixes.iter().scan(0u32, |sum, &gap| {
+                    *sum = sum.wrapping_add(gap);
+                    Some(*sum)
+                });
                 let prefixes = AHashSet::from_iter(sums);
                 open.keep(roster, |_, entry| prefixes.contains(&((entry.id >> 32) as u32)));
                 put_varint(&mut out, open.rows as u64);
@@ -90,7 +99,7 @@ impl Peer {
             (Request::Check(bytes), State::Keyless(roster, open)) => {
                 let (mut reader, mut queries) = (Reader::new(bytes), Vec::new());
                 while !reader.rest().is_empty() {
-                    span(queries.len(), 1, settings.message_bytes() / 32)?;
+                    span(queries.len(), 1, settings.most_rows())?;
                     queries.push(Row::read(&mut reader, &settings.layout)?);
                 }
                 let mut search = Search::new(settings, &queries);
@@ -142,17 +151,44 @@ fn open_groups(roster: &Roster<Keyed>, splits: &[Split], lists: &Runs, settings:
     Ok(out)
 }
 
-fn rows<E: Entry>(table: &mut dyn Table, entries: &[E], runs: &Runs, settings: &Settings) -> Result<Vec<u8>> {
-    let ranges = runs.ranges(entries.len())?;
-    let limit =
-        if ranges.iter().map(Range::len).sum::<usize>() > 1 { 4 * settings.message_bytes() } else { usize::MAX };
-    let mut out = vec![1];
-    fetch(table, ranges.into_iter().flat_map(|range| &entries[range]), |row, _| {
-        if out.len() <= limit {
-            reserve(&mut out, row.record.len() + row.ignored.len())?;
-            row.write(&mut out);
+/// The rows that are still to be sent.
+#[derive(Default)]
+struct Outbox {
+    /// In descending order. They leave from the end, so the table is read, and later written, in its own order.
+    addresses: Vec<Address>,
+    /// About how many bytes a row takes.
+    width: usize,
+}
+
+impl Outbox {
+    fn new<E: Entry>(roster: &Roster<E>, wanted: &Runs) -> Result<Outbox> {
+        let entries = wanted.ranges(roster.entries.len())?.into_iter().flat_map(|range| &roster.entries[range]);
+        let mut addresses: Vec<Address> = entries.map(E::address).collect();
+        addresses.sort_unstable_by(|a, b| b.cmp(a));
+        Ok(Outbox { addresses, width: roster.width })
+    }
+
+    fn next_message(&mut self, table: &mut dyn Table, settings: &Settings) -> Result<Vec<u8>> {
+        loop {
+            let count =
+                (settings.message_bytes() / self.width.max(1)).clamp(1, settings.most_rows()).min(self.addresses.len());
+            let (kept, mut out) = (self.addresses.len() - count, Vec::new());
+            let limit = if count > 1 { 2 * settings.message_bytes() } else { usize::MAX };
+            put_varint(&mut out, count as u64);
+            fetch(table, self.addresses[kept..].iter().copied(), |row, _| {
+                if out.len() <= limit {
+                    reserve(&mut out, row.record.len() + row.ignored.len())?;
+                    row.write(&mut out);
+                }
+                Ok(())
+            })?;
+            if out.len() <= limit {
+                self.width = (out.len() / count.max(1)).max(self.width / 2);
+                self.addresses.truncate(kept);
+                return Ok(out);
+            }
+            // These rows are far wider than the others.
+            self.width = 4 * settings.message_bytes() / count;
         }
-        Ok(())
-    })?;
-    Ok(if out.len() <= limit { out } else { vec![0] })
+    }
 }

@@ -89,18 +89,18 @@ impl<E: Entry> Roster<E> {
     }
 }
 
-/// Visits one row for each of `entries`, though more may share their addresses.
-pub fn fetch<'e, E: Entry + 'e>(
+/// Visits one row each time that an address is given, though more rows may share it.
+pub fn fetch(
     table: &mut dyn Table,
-    entries: impl IntoIterator<Item = &'e E>,
+    addresses: impl IntoIterator<Item = Address>,
     mut visit: impl FnMut(Row<'_>, Address) -> Result<()>,
 ) -> Result<()> {
     /// Bounds the memory that the addresses take, here and in the host.
     const BATCH: usize = 1 << 16;
-    let mut entries = entries.into_iter().peekable();
-    while entries.peek().is_some() {
+    let mut rest = addresses.into_iter().peekable();
+    while rest.peek().is_some() {
         let mut wanted = AHashMap::<Address, usize>::new();
-        entries.by_ref().take(BATCH).for_each(|entry| *wanted.entry(entry.address()).or_default() += 1);
+        rest.by_ref().take(BATCH).for_each(|address| *wanted.entry(address).or_default() += 1);
         let addresses: Vec<Address> = wanted.keys().copied().collect();
         table.fetch(Some(&addresses), &mut |row, address| match wanted.get_mut(&address) {
             Some(copies @ 1..) => {

@@ -1,8 +1,5 @@
 //! The steps that both protocols take on the local side.
 
-use std::collections::VecDeque;
-use std::ops::Range;
-
 use super::message::{Request, Runs, Scanned};
 use super::roster::{Entry, Roster};
 use super::{Link, Settings, Totals};
@@ -66,55 +63,32 @@ impl<'a> Session<'a> {
         Ok((local, prepared, remote))
     }
 
-    /// Fetches the remote rows at ascending `ranges`, a message at a time. The peer reads each batch while `visit`
-    /// works on the one before.
+    /// Fetches remote rows, a message at a time. The peer reads each batch while `visit` works on the one before.
     pub fn fetch(
         &mut self,
-        ranges: Vec<Range<usize>>,
-        width: usize,
+        wanted: Runs,
         mut visit: impl FnMut(&mut dyn Table, Vec<Row<'_>>) -> Result<()>,
     ) -> Result<()> {
-        let mut queue = VecDeque::from(ranges);
-        let mut size = self.settings.message_bytes() / width.max(64) + 1;
-        let mut batch = self.request_rows(&mut queue, size)?;
-        while !batch.is_empty() {
-            let asked: usize = batch.iter().map(Range::len).sum();
+        let mut left = wanted.rows();
+        self.totals.fetched += left as u64;
+        if left > 0 {
+            self.send(&Request::Fetch(wanted))?;
+        }
+        while left > 0 {
             let reply = self.receive()?;
             let mut reader = Reader::new(&reply);
-            if reader.byte()? == 0 && asked > 1 {
-                batch.into_iter().rev().for_each(|range| queue.push_front(range));
-                size = asked.div_ceil(4);
-                batch = self.request_rows(&mut queue, size)?;
-                continue;
+            let count = reader.size(left.min(self.settings.most_rows()))?;
+            if count == 0 {
+                return Err(Error::protocol(format_args!("the peer stopped with {left} rows still to come")));
             }
-            size =
-                (asked.saturating_mul(self.settings.message_bytes()) / reply.len().max(64 * asked)).clamp(1, 2 * size);
-            batch = self.request_rows(&mut queue, size)?;
-            let rows = (0..asked).map(|_| Row::read(&mut reader, &self.settings.layout)).collect::<Result<_>>()?;
+            left -= count;
+            if left > 0 {
+                self.send(&Request::More)?;
+            }
+            let rows = (0..count).map(|_| Row::read(&mut reader, &self.settings.layout)).collect::<Result<_>>()?;
             reader.finish()?;
-            self.totals.fetched += asked as u64;
             visit(self.table, rows)?;
         }
         Ok(())
-    }
-
-    /// Asks for the first `rows` of the queue, if it has any, and returns their ranges.
-    fn request_rows(&mut self, queue: &mut VecDeque<Range<usize>>, mut rows: usize) -> Result<Vec<Range<usize>>> {
-        let mut batch: Vec<Range<usize>> = Vec::new();
-        while let Some(range) = queue.front_mut().filter(|_| rows > 0) {
-            let taken = range.start..range.end.min(range.start + rows);
-            (range.start, rows) = (taken.end, rows - taken.len());
-            if range.start == range.end {
-                queue.pop_front();
-            }
-            match batch.last_mut() {
-                Some(last) if last.end == taken.start => last.end = taken.end,
-                _ => batch.extend(Some(taken).filter(|taken| !taken.is_empty())),
-            }
-        }
-        if !batch.is_empty() {
-            self.send(&Request::Fetch(Runs::new(batch.iter().cloned())))?;
-        }
-        Ok(batch)
     }
 }

@@ -71,8 +71,8 @@ pub fn compare_slice(session: &mut Session<'_>, first: u64, sink: &mut Sink<'_>)
     let Descent { mut wanted, mut suspect, .. } = descent;
     wanted.sort_unstable_by_key(|range| range.start);
     let settings = session.settings;
-    session.fetch(wanted, remote.width, |table, rows| decide(table, settings, rows, &local, &mut suspect, sink))?;
-    let extra = local.entries.iter().zip(suspect).filter_map(|(entry, suspect)| suspect.then_some(entry));
+    session.fetch(Runs::new(wanted), |table, rows| decide(table, settings, rows, &local, &mut suspect, sink))?;
+    let extra = local.entries.iter().zip(suspect).filter_map(|(entry, suspect)| suspect.then_some(entry.address()));
     fetch(session.table, extra, |row, address| {
         sink(Difference::Extra { local: Found { row: row.into_owned(), address }, error: 0.0 })
     })?;
@@ -200,7 +200,7 @@ fn decide(
     }
     twins.sort_unstable();
     twins.dedup();
-    fetch(table, twins.iter().map(|&at| &local.entries[at]), |row, address| {
+    fetch(table, twins.iter().map(|&at| local.entries[at].address()), |row, address| {
         // Another key may have the same hash; its row stays as suspect as it was.
         let Some((remote, same)) = awaited.remove(&layout.identity(&row.record)) else { return Ok(()) };
         same.filter(|&at| local.entries[at].address() == address).for_each(|at| suspect[at] = false);

@@ -17,6 +17,9 @@ pub trait Local {
     fn rows(&mut self, layer: usize, ids: &[u64]) -> Result<Vec<Found>>;
 }
 
+/// Each row's id in the finest layer, and its address.
+pub type Roster = Vec<(u64, Address)>;
+
 /// A [`Local`] over a table.
 pub struct Scanned<'a> {
     table: &'a mut dyn Table,
@@ -25,7 +28,7 @@ pub struct Scanned<'a> {
 }
 
 impl<'a> Scanned<'a> {
-    /// `roster` has each row's id in the finest layer, if sketching the table kept them. It saves a second scan.
+    /// A [`Roster`], if sketching the table kept one, saves a second scan.
     pub fn new(table: &'a mut dyn Table, shape: &'a Shape, roster: Option<&'a [(u64, Address)]>) -> Self {
         Scanned { table, shape, roster }
     }

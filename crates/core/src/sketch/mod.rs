@@ -21,7 +21,7 @@ pub use decode::{Decoded, decode, decode_difference};
 pub use encoder::Encoder;
 pub use format::{FORMAT, MAX_BYTES};
 use layer::Layer;
-pub use local::{Local, Scanned};
+pub use local::{Local, Roster, Scanned};
 pub use shape::{Origin, Plan, Shape};
 
 use crate::Result;
@@ -51,6 +51,15 @@ impl Sketch {
 
     pub fn add(&mut self, other: &Sketch) -> Result<()> {
         self.merge(other, 1)
+    }
+
+    /// Adds this to a running sum, which may not have begun.
+    pub fn add_to(self, sum: &mut Option<Sketch>) -> Result<()> {
+        match sum {
+            Some(sum) => sum.add(&self)?,
+            None => *sum = Some(self),
+        }
+        Ok(())
     }
 
     pub fn subtract(&mut self, other: &Sketch) -> Result<()> {

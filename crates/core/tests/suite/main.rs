@@ -1,6 +1,10 @@
 //! Seeded tests of the core against brute force, with both sides in one process.
 
+mod fixture;
+mod golden;
+mod hostile;
 mod live;
 mod parts;
 mod sketch;
+mod tamper;
 mod world;

@@ -1,0 +1,74 @@
+//! Released formats, pinned. A file under `tests/golden` never changes: a new format or protocol gets a new folder.
+
+use std::path::PathBuf;
+
+use recon_core::difference::Difference;
+use recon_core::live::{self, PROTOCOL};
+use recon_core::memory::Loopback;
+use recon_core::row::fields;
+use recon_core::sketch::{FORMAT, Sketch};
+use recon_core::wire::to_bytes;
+
+use crate::fixture::{CASES, Fixture};
+
+fn path(folder: String, name: &str) -> PathBuf {
+    [env!("CARGO_MANIFEST_DIR"), "tests/golden", &folder, name].iter().collect()
+}
+
+/// With `RECON_ADD_GOLDEN` set, a file that is not there yet is written.
+fn assert_pinned(path: PathBuf, bytes: &[u8]) {
+    if !path.exists() && std::env::var_os("RECON_ADD_GOLDEN").is_some() {
+        std::fs::create_dir_all(path.parent().unwrap()).unwrap();
+        std::fs::write(&path, bytes).unwrap();
+    }
+    assert!(std::fs::read(&path).unwrap() == bytes, "{} no longer matches", path.display());
+}
+
+fn assert_planted(differences: &[Difference], keyed: bool) {
+    let id = |difference: &Difference| {
+        String::from_utf8(fields(&difference.row().record).next().unwrap().unwrap().to_vec()).unwrap()
+    };
+    let mut found: Vec<_> =
+        differences.iter().map(|difference| format!("{} {}", difference.kind(), id(difference))).collect();
+    found.sort();
+    let expected: &[&str] = match keyed {
+        true => &["changed 50", "extra 100", "missing 0", "missing 1"],
+        false => &["extra 100", "extra 50", "missing 0", "missing 1", "missing 50"],
+    };
+    assert_eq!(found, expected);
+}
+
+#[test]
+fn sketches_keep_their_bytes_and_every_released_format_decodes() {
+    for (case, (name, keyed, ..)) in CASES.into_iter().enumerate() {
+        let fixture = Fixture::new(case);
+        let without_tolerance =
+            ["keyless-l2", "keyed-hamming"].contains(&name).then(|| (format!("{name}-layers"), false));
+        for (name, with_tolerance) in [(name.to_string(), true)].into_iter().chain(without_tolerance) {
+            let file = |format: u8| path(format!("format-{format}"), &format!("{name}.sketch"));
+            assert_pinned(
+                file(FORMAT),
+                &fixture.remote().sketch(&fixture.shape(with_tolerance)).unwrap().to_bytes().unwrap(),
+            );
+            for format in 1..=FORMAT {
+                let stored = Sketch::from_bytes(&std::fs::read(file(format)).unwrap()).unwrap();
+                assert_planted(&fixture.local().decode(&stored).unwrap().differences, keyed);
+            }
+        }
+    }
+}
+
+#[test]
+fn live_runs_keep_their_messages() {
+    for (case, (name, keyed, ..)) in CASES.into_iter().enumerate() {
+        let (fixture, mut differences) = (Fixture::new(case), Vec::new());
+        let mut link = Loopback::new(fixture.remote(), &fixture.settings());
+        let mut sink = |difference| {
+            differences.push(difference);
+            Ok(())
+        };
+        live::diff(&mut fixture.local(), &mut link, &fixture.settings(), &mut sink).unwrap();
+        assert_planted(&differences, keyed);
+        assert_pinned(path(format!("protocol-{PROTOCOL}"), &format!("{name}.messages")), &to_bytes(&link.transcript));
+    }
+}

@@ -1,0 +1,6 @@
+//! The targets are those that the core's own tests run briefly.
+
+#[path = "../crates/core/tests/suite/fixture.rs"]
+mod fixture;
+#[path = "../crates/core/tests/suite/tamper.rs"]
+pub mod tamper;
