@@ -57,7 +57,8 @@ def test_types_that_correspond(
     items: Pair, method: Method, number: str, text: str, where: str
 ) -> None:
     getattr(items, where).run(f"ALTER TABLE items ALTER id TYPE {number}, ALTER title TYPE {text}")
-    reconcile(method, items, PLANTED)
+    # 7.00 is spelt differently from 7, so in a sketch every row then uses capacity.
+    reconcile(method, items, PLANTED, capacity=400 if number.startswith("numeric") else 100)
 
 
 @pytest.mark.parametrize(

@@ -58,13 +58,19 @@ def test_a_filter_runs_under_the_callers_time_zone_and_date_style(
 
 
 @only(15)
-@pytest.mark.parametrize(
-    ("made", "given"), [("id > 2", None), (None, "id > 2"), ("id > 2", "id > 3")], ids=str
-)
-def test_decoding_must_repeat_the_filter(items: Pair, made: str | None, given: str | None) -> None:
-    sketch = items.remote.sketch(tolerance=TOLERANCE, filter=made)
+@pytest.mark.parametrize("given", [None, "id > 3"], ids=str)
+def test_decoding_must_repeat_the_filter(items: Pair, given: str | None) -> None:
+    sketch = items.remote.sketch(tolerance=TOLERANCE, filter="id > 2")
     with refused("22023", naming=["filter"]):
         items.local.call("decode", sketch, "items", filter=given)
+
+
+@only(15)
+def test_a_sketch_of_a_view_decodes_against_a_filtered_table(items: Pair) -> None:
+    items.remote.run("CREATE VIEW low AS SELECT * FROM items WHERE id < 10")
+    sketch = items.remote.sketch("low", tolerance=TOLERANCE, key="id")
+    rows = items.local.call("decode", sketch, "items", filter="id < 10")
+    assert (ids(rows, "missing"), len(rows)) == ([1, 2, 3, 4, 5], 5)
 
 
 @only(18)

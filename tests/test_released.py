@@ -1,0 +1,102 @@
+"""What a release promised stays as it was: its script, its interface, its sketches, its protocol.
+
+With RECON_ADD_GOLDEN set, a golden file that is not there yet is written. None is ever replaced.
+"""
+
+import hashlib
+import os
+import re
+from pathlib import Path
+
+import pytest
+from support.checks import ids, refused
+from support.cluster import EXTENSION, Cluster
+from support.databases import Databases
+from support.methods import LIVE
+from support.sides import Pair, Side
+from support.tables import plant
+
+ROOT = Path(__file__).parent.parent
+GOLDEN = Path(__file__).with_name("golden")
+CURRENT = re.findall(r"default_version = '(.*)'", (ROOT / f"{EXTENSION}.control").read_text())[0]
+RELEASES = sorted({CURRENT, *(path.parent.name for path in GOLDEN.glob("*/interface.txt"))})
+SKETCHES = {"tolerance": {"tolerance": 0.01}, "exact": {"tolerance": 0}}
+
+
+def pinned(path: Path, text: str) -> str:
+    if not path.exists() and os.environ.get("RECON_ADD_GOLDEN"):
+        path.parent.mkdir(exist_ok=True)
+        path.write_text(text)
+    return path.read_text()
+
+
+def interface(side: Side) -> str:
+    side.run("SELECT recon.last_run()")
+    return "\n".join(sorted(side.column((GOLDEN / "interface.sql").read_text()))) + "\n"
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_released_scripts_are_frozen(release: str) -> None:
+    scripts = sorted(ROOT.glob(f"sql/*--{release}.sql"))
+    assert scripts, "a version needs an install script or an upgrade script"
+    sums = "".join(f"{hashlib.sha256(s.read_bytes()).hexdigest()}  {s.name}\n" for s in scripts)
+    assert sums == pinned(GOLDEN / release / "scripts.sha256", sums)
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_release_upgrades_to_the_current_interface(
+    release: str, cluster: Cluster, databases: Databases, major: int
+) -> None:
+    side = databases.create(cluster.server(major, "local"), extensions=())
+    side.run(f"CREATE EXTENSION {EXTENSION} VERSION '{release}'")
+    side.run(f"ALTER EXTENSION {EXTENSION} UPDATE")
+    found = interface(side)
+    assert found == pinned(GOLDEN / CURRENT / "interface.txt", found)
+    promised = (GOLDEN / release / "interface.txt").read_text().splitlines()
+    assert [line for line in promised if not line.startswith("_") and line not in found] == []
+
+
+@pytest.mark.parametrize("name", SKETCHES)
+@pytest.mark.parametrize("release", RELEASES)
+def test_a_released_sketch_decodes(release: str, name: str, local: Side) -> None:
+    local.run((GOLDEN / "table.sql").read_text())
+    fresh = local.sketch("golden", capacity=4, **SKETCHES[name]) + "\n"
+    assert fresh == pinned(GOLDEN / CURRENT / f"{name}.sketch", fresh)
+
+    stored = (GOLDEN / release / f"{name}.sketch").read_text()
+    whole = local.contents("golden")
+    local.run("DELETE FROM golden WHERE id IN (3, 4); UPDATE golden SET doc = '{}' WHERE id = 9")
+    differences = local.call("decode", stored, "golden")
+    assert (ids(differences, "missing"), ids(differences, "changed")) == ([3, 4], [9])
+    local.call("apply", stored, "golden")
+    assert local.contents("golden") == whole
+
+
+def test_the_opening_of_a_live_run_is_pinned(pair: Pair) -> None:
+    pair.run((GOLDEN / "table.sql").read_text())
+    pair.local.run("SET TimeZone = 'UTC'; SET DateStyle = 'ISO, MDY'")
+    start = pair.remote.server.log_size()
+    logged = Pair(pair.local, pair.remote, pair.peer + " options=-clog_statement=all")
+    assert LIVE.diff(logged, rel="golden", filter="id > 0", ignore="doc") == []
+    calls = re.findall(r"recon\._serve\((\d+),'(.*?)'\)", pair.remote.server.log(start))
+    requests = "".join(f"{request}\n" for _, request in calls)
+    assert requests == pinned(GOLDEN / f"protocol-{calls[0][0]}" / "requests.txt", requests)
+
+
+def test_a_newer_format_is_refused(items: Pair) -> None:
+    newer = "set_byte(recon.sketch_table('items', 0.01)::bytea, 4, 200)::recon.sketch"
+    with refused("22P03", naming=["format 200", "Upgrade"]):
+        items.local.run(f"SELECT {newer}")
+
+
+def test_a_peer_with_another_protocol_is_refused(
+    local: Side, cluster: Cluster, databases: Databases, major: int
+) -> None:
+    pair = Pair.of(local, databases.create(cluster.server(major, "remote")))
+    plant(pair)
+    pair.remote.run("""
+        ALTER FUNCTION recon._serve RENAME TO _real_serve;
+        CREATE FUNCTION recon._serve(int, text) RETURNS text RETURN recon._real_serve($1 + 100, $2)
+    """)
+    with refused("55000", naming=["protocol 101"]):
+        LIVE.diff(pair)
