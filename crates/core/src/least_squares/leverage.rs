@@ -1,6 +1,6 @@
 //! How noise in the cells reaches the values, which depends on the matrix `A` of the unknowns alone.
 
-use super::{BLOCK, Block, add, gather, minimise};
+use super::gradients::{BLOCK, Block, minimise};
 use crate::error::zeroed;
 use crate::random::{Stream, derive};
 use crate::riblt::{Footprint, Sums};
@@ -105,9 +105,9 @@ impl Leverage {
                 // Probes err in proportion to what they measure, so the smaller part gives the better bound.
                 let (mut seen, mut hidden) = (0.0, 0.0);
                 for (block, residual) in residuals.iter().enumerate() {
-                    let mut part = gather(residual, a);
+                    let mut part = Block::gather(residual, a);
                     seen += energy(&part);
-                    a.iter().for_each(|(place, sign)| add(&mut part, &probes(place, block), &[-sign as f64; BLOCK]));
+                    a.iter().for_each(|(place, sign)| part.add(&probes(place, block), &[-sign as f32; BLOCK]));
                     hidden += energy(&part);
                 }
                 (seen / PROBE_SLACK).max(whole - hidden * PROBE_SLACK)
@@ -119,11 +119,11 @@ impl Leverage {
 /// A cell's entries in one block of the probes: random signs, scaled so that their squares sum to 1 over all blocks.
 fn probes(place: usize, block: usize) -> Block {
     let signs = derive(0, place as u64) >> (block * BLOCK);
-    std::array::from_fn(|i| (1.0 - 2.0 * (signs >> i & 1) as f64) / (PROBES as f64).sqrt())
+    Block(std::array::from_fn(|i| (1.0 - 2.0 * (signs >> i & 1) as f32) / (PROBES as f32).sqrt()))
 }
 
 fn energy(block: &Block) -> f64 {
-    block.iter().map(|x| x * x).sum()
+    block.0.iter().map(|x| x * x).sum::<f32>().into()
 }
 
 vectorised! {
@@ -155,11 +155,10 @@ fn is_regular(unknowns: &[Footprint], cells: usize) -> Result<bool> {
         return Ok(true);
     }
     let mut stream = Stream::new(0, "regularity");
-    let values: Vec<Block> = unknowns.iter().map(|_| std::array::from_fn(|_| stream.uniform() - 0.5)).collect();
+    let random = |_| Block(std::array::from_fn(|_| stream.uniform() as f32 - 0.5));
+    let values: Vec<Block> = unknowns.iter().map(random).collect();
     let mut sums: Vec<Block> = zeroed(cells)?;
-    for (value, footprint) in values.iter().zip(unknowns) {
-        footprint.iter().for_each(|(place, sign)| add(&mut sums[place], value, &[sign as f64; BLOCK]));
-    }
-    let found = minimise(unknowns, &mut sums, 1e-6);
-    Ok(found.as_flattened().iter().zip(values.as_flattened()).all(|(found, value)| (found - value).abs() < 1e-3))
+    values.iter().zip(unknowns).for_each(|(value, footprint)| value.scatter(&mut sums, footprint, 1));
+    let found = minimise(unknowns, &mut sums, 0.0);
+    Ok(found.iter().zip(&values).all(|(a, b)| a.0.iter().zip(b.0).all(|(a, b)| (a - b).abs() < 0.02)))
 }

@@ -6,7 +6,7 @@ use super::pairing::{Pair, pair_up};
 use super::recover::{Attempt, Estimate, Failure, Recovered};
 use crate::Error;
 use crate::difference::{Change, Difference};
-use crate::metric::Tolerance;
+use crate::metric::{Metric, Tolerance};
 use crate::row::Layout;
 use crate::space::Space;
 
@@ -23,6 +23,10 @@ pub fn classify(recovered: Recovered, layout: &Layout, space: Space, strict: boo
     let local_margin = local.iter().fold(0.0, |most, local| local.accuracy.margin.max(most));
     let threshold = |remote: &Estimate| match strict {
         true => space.tolerance.get(),
+        // Keyless, the pair is only a guess, and what matters is that the rows cannot be twins.
+        false if metric == Metric::Hamming => {
+            (remote.accuracy.bound + local_error) * if layout.is_keyed() { 2.0 } else { 1.0 }
+        }
         false => {
             metric.from_embedded(2.0 * (metric.to_embedded(remote.accuracy.bound) + metric.to_embedded(local_error)))
         }

@@ -8,9 +8,17 @@ use crate::difference::Found;
 use crate::iblt::Name;
 use crate::least_squares::solve;
 use crate::riblt::check_growth;
+use crate::row::Row;
 use crate::sketch::encoder::unseal;
 use crate::sketch::pairing::pair_up;
+use crate::vector::Coords;
 use crate::{Error, interrupt};
+
+/// Finer layers sample so many bits that a row with one of them flipped may be beyond their resolution.
+const LEAST_PROBED_RESOLUTION: f64 = 16.0;
+
+/// Trying each bit of a row takes time quadratic in its length: at this length, about a millisecond.
+const MOST_PROBED_BITS: usize = 4096;
 
 impl Recovery<'_, '_, '_> {
     /// Takes the named local rows out of the sums, and makes an unknown of every id that they do not explain.
@@ -32,9 +40,9 @@ impl Recovery<'_, '_, '_> {
                     staying.push(found);
                     continue;
                 }
-                self.encoder.load(&found.row);
+                let neighbours = self.neighbours(&found.row);
                 let is_remote = |id: &u64| counts.get(id).is_some_and(|&count| count > 0);
-                match self.encoder.neighbours().into_iter().find(is_remote) {
+                match neighbours.into_iter().find(is_remote) {
                     Some(twin) => {
                         *counts.entry(id).or_default() += 1;
                         *counts.entry(twin).or_default() -= 1;
@@ -66,6 +74,30 @@ impl Recovery<'_, '_, '_> {
             }
         }
         if self.unknowns.len() > self.plan.most_unknowns() { Err(Failure::Overloaded) } else { Ok(()) }
+    }
+
+    /// The ids that drift may have given a row's twin. Leaves the row loaded.
+    fn neighbours(&mut self, row: &Row<'_>) -> Vec<u64> {
+        let mut ids = Vec::new();
+        // Sampled bits have no boundary to be close to. Trying each bit makes a miss some 20 times as likely, which a
+        // proof cannot afford.
+        if let Coords::Bits { bytes, len } = &row.vector.coords
+            && !self.context.strict
+            && self.plan.space.tolerance.get() >= LEAST_PROBED_RESOLUTION
+            && *len <= MOST_PROBED_BITS
+        {
+            let (own, mut bytes) = (self.encoder.name(row), bytes.to_vec());
+            for bit in 0..*len {
+                bytes[bit / 8] ^= 0x80 >> (bit % 8);
+                let vector = Coords::Bits { bytes: bytes.as_slice().into(), len: *len }.into();
+                let id = self.encoder.name(&Row { record: row.record.as_ref().into(), vector, ..Row::default() });
+                ids.extend((id != own).then_some(id));
+                bytes[bit / 8] ^= 0x80 >> (bit % 8);
+            }
+        }
+        self.encoder.load(row);
+        ids.extend(self.encoder.neighbours());
+        ids
     }
 
     /// The local rows with each of `ids`, in an order that does not depend on the scan's.

@@ -9,6 +9,11 @@ const SURPRISE: f64 = 16.0;
 /// The same confidence for one normal value, in standard deviations.
 const DEVIATIONS: f64 = 5.2;
 
+/// A number that a count of independent events with this mean stays below, by Bernstein's inequality.
+pub fn count_bound(mean: f64) -> f64 {
+    (mean + (2.0 * SURPRISE * mean).sqrt() + SURPRISE / 3.0).ceil()
+}
+
 /// The drift of the common rows, as it appears in one cell.
 pub struct Noise {
     /// Of each coordinate.

@@ -1,7 +1,7 @@
 //! From fitted values to rows with errors.
 
 use super::fit::Fit;
-use super::noise::Noise;
+use super::noise::{Noise, count_bound};
 use super::{Accuracy, Attempt, Estimate, Failure, Recovered, Recovery};
 use crate::difference::Found;
 use crate::least_squares::solve;
@@ -54,12 +54,13 @@ impl Recovery<'_, '_, '_> {
     fn confine(&mut self, index: usize, estimate: Estimate) -> Attempt<Estimate> {
         let (unknown, space) = (&self.unknowns[index], self.plan.space);
         let is_sharp = space.metric.to_embedded(estimate.accuracy.bound) < NEIGHBOURLY_ERROR * space.radius();
-        let is_checkable = if self.context.table.is_some() { !unknown.cellmates.is_empty() } else { is_sharp };
+        let cellmates = unknown.cellmates.iter().chain(self.twins.get(&unknown.id));
+        let is_checkable = if self.context.table.is_some() { cellmates.clone().next().is_some() } else { is_sharp };
         if !is_checkable || self.encoder.name(&estimate.found.row) == unknown.id {
             return Ok(estimate);
         }
         let gap = |found: &Found| space.metric.distance(&found.row.vector.coords, &estimate.found.row.vector.coords);
-        let gaps = unknown.cellmates.iter().filter_map(|found| Some((gap(found)?, found)));
+        let gaps = cellmates.filter_map(|found| Some((gap(found)?, found)));
         match gaps.min_by(|a, b| a.0.total_cmp(&b.0)) {
             Some((gap, nearest)) => {
                 let row = Row { vector: nearest.row.vector.clone(), ..unknown.row.clone() };
@@ -133,7 +134,10 @@ impl Recovery<'_, '_, '_> {
         if space.metric == Metric::Hamming {
             // A bit rounds the wrong way only under an error of a half.
             let bound = (2.0 * noise.bound(cautious) * step).powi(2).floor();
-            return Accuracy { expected: noise.wrong_bits(gain, step.recip()).min(bound), bound, margin: bound };
+            let expected = noise.wrong_bits(gain, step.recip()).min(bound);
+            // That bound holds however the bits' errors are related, and is too loose to repair by with no proof due.
+            let bound = if self.context.strict { bound } else { bound.min(count_bound(expected)) };
+            return Accuracy { expected, bound, margin: bound };
         }
         let dimensions = dimensions as f64;
         let (mut expected, rounding) = match space.metric {
