@@ -1,0 +1,1 @@
+"""Measures the paper's guarantees on the core, and writes the results into the docs."""
