@@ -39,7 +39,7 @@ package: ## Write a tarball for PG_CONFIG into dist/, and a .deb if the server i
 bench: setup private-pg18 ## Measure time, bytes and memory against other tools (ARGS=--help)
 	$(PYTHON) -m bench.speed $(ARGS)
 
-evaluate: setup private-pg18 ## Measure the accuracy of the protocols on real data
+evaluate: setup ## Measure the paper's guarantees, and redraw docs/evaluation.md (ARGS=--help)
 	$(PYTHON) -m bench.evaluate $(ARGS)
 
 fuzz: ## Run each fuzz target for FUZZ_SECONDS

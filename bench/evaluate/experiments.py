@@ -75,3 +75,9 @@ def grouped(records: Iterable[Record], key: Callable[[Record], Key]) -> dict[Key
 def title(record: Record) -> str:
     """The metric and the data of a record."""
     return f"{METRICS[record['metric']]}, {record['data']}"
+
+
+def ratio(run: Record, method: str = "sketch") -> float:
+    """EMD after a repair over EMD_k before it: exact where that was computed, else at most this."""
+    outcome = run["methods"][method]
+    return float(outcome["ratio"] if outcome["exact"] is None else outcome["exact"])

@@ -1,0 +1,121 @@
+"""The claims that the measurements are held to."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from bench.evaluate import bounds
+from bench.evaluate.experiments import Record, Results, grouped, ratio, title
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """A claim that is not `required` is an aim: missing it is reported, and fails no run."""
+
+    claim: str
+    figure: str
+    holds: bool
+    required: bool = True
+
+    @property
+    def outcome(self) -> str:
+        return "met" if self.holds else "FAILED" if self.required else "missed"
+
+
+def judge(results: Results) -> list[Verdict]:
+    return [
+        *_hashes(results),
+        *_earth_movers([run for run in results["earth_movers"] if run["sweep"] != "hard"]),
+        *_answers(results),
+        *_costs(results),
+    ]
+
+
+def _hashes(results: Results) -> Iterator[Verdict]:
+    def is_inside(record: Record) -> bool:
+        (lower, upper), slack = bounds.collision(record), 4 * record["standard_error"] + 1e-5
+        return bool(lower - slack <= record["rate"] <= upper + slack)
+
+    inside = [is_inside(record) for record in results["collisions"]]
+    claim = "Collision rates are within the paper's bounds, to 4 standard errors"
+    yield Verdict(claim, f"{sum(inside)} of {len(inside)} points", all(inside))
+
+
+def _earth_movers(runs: list[Record]) -> Iterator[Verdict]:
+    def share(claim: str, runs: list[Record], limit: float, required: bool) -> Verdict:
+        good = np.mean([ratio(run) <= limit for run in runs])
+        figure = f"{good:.1%} of {len(runs):,} runs; worst {max(map(ratio, runs)):.2f}"
+        return Verdict(claim, figure, bool(good >= 0.95), required)
+
+    for name, group in grouped(runs, lambda run: run["metric"] == "Hamming").items():
+        metrics, required = ("Hamming", False) if name else ("ℓ1 and ℓ2", True)
+        yield share(f"{metrics}: EMD ratio at most 1.5 in 95% of runs", group, 1.5, True)
+        few = [run for run in group if 50 * run["k"] <= run["rows"]]
+        yield share(f"{metrics}: at most 1.1 in 95% where k ≤ rows / 50", few, 1.1, False)
+
+        growths = []
+        for sweep in grouped(
+            (run for run in group if run["sweep"] == "dimensions"), title
+        ).values():
+            cases = grouped(sweep, lambda run: run["dimensions"]).values()
+            medians = [np.median([ratio(run) for run in case]) for case in cases]
+            growths.append(max(medians) / medians[0])
+        claim = f"{metrics}: the median ratio grows under 2% with the dimension"
+        yield Verdict(claim, f"at most {max(growths) - 1:.1%}", max(growths) < 1.02)
+        wins = [ratio(run) < ratio(run, "quadtree") for run in group if run["dimensions"] >= 16]
+        claim = f"{metrics}: beats the quadtree at equal bytes from 16 dimensions up"
+        yield Verdict(claim, f"{sum(wins):,} of {len(wins):,} runs", all(wins), required)
+
+
+def _answers(results: Results) -> Iterator[Verdict]:
+    errors = [
+        abs(ours / bounds.earth_movers_distance(sample, k) - 1)
+        for sample in results["solver"]
+        for k, ours in sample["answers"]
+    ]
+    claim = "EMD agrees with SciPy to 1e-6, for k from 0 to 250"
+    yield Verdict(claim, f"to {max(errors):.0e} on {len(errors)} problems", max(errors) <= 1e-6)
+
+    trials = [run["right"] + run["refused"] + run["wrong"] for run in results["worst"]]
+    wrong = [run["wrong"] for run in results["worst"]]
+    holds = all(count * 10_000 <= total for count, total in zip(wrong, trials, strict=True))
+    claim = "A sketch with a tolerance is wrong at most once in 10,000 on each worst input"
+    yield Verdict(claim, f"{sum(wrong)} wrong in {sum(trials):,}", holds)
+
+    uncovered = sum(run["live"]["uncovered"] for run in results["gap"])
+    claim = "No gap run leaves a remote row beyond the tolerance of the repaired table"
+    yield Verdict(claim, f"{uncovered} rows in {len(results['gap'])} runs", uncovered == 0)
+
+    rate = max(
+        bounds.rate_at_most(run["by_cell"] + run["by_lanes"], run["trials"])
+        for run in results["misses"]
+    )
+    claim = "A pair just beyond the tolerance is missed at most once in a million"
+    yield Verdict(claim, f"below {rate:.1e} at 95% confidence", rate <= 1e-6)
+
+    hard = results["lower_bound"]
+    wrong_sketches = sum(run["sketch"]["wrong"] for run in hard)
+    solved, total = (sum(run[field] for run in hard) for field in ("live_exact", "trials"))
+    claim = "On the hard instance no sketch is wrong, and every live run is exact"
+    figure = f"{wrong_sketches} wrong and {solved} exact in {total}"
+    yield Verdict(claim, figure, wrong_sketches == 0 and solved == total)
+
+
+def _costs(results: Results) -> Iterator[Verdict]:
+    def both(figures: list[float]) -> str:
+        return f"{figures[0]:.1f} keyless, {figures[1]:.1f} with a key"
+
+    for tolerance, sizes in grouped(results["sizes"], lambda size: size["tolerance"]).items():
+        limit, setting = (6, f"tolerance {tolerance}") if tolerance else (25, "no tolerance")
+        times = [size["bytes"] / size["row_bytes"] for size in sizes]
+        claim = f"A sketch of 20,000 embeddings at capacity 100 and {setting}"
+        yield Verdict(f"{claim} is under {limit} times 100 rows", both(times), max(times) < limit)
+
+    runs = grouped(results["times"], lambda run: (run["common"], run["differences"]))
+    for common, beside in (10_000, "beside 10,000 common rows"), (1000, "with rows in proportion"):
+        pairs = zip(runs[10_000, 10_000], runs[common, 1000], strict=True)
+        times = [many["seconds"] / few["seconds"] for many, few in pairs]
+        claim = f"Decoding 10,000 missing rows takes at most 15 times as long as 1,000, {beside}"
+        # Times depend on what else the machine is doing.
+        yield Verdict(claim, both(times), max(times) <= 15, required=False)
