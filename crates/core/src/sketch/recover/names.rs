@@ -7,6 +7,7 @@ use super::{Attempt, Estimate, Failure, Recovery, Unknown};
 use crate::difference::Found;
 use crate::iblt::Name;
 use crate::least_squares::solve;
+use crate::metric::Metric;
 use crate::riblt::check_growth;
 use crate::row::Row;
 use crate::sketch::encoder::unseal;
@@ -82,6 +83,7 @@ impl Recovery<'_, '_, '_> {
         // Sampled bits have no boundary to be close to. Trying each bit makes a miss some 20 times as likely, which a
         // proof cannot afford.
         if let Coords::Bits { bytes, len } = &row.vector.coords
+            && self.plan.space.metric == Metric::Hamming
             && !self.context.strict
             && self.plan.space.tolerance.get() >= LEAST_PROBED_RESOLUTION
             && *len <= MOST_PROBED_BITS

@@ -15,7 +15,7 @@ const NEAR_BEST: f64 = 0.8;
 /// Names are worth their unknowns once they take this much off the logarithm of the noise's variance.
 const LEAST_PROGRESS: f64 = 0.1;
 
-/// After its first round, a search keeps this many suspects for each cell.
+/// Of a long table, a search keeps at least this many suspects for each cell, and at most twice as many.
 const SHORTLIST: usize = 16;
 
 /// A move below this share of the radius is drift, however clearly it shows.
@@ -110,7 +110,7 @@ impl Recovery<'_, '_, '_> {
                 fit => fit?,
             };
             let misfit = self.misfit(&fit, first, suspects.len());
-            let shortlist: Vec<u64> = scores.iter().take(SHORTLIST * self.plan.sum_cells).map(|s| s.id).collect();
+            let shortlist: Vec<u64> = scores.iter().map(|score| score.id).collect();
             let improved = misfit < least - LEAST_PROGRESS;
             scores = self.score(&fit, if misfit < least - 1.0 { suspects } else { &shortlist })?;
             idle += 1;
@@ -164,6 +164,9 @@ impl Recovery<'_, '_, '_> {
             let reach = (moved + noise.bound_along(gain) + 16.0 * gain) / radius;
             let significance = moved / noise.expected(gain).max(1.0);
             scores.push(Score { id, moved: moved / radius, significance, reach });
+            if scores.len() == 2 * SHORTLIST * self.plan.sum_cells {
+                halve(&mut scores);
+            }
         }
         Ok(scores)
     }
@@ -177,6 +180,15 @@ impl Recovery<'_, '_, '_> {
             reach => Err(Failure::Noisy(reach)),
         }
     }
+}
+
+/// Keeps the more significant half, and the suspect that may have moved farthest.
+fn halve(scores: &mut Vec<Score>) {
+    let (half, reach) = (scores.len() / 2, farthest(scores));
+    let first = scores.iter().position(|score| score.reach == reach).unwrap_or(0);
+    scores.swap(0, first);
+    scores[1..].select_nth_unstable_by(half, |a, b| b.significance.total_cmp(&a.significance));
+    scores.truncate(half);
 }
 
 fn farthest(scores: &[Score]) -> f64 {
