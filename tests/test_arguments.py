@@ -125,3 +125,21 @@ def test_the_columns_of_a_difference(items: Pair, method: Method) -> None:
 
 def test_a_live_run_needs_no_seed(items: Pair) -> None:
     assert tally(LIVE.diff(items, seed=None)) == PLANTED
+
+
+def test_a_tolerance_below_the_drift_is_pointed_out(items: Pair, key: str | None) -> None:
+    items.local.call("diff", items.peer, "items", 0.01, key=key)
+    assert items.local.notices == []
+    items.local.call("diff", items.peer, "items", 1e-9, key=key)
+    assert "recon.measure()" in items.local.said("NOTICE")
+
+
+def test_the_sketch_of_another_model_is_pointed_out(items: Pair) -> None:
+    items.remote.run("UPDATE items SET embedding = embedding[:5]")
+    with refused("54000", naming=["5 dimensions", "local ones 8"]):
+        items.local.call("decode", items.remote.sketch(tolerance=0.01), "items")
+
+
+def test_a_misspelt_foreign_server(items: Pair) -> None:
+    with refused("08001", naming=["primry", "no foreign server"]):
+        items.local.call("diff", "primry", "items", 0.01)

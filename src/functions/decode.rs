@@ -1,10 +1,11 @@
 //! `recon.decode`, `recon.missing` and `recon.apply`.
 
 use pgrx::pg_sys::Datum;
-use recon_core::Result;
+use recon_core::error::Cause;
 use recon_core::metric::Tolerance;
 use recon_core::sketch::{self, Decoded, Sketch};
 use recon_core::space::Space;
+use recon_core::{Error, Result};
 
 use super::required_sketch;
 use crate::output::{Listing, Output, Purpose};
@@ -55,7 +56,9 @@ fn against_table(call: Call, relation: impl FnOnce() -> Result<Relation>, purpos
         let mut parts = Parts::open(&scanner, &shape);
         let own = parts.sketch(shape.tolerance.is_some())?;
         (report.local_rows, report.remote_rows) = (Some(own.rows), Some(remote.rows));
-        let decoded = sketch::decode(remote, own, &mut parts, description.storage.integers())?;
+        let dimensions = (remote.dimensions, own.dimensions);
+        let decoded = sketch::decode(remote, own, &mut parts, description.storage.integers())
+            .map_err(|error| with_dimensions(error, dimensions))?;
         let shards = parts.traffic();
         drop(parts);
         if !shards.is_empty() {
@@ -78,6 +81,14 @@ fn decode_difference(call: Call) -> Option<Datum> {
     }
     deliver(sketch::decode_difference(difference).or_raise(), bytes, Box::new(listing), report).or_raise();
     None
+}
+
+/// Vectors of different lengths always differ, which is the likely cause when the sketch is of another table or model.
+fn with_dimensions(error: Error, (remote, local): (usize, usize)) -> Error {
+    if error.cause != Cause::Limit || remote == local || remote.min(local) == 0 {
+        return error;
+    }
+    Error { message: format!("{error}; its vectors have {remote} dimensions, and the local ones {local}"), ..error }
 }
 
 fn deliver(decoded: Decoded, sketch: &[u8], mut output: Box<dyn Output + '_>, mut report: Report) -> Result<()> {

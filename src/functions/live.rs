@@ -2,6 +2,7 @@
 
 use pgrx::pg_sys::Datum;
 use recon_core::Result;
+use recon_core::difference::Difference;
 use recon_core::error::Cause;
 use recon_core::live::{self, Settings};
 use recon_core::metric::Tolerance;
@@ -13,7 +14,7 @@ use crate::output::Purpose;
 use crate::peer::{Opened, Peer, Role};
 use crate::pg::call::{Call, export};
 use crate::pg::datum::Value;
-use crate::pg::error::{OrRaise, warning};
+use crate::pg::error::{OrRaise, notice, warning};
 use crate::pg::scope::with_snapshot;
 use crate::progress::Stopwatch;
 use crate::repair::{self, Options};
@@ -64,8 +65,10 @@ fn compare(call: Call, relation: impl FnOnce() -> Result<Relation>, purpose: Pur
 
         let scanner = Scanner::new(&description, "local", purpose.needs_places(description.layout()));
         let mut output = purpose.output(call, &scanner, settings.space)?;
+        let mut moved = 0;
         let totals = live::diff(&mut scanner.without_copied(), &mut peer, &settings, &mut |difference| {
             report.count(&difference);
+            moved += u64::from(matches!(&difference, Difference::Changed { change, .. } if change.columns.is_empty()));
             output.push(difference)
         })?;
         (report.local_rows, report.remote_rows) = (Some(totals.local_rows as i64), Some(totals.remote_rows as i64));
@@ -75,10 +78,29 @@ fn compare(call: Call, relation: impl FnOnce() -> Result<Relation>, purpose: Pur
         report.detail("slices", totals.slices);
         report.detail("rows_fetched", totals.fetched);
         drop(peer);
+        doubt_tolerance(
+            if description.layout().is_keyed() { moved } else { report.missing.min(report.extra) },
+            &totals,
+            tolerance,
+        );
         output.finish(report)
     })
     .or_raise();
     None
+}
+
+/// When nearly every row seems to have moved, the tolerance is more likely wrong than the rows.
+fn doubt_tolerance(moved: u64, totals: &live::Totals, tolerance: Tolerance) {
+    if moved > 100 && moved * 10 > totals.local_rows * 9 {
+        notice(
+            &format!(
+                "{moved} of {} local rows are more than {:?} from their remote rows",
+                totals.local_rows,
+                tolerance.get()
+            ),
+            "The tolerance may be below the drift, or in other units than the metric's. recon.measure() shows the drift.",
+        );
+    }
 }
 
 /// Opens the remote table, whose name may be the argument at `remote_rel`.

@@ -38,6 +38,9 @@ impl Address {
 
     /// libpq's account of a failed connection, unless it might give a password away.
     pub fn reason(&self, detail: &str) -> String {
+        if detail.starts_with("missing \"=\"") && self.passwords.is_some() {
+            return "no foreign server has this name".into();
+        }
         let parsed = ["connection to server", "could not translate"].iter().any(|start| detail.starts_with(start));
         match &self.passwords {
             Some(passwords) if parsed || passwords.is_empty() && !detail.contains("://") => {

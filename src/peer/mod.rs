@@ -121,6 +121,14 @@ impl Peer {
     }
 }
 
+/// A long message is copied several times on its way through libpq and dblink, and glibc would map fresh pages for
+/// each copy. Once it has seen a block this large freed, it reuses its heap for smaller ones instead.
+fn expect_more_like(message: &[u8]) {
+    if message.len() > 1 << 20 {
+        drop(std::hint::black_box(Vec::<u8>::with_capacity(24 << 20)));
+    }
+}
+
 fn call(prefix: &str, request: &Request<'_>) -> String {
     let mut sql = format!("{prefix}SELECT recon._serve({PROTOCOL},'");
     BASE64.encode_append(to_bytes(request), &mut sql);
@@ -136,6 +144,6 @@ impl Link for Peer {
     fn receive(&mut self) -> Result<Vec<u8>> {
         let mut reply = None;
         self.0.receive(&mut |text| reply = BASE64.decode_to_vec(text).ok())?;
-        reply.ok_or_else(|| Error::protocol("the peer's answer is not base64"))
+        reply.inspect(|reply| expect_more_like(reply)).ok_or_else(|| Error::protocol("the peer's answer is not base64"))
     }
 }

@@ -52,6 +52,7 @@ pub fn serve(version: i32, request: &[u8]) -> Result<Vec<u8>> {
             (_, None) => return Err(Error::protocol("a request came outside the transaction that opened its table")),
         };
     SESSION.set(Some(session));
+    super::expect_more_like(&reply);
     Ok(BASE64.encode_type(reply))
 }
 

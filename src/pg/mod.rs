@@ -11,6 +11,12 @@ pub fn check_for_interrupts() {
     pgrx::check_for_interrupts!();
 }
 
+/// An identifier for a message, quoted only where SQL would need it.
+pub fn show(name: &str) -> String {
+    // SAFETY: C strings in and out.
+    unsafe { datum::from_c_string(pgrx::pg_sys::quote_identifier(datum::c_string(name))) }
+}
+
 /// An identifier as SQL.
 pub fn quote(name: &str) -> String {
     format!("\"{}\"", name.replace('"', "\"\""))

@@ -8,9 +8,9 @@ use serde::Deserialize;
 
 use crate::pg::datum::Value;
 use crate::pg::error::attempt;
-use crate::pg::quote;
 use crate::pg::scope::with_settings;
 use crate::pg::spi::{Query, lookup};
+use crate::pg::{quote, show};
 use crate::types::Type;
 
 #[derive(Clone, Deserialize)]
@@ -97,9 +97,7 @@ impl Relation {
 
     /// The name for a message, quoted only where SQL would need it.
     pub fn display(&self) -> String {
-        use crate::pg::datum::{c_string, from_c_string};
-        // SAFETY: C strings in and out.
-        unsafe { from_c_string(pg_sys::quote_qualified_identifier(c_string(&self.schema), c_string(&self.name))) }
+        format!("{}.{}", show(&self.schema), show(&self.name))
     }
 
     pub fn column(&self, name: &str) -> Option<&Attribute> {

@@ -8,7 +8,7 @@ use recon_core::{Error, Result};
 
 use super::arguments::check_filter;
 use super::{Arguments, Attribute, Relation};
-use crate::pg::quote;
+use crate::pg::{quote, show};
 use crate::types::storage::Storage;
 
 #[derive(Clone)]
@@ -121,10 +121,14 @@ impl Description {
             _ => (format!("the remote {table}"), "the local table"),
         };
         let remedy = |name: &str| match side {
-            Side::Sketch => {
-                format!("Make the sketch again with ignore => '{}', if it is the sketch of this table.", quote(name))
+            _ if origin.layout.key.iter().any(|column| column.name == name) => {
+                "It is in the key. Check that these are copies of one table, or choose another key and ignore it."
+                    .into()
             }
-            _ => format!("Leave it out with ignore => '{}'.", quote(name)),
+            Side::Sketch => {
+                format!("Make the sketch again with ignore => '{}', if it is the sketch of this table.", show(name))
+            }
+            _ => format!("Leave it out with ignore => '{}'.", show(name)),
         };
         let absent = |name: &str, hint: String| {
             Cause::AbsentColumn.error(format!("{there} has the column \"{name}\", and {here} does not"), hint)
@@ -161,7 +165,7 @@ impl Description {
         if let Some(Attribute { name, .. }) = relation.columns.iter().find(|column| !known(column)) {
             return Err(Cause::AbsentColumn.error(
                 format!("{here} has the column \"{name}\", and {there} does not"),
-                format!("Leave it out with ignore => '{}'.", quote(name)),
+                format!("Leave it out with ignore => '{}'.", show(name)),
             ));
         }
         Description::assemble(relation, origin, metric).map_err(|error| match error.cause {
@@ -211,7 +215,7 @@ impl Description {
 
 fn named<'a>(relation: &'a Relation, name: &str, argument: &str) -> Result<&'a Attribute> {
     relation.column(name).ok_or_else(|| {
-        let names: Vec<_> = relation.columns.iter().map(|column| quote(&column.name)).collect();
+        let names: Vec<_> = relation.columns.iter().map(|column| show(&column.name)).collect();
         Cause::AbsentColumn.error(
             format!("{argument} names the column \"{name}\", which {} does not have", relation.display()),
             format!("Its columns are {}.", names.join(", ")),
@@ -234,7 +238,7 @@ fn default_vector(relation: &Relation, taken: &[String], exact: bool) -> Result<
             format!("{} has several columns that could be the vector: {}", relation.display(), names.join(", ")),
             format!(
                 "Name one, as in vector => '{}'. The others are compared exactly, unless ignore names them.",
-                quote(&names[0])
+                show(&names[0])
             ),
         )),
     }

@@ -69,10 +69,30 @@ impl Metric {
         if a.len() != b.len() {
             return None;
         }
-        // Nearly all pairs take this path: no f32 can overflow it, and a result that is not finite means no position.
-        if let (Coords::F32(x), Coords::F32(y), Metric::L2) = (a, b, self) {
-            return Some(simd::squared_distance(x, y).sqrt()).filter(|distance| distance.is_finite() && !x.is_empty());
+        let quick = match (a, b) {
+            (Coords::F32(x), Coords::F32(y)) => self.ordinary_distance(x, y),
+            (Coords::F64(x), Coords::F64(y)) => self.ordinary_distance(x, y),
+            _ => None,
+        };
+        quick.or_else(|| self.careful_distance(a, b))
+    }
+
+    /// The textbook formula, where its result shows that nothing overflowed, vanished or cancelled.
+    #[inline]
+    fn ordinary_distance<T: Copy + Into<f64>>(self, x: &[T], y: &[T]) -> Option<f64> {
+        let ordinary = |sum: f64| (1e-140..1e140).contains(&sum).then_some(sum);
+        match self {
+            Metric::L2 => ordinary(simd::squared_distance(x, y)).map(f64::sqrt),
+            Metric::L1 => ordinary(simd::absolute_distance(x, y)),
+            Metric::Cosine => {
+                let lengths = (ordinary(simd::dot(x, x))? * ordinary(simd::dot(y, y))?).sqrt();
+                Some(1.0 - simd::dot(x, y) / lengths).filter(|&distance| distance > 1e-6)
+            }
+            Metric::Hamming | Metric::Sphere => None,
         }
+    }
+
+    fn careful_distance(self, a: &Coords<'_>, b: &Coords<'_>) -> Option<f64> {
         let magnitudes = (self.magnitude(a)?, self.magnitude(b)?);
         if let (Coords::Bits { bytes: x, .. }, Coords::Bits { bytes: y, .. }) = (a, b) {
             return Some(f64::from(simd::differing_bits(x, y)));
@@ -80,7 +100,7 @@ impl Metric {
         let (x, y) = (a.numbers(), b.numbers());
         Some(match self {
             Metric::L2 | Metric::Hamming => euclidean(&x, &y),
-            Metric::L1 => x.iter().zip(&*y).map(|(x, y)| (x - y).abs()).sum(),
+            Metric::L1 => simd::absolute_distance(&x, &y),
             Metric::Cosine => {
                 let (mut x, mut y) = (x.into_owned(), y.into_owned());
                 normalise(&mut x, magnitudes.0);
@@ -134,7 +154,7 @@ pub(crate) fn normalise(xs: &mut [f64], magnitude: f64) -> f64 {
         xs.iter_mut().for_each(|x| *x /= magnitude);
         log_length = libm::log(magnitude);
     }
-    let length = simd::squared_length(xs).sqrt();
+    let length = simd::dot(xs, xs).sqrt();
     let scale = length.recip();
     xs.iter_mut().for_each(|x| *x *= scale);
     log_length + libm::log(length)

@@ -197,8 +197,12 @@ vectorised! {
         sum_pairs(a, b, |x, y| (x - y) * (x - y))
     }
 
-    pub fn squared_length(xs: &[f64]) -> f64 {
-        sum_pairs(xs, xs, |x, _| x * x)
+    pub fn absolute_distance<T: Copy + Into<f64>>(a: &[T], b: &[T]) -> f64 {
+        sum_pairs(a, b, |x, y| (x - y).abs())
+    }
+
+    pub fn dot<T: Copy + Into<f64>>(a: &[T], b: &[T]) -> f64 {
+        sum_pairs(a, b, |x, y| x * y)
     }
 
     pub fn differing_bits(a: &[u8], b: &[u8]) -> u32 {

@@ -57,6 +57,7 @@ impl<'a> Session<'a> {
             local.narrow(remote.last);
             prepared = prepare(&mut local, self.table)?;
         }
+        remote.width = remote.width.min(1 << 30);
         self.totals.slices += 1;
         self.totals.local_rows += local.entries.len() as u64;
         self.totals.remote_rows += remote.rows as u64;

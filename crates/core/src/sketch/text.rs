@@ -28,7 +28,10 @@ pub fn decode(text: &[u8]) -> Result<Vec<u8>> {
             joined.extend(value.iter().filter(|byte| !byte.is_ascii_whitespace()));
         }
     }
-    let start = find(&joined, OPENING).ok_or_else(|| damaged(format_args!("it does not begin with \"{OPENING}\"")))?;
+    let start = find(&joined, OPENING).ok_or_else(|| Error {
+        hint: "Pass the text that recon.sketch_table() returned. If it went through a file, save that as UTF-8.".into(),
+        ..damaged(format_args!("it does not begin with \"{OPENING}\""))
+    })?;
     // Unaligned display has no rule under the column's name, but ends in a footer.
     if start > 0 && !text.trim_ascii_end().rsplit(|&byte| byte == b'\n').next().is_some_and(is_footer) {
         return Err(damaged(format_args!("other text comes before \"{OPENING}\"")));
