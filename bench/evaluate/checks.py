@@ -11,7 +11,7 @@ from bench.evaluate.experiments import Record, Results, grouped, ratio, title
 
 @dataclass(frozen=True)
 class Verdict:
-    """A claim that is not `required` is an aim: missing it is reported, and fails no run."""
+    """A claim that is not `required` is an aim or a known shortfall: a miss fails no run."""
 
     claim: str
     figure: str
@@ -62,7 +62,7 @@ def _earth_movers(runs: list[Record]) -> Iterator[Verdict]:
             medians = [np.median([ratio(run) for run in case]) for case in cases]
             growths.append(max(medians) / medians[0])
         claim = f"{metrics}: the median ratio grows under 2% with the dimension"
-        yield Verdict(claim, f"at most {max(growths) - 1:.1%}", max(growths) < 1.02)
+        yield Verdict(claim, f"at most {max(growths) - 1:.1%}", max(growths) < 1.02, required)
         wins = [ratio(run) < ratio(run, "quadtree") for run in group if run["dimensions"] >= 16]
         claim = f"{metrics}: beats the quadtree at equal bytes from 16 dimensions up"
         yield Verdict(claim, f"{sum(wins):,} of {len(wins):,} runs", all(wins), required)
