@@ -1,6 +1,6 @@
 """Measures robust_recon against its targets. Exits with 1 if a job fails or a target is missed.
 
-A run with no arguments but --keep writes bench/speed/results.md and docs/img/performance.png.
+A run with no arguments but --keep updates docs/performance.md and docs/img/performance.png.
 Any other run, and one in which a job fails, writes both into target/bench/.
 """
 
@@ -75,12 +75,13 @@ def main() -> int:
     print(f"\n{verdicts}\n")
 
     options = [word for word in sys.argv[1:] if word != "--keep"]
-    page, picture = _ROOT / "bench/speed/results.md", _ROOT / "docs/img/performance.png"
+    page, picture = _ROOT / "docs/performance.md", _ROOT / "docs/img/performance.png"
+    prose = page.read_text()
     if options or failures:
         page, picture = (_ROOT / "target/bench" / path.name for path in (page, picture))
     command = f"make bench ARGS={shlex.quote(shlex.join(options))}" if options else "make bench"
     page.parent.mkdir(parents=True, exist_ok=True)
-    page.write_text(report.page(command, verdicts, results))
+    page.write_text(report.page(prose, command, verdicts, results))
     plot.draw(results, Table(arguments.rows), modes[-1], picture)
     print(f"Wrote {page.relative_to(_ROOT)} and {picture.relative_to(_ROOT)}.")
     return int(missed or bool(failures))

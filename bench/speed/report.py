@@ -18,12 +18,6 @@ MEASUREMENT_COLUMNS = (
     *("job", "table", "workers", "rows reported", "socket bytes", "seconds", "runs"),
     *("local MB", "remote MB"),
 )
-_NOTES = """\
-Seconds are the median of warm runs. Bytes are those on the remote server's socket, both ways.
-Memory is the peak private memory of a server's backends and parallel workers; the client programs
-of pg_comparator and reladiff are not counted. The floor is `SELECT sum(vector_norm(v))` on one
-server. Both servers share this machine's cores, so a live run, which scans on both, has twice the
-floor's work to do. Drift `base` is none: the common rows are exact copies."""
 
 
 def line(cells: Iterable[str]) -> str:
@@ -57,18 +51,20 @@ def target_table(targets: list[Target], modes: list[Workers], results: Results) 
     return table(["what", "must reach", "aim", *(f"{mode} workers" for mode in modes)], rows)
 
 
-def page(command: str, targets: str, results: Results) -> str:
+def page(prose: str, command: str, targets: str, results: Results) -> str:
+    """The page with new figures between each pair of comments `<!-- NAME -->`, `<!-- end -->`."""
     rows = [measurement_row(job, workers, run) for (job, workers), run in results.items()]
-    parts = [
-        "# Speed",
-        f"Written by `{command}` on {_hardware()}.",
-        "## Targets",
-        targets,
-        "## Measurements",
-        table(MEASUREMENT_COLUMNS, rows),
-        _NOTES,
-    ]
-    return "\n\n".join(parts) + "\n"
+    parts = {
+        "command": f"Measured by `{command}` on {_hardware()}.",
+        "targets": targets,
+        "measurements": table(MEASUREMENT_COLUMNS, rows),
+    }
+    return re.sub(
+        rf"<!-- ({'|'.join(parts)}) -->.*?<!-- end -->",
+        lambda match: f"<!-- {match[1]} -->\n{parts[match[1]]}\n<!-- end -->",
+        prose,
+        flags=re.DOTALL,
+    )
 
 
 def _verdict(target: Target, workers: Workers, results: Results) -> str:

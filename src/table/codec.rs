@@ -42,7 +42,7 @@ impl RowCodec {
 
     /// # Safety
     /// There must be a value of its type for each column. They and the current memory context must outlive the row.
-    #[inline]
+    #[inline(always)]
     pub unsafe fn read<'a>(&'a mut self, values: &[Option<Datum>]) -> Result<Row<'a>> {
         let mut rest = values;
         for (codecs, record) in [(&mut self.compared, &mut self.record), (&mut self.copied, &mut self.ignored)] {

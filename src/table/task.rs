@@ -103,7 +103,7 @@ impl Reader {
     }
 
     /// The row of this call, if the task wants it. The call must be from the place that the reader was made for.
-    #[inline]
+    #[inline(always)]
     pub fn read(&mut self, call: Call) -> Result<Option<(Row<'_>, Address)>> {
         match self.packed {
             None => self.values.iter_mut().zip(&call.arguments()[self.first..]).for_each(|(value, argument)| {

@@ -39,7 +39,7 @@ impl VectorReader {
 
     /// # Safety
     /// `values` must be of the storage's types, and they and the current memory context must outlive the result.
-    #[inline]
+    #[inline(always)]
     pub unsafe fn read<'a>(&'a mut self, values: &[Option<Datum>]) -> Result<Vector<'a>> {
         self.coordinates.clear();
         self.spelling.clear();

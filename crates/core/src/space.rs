@@ -121,7 +121,7 @@ impl Embedder {
 
     /// `None` for a vector that must be treated exactly: the tolerance is 0, it has no position, or it is so large
     /// that floats cannot resolve the tolerance beside it.
-    #[inline]
+    #[inline(always)]
     pub fn place<'a>(&'a mut self, coords: &'a Coords<'_>) -> Option<Point<'a>> {
         if self.space.tolerance.is_exact() || self.radius < RADII.start {
             return None;

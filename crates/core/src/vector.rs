@@ -33,15 +33,18 @@ pub struct Vector<'a> {
 }
 
 /// Refuses a vector past the limits. `bits` says whether `len` counts bits.
+#[inline]
 pub fn check_length(len: usize, bits: bool) -> Result<()> {
     let (most, unit) = if bits { (MAX_BITS, "bits") } else { (MAX_DIMENSIONS, "dimensions") };
-    if len <= most {
-        return Ok(());
-    }
-    Err(Cause::Limit.error(
+    if len <= most { Ok(()) } else { Err(too_long(len, most, unit)) }
+}
+
+#[cold]
+fn too_long(len: usize, most: usize, unit: &str) -> Error {
+    Cause::Limit.error(
         format!("a vector has {len} {unit}, and the limit is {most}"),
         "Name another column as vector, which compares this one exactly, or leave it out with ignore.",
-    ))
+    )
 }
 
 impl Coords<'_> {

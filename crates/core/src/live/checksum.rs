@@ -55,8 +55,8 @@ impl Checksummer {
             return (key, offsets(row.fingerprint(&self.layout, self.seed, &mut self.scratch)));
         };
         let scale = self.scale * self.space.slack(point.dimensions());
-        let offsets = offsets(derive(record, point.dimensions() as u64));
-        (key, rotate(&self.projection.lanes(&point), derive(key, 0), scale, &offsets))
+        let offset_hash = derive(record, point.dimensions() as u64);
+        (key, rotate(&self.projection.lanes(&point), derive(key, 0), scale, offset_hash))
     }
 
     #[inline]
@@ -69,7 +69,7 @@ impl Checksummer {
 }
 
 /// Pseudo-random bytes from a hash.
-#[inline]
+#[inline(always)]
 pub(super) fn offsets<const N: usize>(hash: u64) -> [u8; N] {
     let mut bytes = [0; N];
     bytes.as_chunks_mut().0.iter_mut().zip(0..).for_each(|(chunk, n)| *chunk = derive(hash, n).to_le_bytes());
@@ -79,7 +79,8 @@ pub(super) fn offsets<const N: usize>(hash: u64) -> [u8; N] {
 vectorised! {
     /// Random signs, a Hadamard transform, and fresh signs. With signs alone, two rows that swapped their vectors
     /// would cancel too often.
-    fn rotate(lanes: &[f64; LANES], signs: u64, scale: f64, offsets: &Checksum) -> Checksum {
+    fn rotate(lanes: &[f64; LANES], signs: u64, scale: f64, offset_hash: u64) -> Checksum {
+        let offsets: Checksum = offsets(offset_hash);
         let flip = |x: f64, bit: usize| f64::from_bits(x.to_bits() ^ (signs >> bit << 63));
         let mut xs: [f64; LANES] = std::array::from_fn(|i| flip(lanes[i], i));
         // Five identical butterflies make the transform, and each is two vector operations and a shuffle.
@@ -110,6 +111,7 @@ pub fn agree(local: &Checksum, remote: &Coarse, quantile: f64) -> bool {
 pub struct Keyed {
     pub key: u64,
     address: Address,
+    /// The row's own, until sorting makes it the sum of all up to this row.
     checksum: Checksum,
 }
 
@@ -138,12 +140,20 @@ impl Roster<Keyed> {
     /// Sorts by key hash, which makes every node of the tree a range, and refuses a key that is not unique.
     pub fn sort(&mut self, table: &mut dyn Table) -> Result<()> {
         self.entries.sort_unstable_by_key(|entry| entry.key);
-        if self.entries.windows(2).any(|pair| pair[0].key == pair[1].key) { table.check_key() } else { Ok(()) }
+        let (mut sum, mut previous, mut repeats) = ([0u8; LANES], None, false);
+        for entry in &mut self.entries {
+            sum = std::array::from_fn(|i| sum[i].wrapping_add(entry.checksum[i]));
+            entry.checksum = sum;
+            repeats |= previous.replace(entry.key) == Some(entry.key);
+        }
+        if repeats { table.check_key() } else { Ok(()) }
     }
 
+    /// The checksum of a range of the sorted rows.
     pub fn sum(&self, range: Range<usize>) -> Checksum {
-        let add = |sum: Checksum, entry: &Keyed| std::array::from_fn(|i| sum[i].wrapping_add(entry.checksum[i]));
-        self.entries[range].iter().fold([0; LANES], add)
+        let [before, through] = [range.start, range.end]
+            .map(|end| end.checked_sub(1).map_or([0; LANES], |last| self.entries[last].checksum));
+        std::array::from_fn(|i| through[i].wrapping_sub(before[i]))
     }
 
     /// The ranges of a node's children, in order.

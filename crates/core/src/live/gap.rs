@@ -39,6 +39,7 @@ struct Gap<'s, 'a> {
 /// Compares the slice that begins at `first`, and returns its last slot.
 pub fn compare_slice(session: &mut Session<'_>, first: u64, sink: &mut Sink<'_>) -> Result<u64> {
     let (local, open, remote) = session.scan(first, |roster, _| Ok(Open::all(roster)))?;
+    let open = if open.rows == local.entries.len() { open } else { Open::all(&local) };
     let mut gap = Gap { session, local, open, remote_open: remote.rows, remote_rows: remote.rows, width: remote.width };
     let mut gauge = Gauge::read(&mut Reader::new(&remote.summary))?;
     for round in 1..=MOST_GRIDS {

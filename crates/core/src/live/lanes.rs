@@ -69,7 +69,7 @@ impl Locator {
             }
             None => (row.fingerprint(&self.layout, self.seed, &mut self.scratch), 0, [0.0; LANES], 0.0),
         };
-        let (low, high) = quantise(&lanes, scale, &offsets(hash));
+        let (low, high) = quantise(&lanes, scale, hash);
         Keyless { id: mix(hash ^ mix(cell)), address: 0, low, high }
     }
 
@@ -89,7 +89,8 @@ impl Locator {
 }
 
 vectorised! {
-    fn quantise(lanes: &[f64; LANES], scale: f64, offsets: &[u8; LANES + WIDE_LANES]) -> (Lanes, [u8; WIDE_LANES]) {
+    fn quantise(lanes: &[f64; LANES], scale: f64, hash: u64) -> (Lanes, [u8; WIDE_LANES]) {
+        let offsets: [u8; LANES + WIDE_LANES] = offsets(hash);
         let steps: [i64; LANES] = std::array::from_fn(|i| round(lanes[i] * scale) + i64::from(offsets[i]));
         (steps.map(|steps| steps as u8), std::array::from_fn(|i| offsets[LANES + i].wrapping_add((steps[i] >> 8) as u8)))
     }

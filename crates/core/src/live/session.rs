@@ -34,15 +34,15 @@ impl<'a> Session<'a> {
     }
 
     /// Scans both sides at once, and agrees on the longest slice that both can hold. `prepare` runs on the local rows
-    /// while the peer is still busy, and again if the slice then shrinks.
+    /// while the peer is still busy; the slice may then lose rows from its end.
     pub fn scan<E: Entry, T>(
         &mut self,
         first: u64,
-        prepare: impl Fn(&mut Roster<E>, &mut dyn Table) -> Result<T>,
+        prepare: impl FnOnce(&mut Roster<E>, &mut dyn Table) -> Result<T>,
     ) -> Result<(Roster<E>, T, Scanned)> {
         self.send(&Request::Scan { first })?;
         let mut local = Roster::scan(self.table, self.settings, first)?;
-        let mut prepared = prepare(&mut local, self.table)?;
+        let prepared = prepare(&mut local, self.table)?;
         let mut remote: Scanned = from_bytes(&self.receive()?)?;
         if remote.last > local.last {
             remote = from_bytes(&self.ask(&Request::Narrow { last: local.last })?)?;
@@ -55,7 +55,6 @@ impl<'a> Session<'a> {
         }
         if remote.last < local.last {
             local.narrow(remote.last);
-            prepared = prepare(&mut local, self.table)?;
         }
         remote.width = remote.width.min(1 << 30);
         self.totals.slices += 1;
