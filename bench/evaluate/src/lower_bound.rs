@@ -61,5 +61,5 @@ pub fn run(rows: usize, trials: u64) -> Outcome {
 }
 
 pub fn sweep(trials: u64) -> Vec<Outcome> {
-    [(16, 25), (128, 25), (1024, 25), (8192, 5)].map(|(rows, times)| run(rows, times * trials)).into()
+    [(16, 25), (128, 25), (1024, 25), (8192, 5), (65_536, 1)].map(|(rows, times)| run(rows, times * trials)).into()
 }

@@ -60,6 +60,12 @@ impl Iblt {
         std::array::from_fn(|index| index * part + below(derive(id, index as u64), part))
     }
 
+    /// Begins loading the cells of an id. A scan keeps pushing them out of the cache.
+    #[inline]
+    pub fn expect(&self, id: u64) {
+        self.places(id).into_iter().for_each(|place| crate::simd::prefetch(&self.cells[place]));
+    }
+
     #[inline]
     pub fn insert(&mut self, id: u64, link: u64) {
         let entry = Cell { count: 1, id, link, check: check(id) };

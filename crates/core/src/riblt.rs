@@ -8,8 +8,6 @@ use crate::random::{below, derive};
 use crate::wire::{Reader, put_varint, unzigzag, zigzag};
 use crate::{Error, Result, interrupt};
 
-const MOST_PLACES: usize = 8;
-
 /// Sums are written with at least this many bits each, which bounds the memory that a byte of input can claim.
 const LEAST_BITS: u32 = 4;
 
@@ -17,27 +15,29 @@ const LEAST_BITS: u32 = 4;
 /// all rows share from adding up.
 #[derive(Clone, Copy, Debug)]
 pub struct Footprint {
-    places: [u32; MOST_PLACES],
+    places: [u32; Footprint::MOST_PLACES],
     negative: u8,
     len: u8,
 }
 
 impl Footprint {
-    /// Small tables take more places a row, as two sparse columns would too often coincide.
+    pub const MOST_PLACES: usize = 8;
+
+    /// Small tables take more places a row. A row with the footprint of an unknown cannot be proved unmoved, and with
+    /// four places in 250 cells, one row in a million has that of one in a hundred.
     #[inline]
     pub fn new(id: u64, cells: usize) -> Footprint {
-        let places = match cells {
-            ..64 => 8,
-            64..160 => 6,
-            _ => 4,
-        };
-        Footprint::with_places(id, cells, places)
+        match cells {
+            ..64 => Footprint::with_places(id, cells, 8),
+            64..2048 => Footprint::with_places(id, cells, 6),
+            _ => Footprint::with_places(id, cells, 4),
+        }
     }
 
     /// One cell in each of `len` (at most 8) nearly equal parts.
-    #[inline]
+    #[inline(always)]
     pub fn with_places(id: u64, cells: usize, len: usize) -> Footprint {
-        let mut footprint = Footprint { places: [0; MOST_PLACES], negative: 0, len: len as u8 };
+        let mut footprint = Footprint { places: [0; Footprint::MOST_PLACES], negative: 0, len: len as u8 };
         let part = cells / len;
         for index in 0..len {
             let word = derive(!id, index as u64);
@@ -70,10 +70,10 @@ pub fn add_scaled<T: Copy + Into<i64>>(sums: &mut Vec<i64>, values: &[T], factor
         reserve(sums, values.len() - sums.len())?;
         sums.resize(values.len(), 0);
     }
-    let pairs = sums.iter_mut().zip(values);
-    match factor {
-        1 => pairs.for_each(|(sum, &value)| *sum = sum.wrapping_add(value.into())),
-        -1 => pairs.for_each(|(sum, &value)| *sum = sum.wrapping_sub(value.into())),
+    let (pairs, flip) = (sums.iter_mut().zip(values), factor >> 63);
+    match factor.unsigned_abs() {
+        // Signs are random, so this takes no branch on them.
+        1 => pairs.for_each(|(sum, &value)| *sum = sum.wrapping_add((value.into() ^ flip).wrapping_sub(flip))),
         _ => pairs.for_each(|(sum, &value)| *sum = sum.wrapping_add(value.into().wrapping_mul(factor))),
     }
     Ok(())

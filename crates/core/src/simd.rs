@@ -123,18 +123,21 @@ mod x86 {
     }
 }
 
-/// Asks for the bytes just before `bytes`, as many again, to be brought into the cache. It is only a hint.
+/// Asks for the cache line at an address to be loaded. It is only a hint.
+#[inline(always)]
+pub fn prefetch<T>(_address: *const T) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: a prefetch reads nothing, and cannot fault at any address.
+    unsafe {
+        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T1 }>(_address.cast());
+    }
+}
+
+/// Prefetches the bytes just before `bytes`, as many again.
 #[inline]
 pub fn prefetch_before(bytes: &[u8]) {
     const LINE: usize = 64;
-    for line in 1..=bytes.len().min(4096) / LINE + 2 {
-        let _address = bytes.as_ptr().wrapping_sub(line * LINE);
-        #[cfg(target_arch = "x86_64")]
-        // SAFETY: a prefetch reads nothing, and cannot fault at any address.
-        unsafe {
-            std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T1 }>(_address.cast());
-        }
-    }
+    (1..=bytes.len().min(4096) / LINE + 2).for_each(|line| prefetch(bytes.as_ptr().wrapping_sub(line * LINE)));
 }
 
 /// Compiles ordinary functions once for each instruction set.
@@ -214,11 +217,11 @@ vectorised! {
         out.iter_mut().zip(xs).for_each(|(out, &x)| *out = round(x.into() * scale) as i32);
     }
 
-    pub fn accumulate(sums: &mut [i32], values: &[i32], negate: bool) {
-        if negate {
-            sums.iter_mut().zip(values).for_each(|(sum, &value)| *sum = sum.wrapping_sub(value));
-        } else {
-            sums.iter_mut().zip(values).for_each(|(sum, &value)| *sum = sum.wrapping_add(value));
+    /// Adds `values`, with a sign, to the sums at each of some offsets. Signs are random, so a branch would mispredict.
+    pub fn accumulate(sums: &mut [i32], values: &[i32], targets: &[(usize, i32)]) {
+        for &(offset, sign) in targets {
+            let (sums, flip) = (&mut sums[offset..][..values.len()], sign >> 31);
+            sums.iter_mut().zip(values).for_each(|(sum, &value)| *sum = sum.wrapping_add((value ^ flip).wrapping_sub(flip)));
         }
     }
 }

@@ -4,7 +4,7 @@
 //! all of them, and each band works only on the rows that the earlier ones left.
 
 use super::checksum::ROW_QUANTILE;
-use super::lanes::{Lanes, STEPS, separation};
+use super::lanes::{Lanes, STEPS, TightLanes, separation};
 use crate::interrupt;
 use crate::random::{Stream, mix};
 use crate::simd::LANES;
@@ -27,7 +27,8 @@ pub struct Matches {
     pub local: Vec<bool>,
 }
 
-pub fn match_lanes<'a>(remote: &[Lanes], locals: usize, local: impl Fn(usize) -> &'a Lanes, seed: u64) -> Matches {
+pub fn match_lanes(remote: &[Lanes], local: &TightLanes<'_>, seed: u64) -> Matches {
+    let (locals, local) = (local.rows(), |index: usize| local.get(index));
     let mut matches = Matches { remote: vec![false; remote.len()], local: vec![false; locals] };
     let mut stream = Stream::new(seed, "bands");
     let (mut lanes, mut idle) = (12, 0);

@@ -139,7 +139,7 @@ impl Entry for Keyed {
 impl Roster<Keyed> {
     /// Sorts by key hash, which makes every node of the tree a range, and refuses a key that is not unique.
     pub fn sort(&mut self, table: &mut dyn Table) -> Result<()> {
-        self.entries.sort_unstable_by_key(|entry| entry.key);
+        sort_by_hash(&mut self.entries, 56);
         let (mut sum, mut previous, mut repeats) = ([0u8; LANES], None, false);
         for entry in &mut self.entries {
             sum = std::array::from_fn(|i| sum[i].wrapping_add(entry.checksum[i]));
@@ -170,6 +170,32 @@ impl Roster<Keyed> {
             std::mem::replace(&mut start, end)..end
         }))
     }
+}
+
+/// Sorts in place by the byte of the key at `shift`, then each part by the bytes after it. On hashes, this takes half
+/// the time of comparing.
+fn sort_by_hash(entries: &mut [Keyed], shift: u32) {
+    if entries.len() < 256 || shift == 0 {
+        return entries.sort_unstable_by_key(|entry| entry.key);
+    }
+    crate::interrupt::check();
+    let byte = |entry: &Keyed| usize::from((entry.key >> shift) as u8);
+    let mut ends = [0; 256];
+    entries.iter().for_each(|entry| ends[byte(entry)] += 1);
+    (1..256).for_each(|part| ends[part] += ends[part - 1]);
+    let starts: [usize; 256] = std::array::from_fn(|part| if part == 0 { 0 } else { ends[part - 1] });
+    // Each swap puts one entry in its part for good. Sweeping, and not following cycles, lets the loads overlap.
+    let mut next = starts;
+    while next != ends {
+        for part in 0..256 {
+            for index in next[part]..ends[part] {
+                let target = byte(&entries[index]);
+                entries.swap(index, next[target]);
+                next[target] += 1;
+            }
+        }
+    }
+    starts.into_iter().zip(ends).for_each(|(start, end)| sort_by_hash(&mut entries[start..end], shift - 8));
 }
 
 /// Eight bits of a key hash, which spare most comparisons within a list.

@@ -8,7 +8,7 @@ use ahash::AHashSet;
 
 use super::Sink;
 use super::bands::match_lanes;
-use super::lanes::{Keyless, Lanes, MOST_GRIDS, Open, tight_lanes};
+use super::lanes::{Keyless, Lanes, Locator, MOST_GRIDS, Open, tight_lanes};
 use super::message::{Request, Runs};
 use super::nearby::{ANY_NEAR, LIKELY_NEAR, Search};
 use super::rateless::{self, SYMBOL_BYTES, Symbol};
@@ -25,6 +25,9 @@ const SYMBOLS_PER_ID: f64 = 1.6;
 
 /// With fewer open rows than this, another grid saves less than its round trips cost.
 const REGRID_ROWS: usize = 1024;
+
+/// Comparing this many pairs of lanes takes a fraction of a second.
+const MOST_PAIRS: usize = 1 << 26;
 
 struct Gap<'s, 'a> {
     session: &'s mut Session<'a>,
@@ -118,13 +121,20 @@ impl Gap<'_, '_> {
         Ok(None)
     }
 
+    /// Whether rows are so short that their lanes would save too little.
+    fn is_narrow(&self) -> bool {
+        self.width <= 2 * LANES
+    }
+
+    /// At tolerance 0, once ids have been reconciled, one that the other side lacks is the whole answer.
+    fn ids_decide(&self) -> bool {
+        self.session.settings.space.tolerance.is_exact() && self.remote_open < self.remote_rows
+    }
+
     /// Returns the peer's rows that are still open.
     fn settle_by_lanes(&mut self) -> Result<Vec<usize>> {
         let settings = self.session.settings;
-        if self.width <= 2 * LANES
-            || self.open.rows == 0
-            || settings.space.tolerance.is_exact() && self.remote_open < self.remote_rows
-        {
+        if self.is_narrow() || self.open.rows == 0 || self.ids_decide() {
             return Ok((0..self.remote_open).collect());
         }
         let mut remote: Vec<Lanes> = Vec::with_capacity(self.remote_open);
@@ -134,27 +144,35 @@ impl Gap<'_, '_> {
             remote.extend_from_slice(Reader::new(&reply).take(count * LANES)?.as_chunks().0);
         }
         let open = &self.local.entries[..self.open.rows];
-        let tight = tight_lanes(self.session.table, open, settings)?;
-        let local = |index: usize| tight.as_ref().map_or(&open[index].low, |tight| &tight[index]);
-        let matches = match_lanes(&remote, open.len(), local, settings.seed);
+        let matches = match_lanes(&remote, &tight_lanes(self.session.table, open, settings)?, settings.seed);
         self.open.keep(&mut self.local, |index, _| !matches.local[index]);
         Ok((0..self.remote_open).filter(|&index| !matches.remote[index]).collect())
     }
 
     fn decide(&mut self, unmatched: Vec<usize>, sink: &mut Sink<'_>) -> Result<()> {
         let (settings, whole) = (self.session.settings, self.local.is_whole());
+        // Narrow rows came without lanes. If they are many, their lanes are computed here and matched in the same way.
+        let banded = self.is_narrow() && !self.ids_decide() && unmatched.len() * self.open.rows > MOST_PAIRS;
         // Local rows can be decided here if every remote row comes over, which may be less than sending them.
-        let complete = whole && self.open.rows >= self.remote_rows - unmatched.len();
+        let complete = whole && !banded && self.open.rows >= self.remote_rows - unmatched.len();
         let wanted = match complete {
             true => Runs::new(std::iter::once(0..self.remote_rows)),
             false => Runs::new(unmatched.iter().map(|&index| index..index + 1)),
         };
-        // At tolerance 0 an id that the other side lacks is the whole answer.
-        let exact = settings.space.tolerance.is_exact() && whole && !complete && self.remote_open < self.remote_rows;
+        let exact = whole && self.ids_decide();
 
         let (open, settled) = self.local.entries.split_at(self.open.rows);
         let mut near = AHashSet::new();
-        self.session.fetch(wanted, |table, rows| {
+        let open_lanes = banded.then(|| tight_lanes(self.session.table, open, settings)).transpose()?;
+        let mut locator = Locator::new(settings.layout.clone(), settings.space, settings.seed);
+        self.session.fetch(wanted, |table, mut rows| {
+            if let Some(open_lanes) = &open_lanes {
+                let lanes: Vec<Lanes> = rows.iter().map(|row| locator.locate(row, true).low).collect();
+                let matches = match_lanes(&lanes, open_lanes, settings.seed);
+                near.extend(open.iter().zip(matches.local).filter_map(|(entry, near)| near.then_some(entry.address())));
+                let mut matched = matches.remote.into_iter();
+                rows.retain(|_| matched.next() == Some(false));
+            }
             let mut search = Search::new(settings, &rows);
             let mut mark = |address| near.extend([address]);
             search.run(table, Some(open), if complete { ANY_NEAR } else { LIKELY_NEAR }, Some(&mut mark))?;

@@ -178,12 +178,36 @@ impl Open {
     }
 }
 
-/// Lanes whose closeness proves that rows are near, where those of the entries do not.
-pub fn tight_lanes(table: &mut dyn Table, entries: &[Keyless], settings: &Settings) -> Result<Option<Vec<Lanes>>> {
+/// The lanes of some entries, such that closeness proves that rows are near.
+pub enum TightLanes<'a> {
+    Stored(&'a [Keyless]),
+    /// Under ℓ1 the stored ones do not.
+    Recomputed(Vec<Lanes>),
+}
+
+impl TightLanes<'_> {
+    pub fn rows(&self) -> usize {
+        match self {
+            TightLanes::Stored(entries) => entries.len(),
+            TightLanes::Recomputed(lanes) => lanes.len(),
+        }
+    }
+
+    #[inline]
+    pub fn get(&self, index: usize) -> &Lanes {
+        match self {
+            TightLanes::Stored(entries) => &entries[index].low,
+            TightLanes::Recomputed(lanes) => &lanes[index],
+        }
+    }
+}
+
+pub fn tight_lanes<'a>(table: &mut dyn Table, entries: &'a [Keyless], settings: &Settings) -> Result<TightLanes<'a>> {
+    if settings.space.metric != Metric::L1 {
+        return Ok(TightLanes::Stored(entries));
+    }
     let mut locator = Locator::new(settings.layout.clone(), settings.space, settings.seed);
-    (settings.space.metric == Metric::L1)
-        .then(|| recompute(table, entries, |row| locator.locate(row, true).low))
-        .transpose()
+    recompute(table, entries, |row| locator.locate(row, true).low).map(TightLanes::Recomputed)
 }
 
 /// Reads the entries' rows again, for a value from each.

@@ -94,7 +94,7 @@ impl Peer {
             (Request::Lanes { first, count }, State::Keyless(roster, open)) => {
                 let entries = &roster.entries[span(first, count, open.rows)?];
                 let tight = tight_lanes(table, entries, settings)?;
-                return Ok(tight.unwrap_or_else(|| entries.iter().map(|entry| entry.low).collect()).into_flattened());
+                out.extend((0..count).flat_map(|index| *tight.get(index)));
             }
             (Request::Check(bytes), State::Keyless(roster, open)) => {
                 let (mut reader, mut queries) = (Reader::new(bytes), Vec::new());

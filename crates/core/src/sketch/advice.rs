@@ -130,7 +130,8 @@ impl Diagnosis {
                 round(ids)
             ),
             format!(
-                "{} If so many cannot differ, check that this is the sketch of the same table. \
+                "{} If so many cannot differ, check that this is the sketch of the same table, and that its \
+                 numbers are spelt alike on both sides (7.00 against 7 uses capacity). \
                  The live recon.diff() and recon.sync() need no capacity.",
                 remake(enough(ids, shape.capacity() as f64), "")
             ),

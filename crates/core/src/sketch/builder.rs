@@ -66,17 +66,19 @@ impl Builder {
 #[inline]
 fn insert(layer: &mut Layer, encoder: &mut Encoder, staging: &mut Staging, row: &Row<'_>) -> Result<u64> {
     let (id, plan) = (encoder.load(row), encoder.plan);
-    layer.names.insert(id, 0);
-    for level in 0..plan.levels {
-        let id_at_level = if level == plan.id_level { id } else { encoder.id(level) };
-        layer.gauges[level].insert(id_at_level);
-        if let (0, Some(fine_names)) = (level, &mut layer.fine_names) {
-            fine_names.insert(id_at_level, id);
-        }
-    }
-    layer.gauges[plan.levels].insert(encoder.id_in(0));
-    let footprint = Footprint::new(id, plan.sum_cells);
+    let (fine_id, footprint) =
+        (if plan.id_level == 0 { id } else { encoder.id(0) }, Footprint::new(id, plan.sum_cells));
+    // The small, scattered cells load while the vector is being added.
+    layer.names.expect(id);
+    layer.fine_names.iter().for_each(|names| names.expect(fine_id));
+    footprint.iter().for_each(|(place, _)| simd::prefetch(layer.carried.records.cells()[place].as_ptr()));
     staging.add(&mut layer.carried.values, &footprint, &encoder.values.narrow, encoder.values.bound)?;
+
+    layer.names.insert(id, 0);
+    layer.fine_names.iter_mut().for_each(|names| names.insert(fine_id, id));
+    layer.gauges[0].insert(fine_id);
+    (1..plan.levels).for_each(|level| layer.gauges[level].insert(encoder.id(level)));
+    layer.gauges[plan.levels].insert(encoder.id_in(0));
     encoder.carry_all_but_narrow(&mut layer.carried, &footprint, 1)?;
     Ok(id)
 }
@@ -111,24 +113,21 @@ impl Staging {
             self.start = self.sums.as_ptr().align_offset(Self::LINE * 4).min(Self::LINE);
             self.bounds = vec![0; cells];
         }
-        for (place, sign) in footprint.iter() {
+        let mut targets = [(0, 0); Footprint::MOST_PLACES];
+        for (target, (place, sign)) in targets.iter_mut().zip(footprint.iter()) {
             if self.bounds[place] + bound > i32::MAX as u32 {
                 self.flush(table, place)?;
             }
             self.bounds[place] += bound;
-            simd::accumulate(self.cell(place), values, sign < 0);
+            *target = (self.start + place * self.stride, sign as i32);
         }
+        simd::accumulate(&mut self.sums, values, &targets[..footprint.iter().len()]);
         Ok(())
-    }
-
-    #[inline]
-    fn cell(&mut self, place: usize) -> &mut [i32] {
-        &mut self.sums[self.start + place * self.stride..][..self.stride]
     }
 
     fn flush(&mut self, table: &mut Sums, place: usize) -> Result<()> {
         if std::mem::take(&mut self.bounds[place]) > 0 {
-            let cell = self.cell(place);
+            let cell = &mut self.sums[self.start + place * self.stride..][..self.stride];
             let used = cell.iter().rposition(|&sum| sum != 0).map_or(0, |last| last + 1);
             add_scaled(table.cell_mut(place), &cell[..used], 1)?;
             cell.fill(0);

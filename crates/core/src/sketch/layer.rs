@@ -39,7 +39,7 @@ impl Layer {
         let sums = || Sums::new(plan.sum_cells);
         Ok(Layer {
             names: Iblt::new(plan.name_cells())?,
-            fine_names: (plan.id_level > 0).then(|| Iblt::new(plan.name_cells())).transpose()?,
+            fine_names: plan.fine_name_cells().map(Iblt::new).transpose()?,
             gauges: vec![Gauge::default(); plan.levels + 1],
             carried: Carried { records: sums()?, values: sums()?, lengths: sums()? },
         })
@@ -73,7 +73,7 @@ impl Layer {
     pub fn read(reader: &mut Reader<'_>, plan: &Plan, budget: &mut usize) -> Result<Layer> {
         Ok(Layer {
             names: Iblt::read(reader, plan.name_cells(), false)?,
-            fine_names: (plan.id_level > 0).then(|| Iblt::read(reader, plan.name_cells(), true)).transpose()?,
+            fine_names: plan.fine_name_cells().map(|cells| Iblt::read(reader, cells, true)).transpose()?,
             gauges: (0..=plan.levels).map(|_| Gauge::read(reader)).collect::<Result<_>>()?,
             carried: Carried {
                 records: Sums::read(reader, plan.sum_cells, usize::MAX, budget)?,

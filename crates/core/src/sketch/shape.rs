@@ -61,6 +61,8 @@ pub struct Plan {
     pub levels: usize,
     /// How many ids the tables of names can list.
     pub room: usize,
+    /// The same for the table at the tolerance, where the id level is coarser.
+    pub fine_room: usize,
     pub sum_cells: usize,
     /// The unit of the fixed-point sums, a power of two.
     pub step: f64,
@@ -126,11 +128,12 @@ impl Shape {
         let space = Space { metric, tolerance: self.tolerance.map_or_else(|| self.resolution(metric, layer), Ok)? };
         let (capacity, keyed) = (self.capacity, self.layout().is_keyed());
         let approximate = self.tolerance.is_some_and(|tolerance| !tolerance.is_exact());
-        // Names are cheap beside sums, so there is room for the pairs that drift splits: keyless at capacity 100, for
-        // a million rows whose drift is a 20,000th of the tolerance.
+        // Names are cheap beside sums, so there is room for the pairs that drift splits: at capacity 100, for a
+        // million rows whose drift is a 20,000th of the tolerance.
+        const AT_TOLERANCE: usize = 200;
         let splits = match (self.tolerance, keyed) {
             _ if space.tolerance.is_exact() => 0,
-            (Some(_), false) => 200,
+            (Some(_), false) => AT_TOLERANCE,
             _ => 100,
         };
         // Decoded without its table, a changed row is two unknowns, which a keyed sketch counts as one difference.
@@ -144,6 +147,7 @@ impl Shape {
             id_level: usize::from(keyed && approximate),
             levels: if approximate { self.levels } else { 1 },
             room: 2 * capacity + splits * capacity.isqrt(),
+            fine_room: 2 * capacity + AT_TOLERANCE * capacity.isqrt(),
             sum_cells: capacity * tenths / 10 + 32,
             step: libm::scalbn(1.0, libm::ilogb(space.radius().max(1e-280)) - step_bits),
         })
@@ -225,12 +229,16 @@ impl Plan {
         Iblt::cells_for(self.room)
     }
 
+    pub fn fine_name_cells(&self) -> Option<usize> {
+        (self.id_level > 0).then(|| Iblt::cells_for(self.fine_room))
+    }
+
     /// The most unknowns that the sums are asked for. Nearer the number of cells, noise is amplified without bound.
     pub fn most_unknowns(&self) -> usize {
         (self.sum_cells * 92 / 100).min(self.sum_cells - 16)
     }
 
     fn name_bytes(&self) -> usize {
-        self.name_cells() * if self.id_level > 0 { 13 + 21 } else { 13 }
+        13 * self.name_cells() + 21 * self.fine_name_cells().unwrap_or(0)
     }
 }

@@ -104,3 +104,10 @@ fn swapped_vectors_do_not_cancel() {
 fn opposite_moves_do_not_cancel() {
     assert_eq!(cancellations(|[a, b]| (a[0], b[0]) = (a[0] + 1.05, b[0] - 1.05)), 0);
 }
+
+#[test]
+fn many_short_rows_that_all_drift_are_matched_by_bands() {
+    let mut world = World::new(false, Metric::Hamming, 64, 6.0, 12_000, 1.0, 0);
+    world.plant(40);
+    assert!(diff(&world, 0, 1 << 30).bytes < 12_000 * 14);
+}

@@ -166,3 +166,12 @@ fn at_capacity_999_decodes_in_1000_succeed() {
         }
     }
 }
+
+#[test]
+fn no_row_of_a_long_table_hides_behind_the_footprint_of_a_difference() {
+    let mut world = World::new(true, Metric::L2, 20, 0.001, 400_000, 3e-7, 0);
+    (0..100).for_each(|_| world.add_moved(1.0));
+    for seed in 0..4 {
+        assert_eq!(decode(&world, Some(0.001), 100, seed).unwrap().differences.len(), 100);
+    }
+}
