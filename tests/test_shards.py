@@ -88,7 +88,12 @@ def test_decoding_and_applying_on_the_coordinator(sharded: Sharded) -> None:
 @only(18)
 def test_keyless_repairs_and_filters(sharded: Sharded) -> None:
     options = OPTIONS | {"key": "", "tolerance": 0.1, "filter": "id <> 1"}
-    reconcile(SKETCH, sharded.pair, PLANTED._replace(missing=4).under(""), **options)
+    counts = PLANTED._replace(missing=4).under("")
+    agree(SKETCH, sharded.pair, counts, **options)
+    sharded.traffic()
+    assert written(SKETCH.repair(sharded.pair, deletes=True, **options)) == counts
+    sharded.assert_only_sketches_crossed()
+    assert SKETCH.truth(sharded.pair, **options) == []
 
 
 @only(18)

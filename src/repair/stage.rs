@@ -67,7 +67,9 @@ impl<'a> Stage<'a> {
         let descriptor =
             Descriptor::new(&columns.map(|(name, oid)| (name.trim_matches('"').into(), oid)).collect::<Vec<_>>());
         let (facts, relation) = (facts(description), &description.relation);
-        let opaque = relation.has_triggers || relation.has_rules || relation.kind == 'v' || relation.has_foreign_rows();
+        // A shard may have triggers that this server cannot see. Without a key, looking would fetch all of its rows.
+        let remotely = relation.has_foreign_rows() && description.layout().is_keyed();
+        let opaque = relation.has_triggers || relation.has_rules || relation.kind == 'v' || remotely;
         Stage {
             inserts: Store::new("recon inserts", descriptor),
             updates: Store::new("recon updates", descriptor),
