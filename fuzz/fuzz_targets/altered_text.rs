@@ -1,3 +1,3 @@
 #![no_main]
 
-libfuzzer_sys::fuzz_target!(|input: &[u8]| _ = recon_fuzz::tamper::altered_text(input));
+libfuzzer_sys::fuzz_target!(|input: &[u8]| drop(recon_fuzz::tamper::altered_text(input)));
