@@ -4,7 +4,7 @@ import os
 import signal
 import socket
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 
 import psycopg
 import pytest
@@ -12,7 +12,7 @@ from support.checks import reconcile, refused, written
 from support.cluster import EXTENSION, Cluster, accepts_connections
 from support.databases import Databases
 from support.methods import LIVE, Method
-from support.sides import PATIENCE, Pair, Side, eventually, in_background, only
+from support.sides import PATIENCE, Pair, Side, eventually, in_background, invocation, only
 from support.tables import MISSING, PLANTED, plant
 
 from harness.proxy import Proxy
@@ -139,6 +139,22 @@ def test_a_timeout_at_any_moment(pair: Pair, key: str | None) -> None:
                 milliseconds += 1 + milliseconds // 5
         assert milliseconds > 2
         assert written(report) == PLANTED.under(key)
+
+
+def test_a_timeout_just_after_connecting_leaves_no_connection(items: Pair) -> None:
+    """The moment is brief, so each of the first milliseconds is tried several times."""
+    call = invocation("diff", items.peer, "items", 0.01)
+    cancelled = 0
+    for milliseconds in [*range(1, 25)] * 5:
+        try:
+            items.local.run(f"SET LOCAL statement_timeout = {milliseconds}; SELECT {call}")
+        except psycopg.errors.QueryCanceled:
+            cancelled += 1
+        # A timeout that came as the statement ended may be charged to the next one.
+        with suppress(psycopg.errors.QueryCanceled):
+            items.local.run("SELECT")
+        assert items.local.value("SELECT dblink_get_connections()") is None
+    assert cancelled > 0
 
 
 @pytest.mark.parametrize(

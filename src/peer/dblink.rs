@@ -79,8 +79,20 @@ impl Connection {
             .map_or(settings::peer_timeout().map_or(PATIENCE, |wait| wait.min(PATIENCE)), Duration::from_secs);
         let deadline = Deadline::after(wait);
         let sql = format!("SELECT {}.dblink_connect($1, $2)", dblink.schema);
+        // It exists before dblink connects, so that a cancel which comes just afterwards still closes it.
+        let connection = Connection {
+            name,
+            schema: dblink.schema,
+            is_busy,
+            disconnect,
+            label: address.label.clone(),
+            traffic: Traffic::default(),
+            sent_at: Instant::now(),
+            allowance: Duration::ZERO,
+            memory: Scratch::new(),
+        };
         reworded(
-            || Query::read(&sql, &[Value::text(&name), Value::text(peer)]).run(),
+            || Query::read(&sql, &[Value::text(&connection.name), Value::text(peer)]).run(),
             |thrown| {
                 let reason = match thrown.sqlstate().as_str() {
                     "08001" => address.reason(&thrown.detail()),
@@ -93,18 +105,7 @@ impl Connection {
                 ))
             },
         );
-        let (traffic, sent_at, allowance) = (Traffic::default(), Instant::now(), Duration::ZERO);
-        Ok(Connection {
-            name,
-            schema: dblink.schema,
-            is_busy,
-            disconnect,
-            label: address.label,
-            traffic,
-            sent_at,
-            allowance,
-            memory: Scratch::new(),
-        })
+        Ok(connection)
     }
 
     pub fn expect_rows(&mut self, rows: u64) {
@@ -198,7 +199,7 @@ fn call(function: &mut pg_sys::FmgrInfo, name: &str) -> pg_sys::Datum {
 
 impl Drop for Connection {
     fn drop(&mut self) {
-        // It touches only dblink's own list and the socket. A filter may have closed it, and a drop must not unwind.
+        // It touches only dblink's own list and the socket. It fails if there is no connection, and must not unwind.
         let _ = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| call(&mut self.disconnect, &self.name)));
     }
 }
