@@ -6,9 +6,10 @@ from pathlib import Path
 CACHE = Path(os.environ.get("RECON_CACHE") or f"/var/tmp/robust_recon-{os.getuid()}").absolute()
 
 
-def bindir(major: int) -> Path:
-    """The programs of the private PostgreSQL of that major version."""
-    path = CACHE / f"pg{major}" / "bin"
+def bindir(major: int, release: str | None = None) -> Path:
+    """The programs of a private PostgreSQL, which has this checkout's extension or a release's."""
+    name = f"pg{major}-{release}" if release else f"pg{major}"
+    path = CACHE / name / "bin"
     if not (path / "pg_config").exists():
-        raise FileNotFoundError(f"no PostgreSQL {major} in {CACHE}: run scripts/setup.sh pg{major}")
+        raise FileNotFoundError(f"no {name} in {CACHE}: run scripts/setup.sh {name}")
     return path

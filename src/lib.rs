@@ -19,8 +19,9 @@ use pgrx::pg_guard;
 
 pgrx::pg_module_magic!();
 
-// The install script is written by hand. This hands it to `cargo pgrx install`.
+// The scripts are written by hand. This hands them to `cargo pgrx install`.
 pgrx::extension_sql_file!("../sql/robust_recon--0.1.0.sql", name = "install");
+pgrx::extension_sql_file!("../sql/robust_recon--0.1.0--0.2.0.sql", name = "update", requires = ["install"]);
 
 #[pg_guard]
 pub extern "C-unwind" fn _PG_init() {

@@ -4,6 +4,7 @@ from contextlib import ExitStack
 
 import psycopg
 
+from harness import cache
 from harness.servers import PASSWORD, Server
 from support.sides import Side, eventually
 
@@ -31,13 +32,14 @@ class Cluster:
 
     def __init__(self, stack: ExitStack) -> None:
         self._stack = stack
-        self._servers: dict[tuple[int, str], Server] = {}
+        self._servers: dict[tuple[int, str, str | None], Server] = {}
         self._log_read: dict[Server, int] = {}
 
-    def server(self, major: int, name: str) -> Server:
-        """A running server."""
-        if (major, name) not in self._servers:
-            server = self._stack.enter_context(Server(major, _SETTINGS))
+    def server(self, major: int, name: str, release: str | None = None) -> Server:
+        """A running server, with this checkout's extension or that of a release."""
+        if (major, name, release) not in self._servers:
+            bindir = cache.bindir(major, release)
+            server = self._stack.enter_context(Server(major, _SETTINGS, bindir=bindir))
             self._log_read[server] = 0
             # The other extensions get a schema of their own, since they may be installed anywhere.
             server.psql(f"""
@@ -52,12 +54,12 @@ class Cluster:
                 CREATE SCHEMA real_data""")
             if name == "local":
                 server.psql("CREATE EXTENSION dblink SCHEMA extensions", dbname=SHARED)
-            self._servers[major, name] = server
-        return self._servers[major, name]
+            self._servers[major, name, release] = server
+        return self._servers[major, name, release]
 
-    def side(self, major: int, name: str) -> Side:
+    def side(self, major: int, name: str, release: str | None = None) -> Side:
         """A connection to the shared database, of which only the schema `real_data` is kept."""
-        side = Side(self.server(major, name), SHARED)
+        side = Side(self.server(major, name, release), SHARED)
         side.run("SELECT pg_terminate_backend(pid) FROM unnest(%s::int[]) AS pid", side.visitors())
         for drop in side.column("""
             SELECT format('DROP SERVER %I CASCADE', srvname) FROM pg_foreign_server
