@@ -1,4 +1,4 @@
-//! `recon.diff`, `recon.fetch_missing`, `recon.sync`, `recon.measure` and `recon.last_run`.
+//! `recon.diff`, `recon.fetch_missing`, `recon.sync` and `recon.last_run`.
 
 use pgrx::pg_sys::Datum;
 use recon_core::Result;
@@ -7,14 +7,13 @@ use recon_core::error::Cause;
 use recon_core::live::{self, Settings};
 use recon_core::metric::Tolerance;
 use recon_core::space::Space;
-use serde_json::json;
 
 use super::null_argument;
 use crate::output::Purpose;
 use crate::peer::{Opened, Peer, Role};
 use crate::pg::call::{Call, export};
 use crate::pg::datum::Value;
-use crate::pg::error::{OrRaise, notice, warning};
+use crate::pg::error::{OrRaise, notice};
 use crate::pg::scope::with_snapshot;
 use crate::progress::Stopwatch;
 use crate::repair::{self, Options};
@@ -22,7 +21,7 @@ use crate::report::Report;
 use crate::settings;
 use crate::table::{Arguments, Description, Relation, Scanner};
 
-export!(diff, fetch_missing, sync, measure, last_run);
+export!(diff, fetch_missing, sync, last_run);
 
 fn diff(call: Call) -> Option<Datum> {
     compare(call, || Relation::open(call.get(1)), Purpose::List)
@@ -104,7 +103,7 @@ fn doubt_tolerance(moved: u64, totals: &live::Totals, tolerance: Tolerance) {
 }
 
 /// Opens the remote table, whose name may be the argument at `remote_rel`.
-fn connect(
+pub(super) fn connect(
     call: Call,
     remote_rel: usize,
     description: &Description,
@@ -120,42 +119,4 @@ fn connect(
     let opened = peer.opened()?;
     description.check_ignored(&opened.ignored)?;
     Ok((peer, opened, settings))
-}
-
-fn measure(call: Call) -> Option<Datum> {
-    let _stopwatch = Stopwatch::start();
-    let (found, metric) = with_snapshot(|| {
-        let description = Description::new(Relation::open(call.get(1))?, Arguments::read(call, 2)?, false)?;
-        let (mut peer, _, settings) = connect(call, 7, &description, Tolerance::try_from(0.0)?, rand::random())?;
-        Ok((live::measure(&mut Scanner::new(&description, "local", false), &mut peer, &settings)?, description.metric))
-    })
-    .or_raise();
-    if let (true, Some(drift), Some(nearest)) = (found.overlap, found.drift_p99, found.nearest_p1) {
-        warning(
-            &format!(
-                "drift and the distance between distinct rows overlap: copies are up to {drift:.3e} apart, and some distinct rows only {nearest:.3e}"
-            ),
-            "No tolerance separates them. The suggested one is above the drift, so a smaller real change goes unseen.",
-        );
-    } else if found.twins == 0 && found.rows_sampled > 0 {
-        warning(
-            "no sampled remote row has a local twin with a position, so drift cannot be measured",
-            "Check that these are copies of one table.",
-        );
-    }
-    let details = json!({
-        "metric": metric.name(),
-        "overlap": found.overlap,
-        "twins": found.twins,
-        "drift_max": found.drift_max,
-        "local_rows": found.local_rows,
-        "remote_rows": found.remote_rows,
-    });
-    let distances =
-        [found.drift_median, found.drift_p99, found.nearest_p1, found.nearest_median, found.suggested_tolerance];
-    let row =
-        [&[Value::of(found.rows_sampled as i64)][..], &distances.map(Value::of), &[Value::jsonb(&details.to_string())]]
-            .concat();
-    call.result_set().push(&row);
-    None
 }

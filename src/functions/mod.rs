@@ -5,6 +5,7 @@ mod decode;
 mod emd;
 mod internal;
 mod live;
+mod measure;
 mod sketch_table;
 mod sketch_type;
 

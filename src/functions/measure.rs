@@ -1,0 +1,54 @@
+//! `recon.measure`.
+
+use pgrx::pg_sys::Datum;
+use recon_core::live;
+use recon_core::metric::Tolerance;
+use serde_json::json;
+
+use super::live::connect;
+use crate::pg::call::{Call, export};
+use crate::pg::datum::Value;
+use crate::pg::error::{OrRaise, warning};
+use crate::pg::scope::with_snapshot;
+use crate::progress::Stopwatch;
+use crate::table::{Arguments, Description, Relation, Scanner};
+
+export!(measure);
+
+fn measure(call: Call) -> Option<Datum> {
+    let _stopwatch = Stopwatch::start();
+    let (found, metric) = with_snapshot(|| {
+        let description = Description::new(Relation::open(call.get(1))?, Arguments::read(call, 2)?, false)?;
+        let (mut peer, _, settings) = connect(call, 7, &description, Tolerance::try_from(0.0)?, rand::random())?;
+        Ok((live::measure(&mut Scanner::new(&description, "local", false), &mut peer, &settings)?, description.metric))
+    })
+    .or_raise();
+    if let (true, Some(drift), Some(nearest)) = (found.overlap, found.drift_p99, found.nearest_p1) {
+        warning(
+            &format!(
+                "drift and the distance between distinct rows overlap: copies are up to {drift:.3e} apart, and some distinct rows only {nearest:.3e}"
+            ),
+            "No tolerance separates them. The suggested one is above the drift, so a smaller real change goes unseen.",
+        );
+    } else if found.twins == 0 && found.rows_sampled > 0 {
+        warning(
+            "no sampled remote row has a local twin with a position, so drift cannot be measured",
+            "Check that these are copies of one table.",
+        );
+    }
+    let details = json!({
+        "metric": metric.name(),
+        "overlap": found.overlap,
+        "twins": found.twins,
+        "drift_max": found.drift_max,
+        "local_rows": found.local_rows,
+        "remote_rows": found.remote_rows,
+    });
+    let distances =
+        [found.drift_median, found.drift_p99, found.nearest_p1, found.nearest_median, found.suggested_tolerance];
+    let row =
+        [&[Value::of(found.rows_sampled as i64)][..], &distances.map(Value::of), &[Value::jsonb(&details.to_string())]]
+            .concat();
+    call.result_set().push(&row);
+    None
+}
