@@ -3,7 +3,7 @@
 use pgrx::pg_sys::Datum;
 use recon_core::error::Cause;
 use recon_core::metric::Tolerance;
-use recon_core::sketch::{self, Decoded, Sketch};
+use recon_core::sketch::{self, Decoded, Host, Sketch};
 use recon_core::space::Space;
 use recon_core::{Error, Result};
 
@@ -57,8 +57,9 @@ fn against_table(call: Call, relation: impl FnOnce() -> Result<Relation>, purpos
         let own = parts.sketch(shape.tolerance.is_some())?;
         (report.local_rows, report.remote_rows) = (Some(own.rows), Some(remote.rows));
         let dimensions = (remote.dimensions, own.dimensions);
-        let decoded = sketch::decode(remote, own, &mut parts, description.storage.integers())
-            .map_err(|error| with_dimensions(error, dimensions))?;
+        let decoded =
+            sketch::decode(remote, own, &mut parts, Host { integers: description.storage.integers(), frame: None })
+                .map_err(|error| with_dimensions(error, dimensions))?;
         let shards = parts.traffic();
         drop(parts);
         if !shards.is_empty() {
@@ -79,7 +80,8 @@ fn decode_difference(call: Call) -> Option<Datum> {
     if shape.origin.as_ref().is_some_and(|origin| origin.vector.is_empty()) {
         listing = listing.without_vector();
     }
-    deliver(sketch::decode_difference(difference).or_raise(), bytes, Box::new(listing), report).or_raise();
+    deliver(sketch::decode_difference(difference, Host::default()).or_raise(), bytes, Box::new(listing), report)
+        .or_raise();
     None
 }
 

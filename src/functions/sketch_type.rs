@@ -2,7 +2,7 @@
 
 use pgrx::pg_sys::{self, Datum};
 use recon_core::Result;
-use recon_core::sketch::{FORMAT, Shape, Sketch, text};
+use recon_core::sketch::{Shape, Sketch, text};
 use serde_json::json;
 
 use crate::pg::call::{Call, export};
@@ -83,7 +83,7 @@ fn describe(call: Call) -> Option<Datum> {
         "sum_cells": plans[0].sum_cells,
     });
     call.result_row(&[
-        Value::of(i32::from(FORMAT)),
+        Value::of(i32::from(shape.format.number())),
         shape.metric.map_or(Value::null(pg_sys::TEXTOID), |metric| Value::text(metric.name())),
         Value::of(Some(dimensions as i32).filter(|&dimensions| dimensions > 0)),
         Value::of(shape.tolerance.map(|tolerance| tolerance.get())),

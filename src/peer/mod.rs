@@ -8,7 +8,7 @@ mod dblink;
 mod serve;
 
 use base64_simd::STANDARD_NO_PAD as BASE64;
-use recon_core::live::{Link, PROTOCOL, Settings};
+use recon_core::live::{Link, Settings};
 use recon_core::metric::Metric;
 use recon_core::row::Column;
 use recon_core::sketch::{Origin, Shape};
@@ -21,6 +21,8 @@ use crate::report::Traffic;
 use crate::table::Description;
 use dblink::Connection;
 pub use serve::serve;
+
+const PROTOCOL: i32 = 1;
 
 /// The caller's settings that decide what a filter means.
 const FILTER_SETTINGS: [&str; 4] = ["TimeZone", "DateStyle", "IntervalStyle", "standard_conforming_strings"];

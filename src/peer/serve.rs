@@ -5,13 +5,13 @@ use std::cell::RefCell;
 use base64_simd::STANDARD_NO_PAD as BASE64;
 use pgrx::{PgXactCallbackEvent, pg_sys, register_xact_callback};
 use recon_core::error::Cause;
-use recon_core::live::{self, PROTOCOL};
+use recon_core::live;
 use recon_core::sketch::{Local, Roster, Scanned, Shape};
 use recon_core::table::Table;
 use recon_core::wire::{from_bytes, to_bytes};
 use recon_core::{Error, Result};
 
-use super::{FILTER_SETTINGS, Opened, Opening, Request, Role};
+use super::{FILTER_SETTINGS, Opened, Opening, PROTOCOL, Request, Role};
 use crate::pg::datum::Value;
 use crate::pg::quote;
 use crate::pg::scope::with_settings;

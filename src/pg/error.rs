@@ -36,6 +36,7 @@ fn sqlstate(cause: Cause) -> &'static str {
         Cause::DuplicateKey => "21000",
         Cause::Prerequisite => "55000",
         Cause::Unsupported => "0A000",
+        Cause::Serialization => "40001",
         Cause::Unreachable => "08001",
         Cause::Disconnected => "08006",
         Cause::Protocol => "08P01",

@@ -70,7 +70,7 @@ impl Description {
             uncarried.into_iter().map(|column| column.name.clone()).chain(ignore).collect();
         uncarried.sort();
         uncarried.dedup();
-        Description::assemble(relation, Origin { layout: Layout { key, others }, vector, uncarried, filter }, metric)
+        Description::assemble(relation, Origin { layout: Layout::new(key, others), vector, uncarried, filter }, metric)
     }
 
     /// Describes a relation so that its rows compare with those of a sketch.

@@ -87,7 +87,12 @@ impl VectorReader {
 
     fn gathered(&self) -> Vector<'_> {
         let Coordinates { numbers, residue, .. } = &self.coordinates;
-        Vector { coords: Coords::F64(numbers.into()), spelling: (&self.spelling).into(), residue: residue.into() }
+        Vector {
+            coords: Coords::F64(numbers.into()),
+            spelling: (&self.spelling).into(),
+            residue: residue.into(),
+            frame: Default::default(),
+        }
     }
 
     /// # Safety

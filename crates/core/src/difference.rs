@@ -43,7 +43,7 @@ pub struct Change {
 impl Change {
     /// `None` if the rows count as equal.
     pub fn between(remote: &Row<'_>, local: &Row<'_>, layout: &Layout, space: Space) -> Option<Change> {
-        let distance = space.metric.distance(&remote.vector.coords, &local.vector.coords);
+        let distance = space.metric.between(&remote.vector, &local.vector);
         let vector = !space.tolerance.admits(distance, &remote.vector, &local.vector);
         let columns = layout.differing(&remote.record, &local.record);
         (vector || !columns.is_empty()).then_some(Change { columns, vector, distance })

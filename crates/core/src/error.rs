@@ -26,6 +26,8 @@ pub enum Cause {
     Prerequisite,
     /// A repair that the relation cannot take.
     Unsupported,
+    /// The table changed in a way that the run's snapshot cannot see through. A new snapshot would do.
+    Serialization,
     /// The peer cannot be reached.
     Unreachable,
     /// The peer went away or fell silent.

@@ -4,7 +4,9 @@
 
 #![deny(unsafe_code)]
 
+pub mod canonical;
 pub mod difference;
+pub mod edition;
 pub mod emd;
 pub mod error;
 pub mod gauge;

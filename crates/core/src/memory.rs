@@ -5,7 +5,7 @@ use ahash::AHashSet;
 use crate::difference::Difference;
 use crate::live::{self, Link, Peer, Settings};
 use crate::row::{Layout, Row};
-use crate::sketch::{self, Builder, Decoded, Scanned, Shape, Sketch};
+use crate::sketch::{self, Builder, Decoded, Host, Scanned, Shape, Sketch};
 use crate::table::{Address, Recipe, Summariser, Table};
 use crate::{Error, Result};
 
@@ -66,7 +66,7 @@ impl Rows<'_> {
     pub fn decode(mut self, remote: &Sketch) -> Result<Decoded> {
         let own = self.sketch(&remote.shape)?;
         let local = &mut Scanned::new(&mut self, &remote.shape, None);
-        sketch::decode(remote.clone(), own, local, None)
+        sketch::decode(remote.clone(), own, local, Host::default())
     }
 
     /// Runs the live protocol against remote rows.

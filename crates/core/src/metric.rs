@@ -64,6 +64,11 @@ impl Metric {
         (largest.is_finite() && (largest > 0.0 || self != Metric::Cosine)).then_some(largest)
     }
 
+    /// As [`Metric::distance`], and `None` when the frames differ.
+    pub fn between(self, a: &Vector<'_>, b: &Vector<'_>) -> Option<f64> {
+        if a.frame == b.frame { self.distance(&a.coords, &b.coords) } else { None }
+    }
+
     /// `None` when either vector has no position, or their lengths differ.
     pub fn distance(self, a: &Coords<'_>, b: &Coords<'_>) -> Option<f64> {
         if a.len() != b.len() {
@@ -197,6 +202,7 @@ impl Tolerance {
     /// Whether two vectors count as equal, given their [`Metric::distance`].
     pub fn admits(self, distance: Option<f64>, a: &Vector<'_>, b: &Vector<'_>) -> bool {
         match distance {
+            _ if a.frame != b.frame => false,
             Some(distance) if distance > 0.0 || !self.is_exact() => distance <= self.0,
             _ => a.coords.len() == b.coords.len() && a.canonical() == b.canonical(),
         }

@@ -4,10 +4,11 @@ use std::borrow::Cow;
 
 use serde::{Deserialize, Serialize};
 
-use crate::random::{hash, mix};
+use crate::edition::Edition;
+use crate::random::{derive, hash, mix};
 use crate::vector::Vector;
 use crate::wire::{Reader, put_bytes, put_varint};
-use crate::{Error, Result};
+use crate::{Error, Result, canonical};
 
 /// Types that correspond share a class, and encode equal values alike up to [`Class::canonical`].
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -18,7 +19,7 @@ pub enum Class {
     Text,
     Float4,
     Float8,
-    /// Any other type, by name. Its bytes are compared as they are.
+    /// Any other type, by name. Its bytes are compared as they are, but for the types that [`canonical`] knows.
     Other(String),
 }
 
@@ -27,10 +28,7 @@ impl Class {
     #[inline]
     pub fn canonical<'a>(&self, field: &'a [u8]) -> &'a [u8] {
         let float = match self {
-            Class::Number if field.contains(&b'.') => {
-                let kept = field.iter().rposition(|&digit| digit != b'0').map_or(0, |last| last + 1);
-                return field[..kept].strip_suffix(b".").unwrap_or(&field[..kept]);
-            }
+            Class::Number => return canonical::decimal(field),
             Class::Float4 => field.try_into().map(|bytes| f64::from(f32::from_be_bytes(bytes))),
             Class::Float8 => field.try_into().map(f64::from_be_bytes),
             _ => return field,
@@ -64,6 +62,9 @@ pub struct Column {
 pub struct Layout {
     pub key: Vec<Column>,
     pub others: Vec<Column>,
+    /// It is not serialised: whatever carries a layout has a version of its own.
+    #[serde(skip)]
+    pub edition: Edition,
 }
 
 /// A field of a record; `None` is NULL.
@@ -90,6 +91,10 @@ pub fn fields(record: &[u8]) -> impl Iterator<Item = Field<'_>> {
 }
 
 impl Layout {
+    pub const fn new(key: Vec<Column>, others: Vec<Column>) -> Layout {
+        Layout { key, others, edition: Edition::Second }
+    }
+
     pub fn is_keyed(&self) -> bool {
         !self.key.is_empty()
     }
@@ -106,8 +111,13 @@ impl Layout {
         }
     }
 
-    fn canonical_fields<'a>(&'a self, record: &'a [u8]) -> impl Iterator<Item = Field<'a>> {
-        self.columns().zip(fields(record)).map(|(column, field)| field.map(|bytes| column.class.canonical(bytes)))
+    fn canonical_fields<'a>(&'a self, record: &'a [u8]) -> impl Iterator<Item = Option<Cow<'a, [u8]>>> {
+        self.columns().zip(fields(record)).map(|(column, field)| {
+            field.map(|bytes| match (&column.class, self.edition) {
+                (Class::Other(name), Edition::Second) => canonical::of(name, bytes),
+                (class, _) => class.canonical(bytes).into(),
+            })
+        })
     }
 
     /// Hashes of the key and of the whole record. Equal values hash alike however they are spelt.
@@ -115,7 +125,7 @@ impl Layout {
     pub fn hashes(&self, record: &[u8], seed: u64) -> (u64, u64) {
         let (mut key, mut all) = (seed, seed);
         for (index, field) in self.canonical_fields(record).enumerate() {
-            all = field.map_or_else(|| mix(!all), |bytes| hash(bytes, all));
+            all = field.map_or_else(|| mix(!all), |bytes| hash(&bytes, all));
             if index < self.key.len() {
                 key = all;
             }
@@ -127,7 +137,7 @@ impl Layout {
     pub fn identity(&self, record: &[u8]) -> Vec<u8> {
         let count = if self.is_keyed() { self.key.len() } else { self.others.len() };
         let mut identity = Vec::new();
-        self.canonical_fields(record).take(count).for_each(|field| put_field(&mut identity, field));
+        self.canonical_fields(record).take(count).for_each(|field| put_field(&mut identity, field.as_deref()));
         identity
     }
 
@@ -176,6 +186,13 @@ impl Row<'_> {
         let record = reader.bytes()?;
         layout.check(record)?;
         Ok(Row { record: record.into(), ignored: reader.bytes()?.into(), vector: Vector::read(reader)? })
+    }
+
+    /// A hash of what a row that has a position, of so many dimensions, must share exactly with its twin.
+    #[inline]
+    pub fn exact_part(&self, record_hash: u64, dimensions: usize) -> u64 {
+        let exact = derive(record_hash, dimensions as u64);
+        if self.vector.frame.is_empty() { exact } else { hash(&self.vector.frame, exact) }
     }
 
     /// A hash of everything that is compared, equal for rows that are equal by value.

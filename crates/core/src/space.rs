@@ -71,7 +71,7 @@ impl Space {
 
     /// Whether two vectors count as equal.
     pub fn near(&self, a: &Vector<'_>, b: &Vector<'_>) -> bool {
-        self.tolerance.admits(self.metric.distance(&a.coords, &b.coords), a, b)
+        self.tolerance.admits(self.metric.between(a, b), a, b)
     }
 
     /// The vector at an embedded position: the inverse of [`Embedder::place`].

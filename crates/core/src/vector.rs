@@ -26,10 +26,13 @@ pub enum Coords<'a> {
 #[derive(Clone, Debug, Default)]
 pub struct Vector<'a> {
     pub coords: Coords<'a>,
-    /// The host's own form of the value, where the coordinates cannot rebuild it (`1.50`, an SRID). Never compared.
+    /// The host's own form of the value, where the coordinates cannot rebuild it (`1.50`). Never compared.
     pub spelling: Cow<'a, [u8]>,
     /// What the coordinates lose and an exact comparison must see (NULL elements, digits past a float's).
     pub residue: Cow<'a, [u8]>,
+    /// What the type says beside the numbers, such as an array's shape or a point's reference system. Vectors in
+    /// different frames have no distance, and differ at any tolerance.
+    pub frame: Cow<'a, [u8]>,
 }
 
 /// Refuses a vector past the limits. `bits` says whether `len` counts bits.
@@ -96,6 +99,8 @@ const F64: u8 = 2;
 const BITS: u8 = 3;
 /// Set in the tag when a spelling and a residue follow the coordinates.
 const ANNOTATED: u8 = 4;
+/// Set in the tag when a frame comes last.
+const FRAMED: u8 = 8;
 
 impl<'a> From<Coords<'a>> for Vector<'a> {
     fn from(coords: Coords<'a>) -> Self {
@@ -111,18 +116,19 @@ impl Vector<'_> {
             Coords::F64(xs) => Coords::F64(xs.into_owned().into()),
             Coords::Bits { bytes, len } => Coords::Bits { bytes: bytes.into_owned().into(), len },
         };
-        Vector { coords, spelling: self.spelling.into_owned().into(), residue: self.residue.into_owned().into() }
+        let [spelling, residue, frame] = [self.spelling, self.residue, self.frame].map(|part| part.into_owned().into());
+        Vector { coords, spelling, residue, frame }
     }
 
     /// Appends the vector without loss. The same numbers give the same bytes in either float width.
     pub fn write(&self, out: &mut Vec<u8>) {
-        write_parts(&self.coords, &self.spelling, &self.residue, out);
+        write_parts(&self.coords, &self.spelling, self, out);
     }
 
     /// Appends bytes that are equal exactly when the vectors are equal by value.
     pub fn write_canonical(&self, out: &mut Vec<u8>) {
         let start = out.len();
-        write_parts(&self.coords, &[], &self.residue, out);
+        write_parts(&self.coords, &[], self, out);
         let irregular = |x: f64| x.is_nan() || x.to_bits() == (-0.0f64).to_bits();
         let respell = match &self.coords {
             Coords::F32(xs) => xs.iter().fold(false, |any, &x| any | irregular(x.into())),
@@ -132,7 +138,7 @@ impl Vector<'_> {
         if respell {
             out.truncate(start);
             let numbers = self.coords.numbers().iter().map(|x| if x.is_nan() { f64::NAN } else { x + 0.0 }).collect();
-            write_parts(&Coords::F64(numbers), &[], &self.residue, out);
+            write_parts(&Coords::F64(numbers), &[], self, out);
         }
     }
 
@@ -144,7 +150,7 @@ impl Vector<'_> {
 
     pub fn read(reader: &mut Reader<'_>) -> Result<Vector<'static>> {
         let tag = reader.byte()?;
-        let coords = match tag & !ANNOTATED {
+        let coords = match tag & !(ANNOTATED | FRAMED) {
             NULL => Coords::Null,
             F32 => Coords::F32(read_floats(reader, f32::from_le_bytes)?.into()),
             F64 => Coords::F64(read_floats(reader, f64::from_le_bytes)?.into()),
@@ -163,14 +169,18 @@ impl Vector<'_> {
             vector.spelling = reader.bytes()?.to_vec().into();
             vector.residue = reader.bytes()?.to_vec().into();
         }
+        if tag & FRAMED != 0 {
+            vector.frame = reader.bytes()?.to_vec().into();
+        }
         Ok(vector)
     }
 }
 
-fn write_parts(coords: &Coords<'_>, spelling: &[u8], residue: &[u8], out: &mut Vec<u8>) {
+/// Writes a vector with these coordinates and this spelling in place of its own.
+fn write_parts(coords: &Coords<'_>, spelling: &[u8], Vector { residue, frame, .. }: &Vector<'_>, out: &mut Vec<u8>) {
     let annotated = !(spelling.is_empty() && residue.is_empty());
     let mut begin = |tag: u8| {
-        out.push(if annotated { tag | ANNOTATED } else { tag });
+        out.push(tag | if annotated { ANNOTATED } else { 0 } | if frame.is_empty() { 0 } else { FRAMED });
         if tag != NULL {
             put_varint(out, coords.len() as u64);
         }
@@ -197,6 +207,9 @@ fn write_parts(coords: &Coords<'_>, spelling: &[u8], residue: &[u8], out: &mut V
     if annotated {
         put_bytes(out, spelling);
         put_bytes(out, residue);
+    }
+    if !frame.is_empty() {
+        put_bytes(out, frame);
     }
 }
 

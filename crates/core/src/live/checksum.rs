@@ -5,9 +5,9 @@
 
 use std::ops::Range;
 
-use super::Settings;
 use super::message::Split;
 use super::roster::{Entry, Roster, put_width};
+use super::{Settings, Stretch};
 use crate::lsh::Projection;
 use crate::random::derive;
 use crate::row::{Layout, Row};
@@ -37,6 +37,7 @@ pub struct Checksummer {
     scale: f64,
     embedder: Embedder,
     projection: Projection,
+    stretch: Stretch,
     scratch: Vec<u8>,
 }
 
@@ -44,7 +45,8 @@ impl Checksummer {
     pub fn new(layout: Layout, space: Space, seed: u64) -> Checksummer {
         let (embedder, projection) = (Embedder::new(space), Projection::new(seed));
         let scale = STEPS / space.radius() / (LANES as f64).sqrt();
-        Checksummer { layout, space, seed, scale, embedder, projection, scratch: Vec::new() }
+        let stretch = Stretch::new(layout.edition, seed);
+        Checksummer { layout, space, seed, scale, embedder, projection, stretch, scratch: Vec::new() }
     }
 
     /// The hash of the row's key, and its checksum.
@@ -55,8 +57,8 @@ impl Checksummer {
             return (key, offsets(row.fingerprint(&self.layout, self.seed, &mut self.scratch)));
         };
         let scale = self.scale * self.space.slack(point.dimensions());
-        let offset_hash = derive(record, point.dimensions() as u64);
-        (key, rotate(&self.projection.lanes(&point), derive(key, 0), scale, offset_hash))
+        let offset_hash = row.exact_part(record, point.dimensions());
+        (key, rotate(&self.projection.lanes(&point), &self.stretch, derive(key, 0), scale, offset_hash))
     }
 
     #[inline]
@@ -79,8 +81,8 @@ pub(super) fn offsets<const N: usize>(hash: u64) -> [u8; N] {
 vectorised! {
     /// Random signs, a Hadamard transform, and fresh signs. With signs alone, two rows that swapped their vectors
     /// would cancel too often.
-    fn rotate(lanes: &[f64; LANES], signs: u64, scale: f64, offset_hash: u64) -> Checksum {
-        let offsets: Checksum = offsets(offset_hash);
+    fn rotate(lanes: &[f64; LANES], stretch: &Stretch, signs: u64, scale: f64, offset_hash: u64) -> Checksum {
+        let (lanes, offsets): (_, Checksum) = (stretch.apply(lanes), offsets(offset_hash));
         let flip = |x: f64, bit: usize| f64::from_bits(x.to_bits() ^ (signs >> bit << 63));
         let mut xs: [f64; LANES] = std::array::from_fn(|i| flip(lanes[i], i));
         // Five identical butterflies make the transform, and each is two vector operations and a shuffle.

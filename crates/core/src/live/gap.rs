@@ -134,7 +134,7 @@ impl Gap<'_, '_> {
     /// Returns the peer's rows that are still open.
     fn settle_by_lanes(&mut self) -> Result<Vec<usize>> {
         let settings = self.session.settings;
-        if self.is_narrow() || self.open.rows == 0 || self.ids_decide() {
+        if self.is_narrow() || self.open.rows == 0 || self.ids_decide() || !self.session.trusts_lanes() {
             return Ok((0..self.remote_open).collect());
         }
         let mut remote: Vec<Lanes> = Vec::with_capacity(self.remote_open);
@@ -152,7 +152,8 @@ impl Gap<'_, '_> {
     fn decide(&mut self, unmatched: Vec<usize>, sink: &mut Sink<'_>) -> Result<()> {
         let (settings, whole) = (self.session.settings, self.local.is_whole());
         // Narrow rows came without lanes. If they are many, their lanes are computed here and matched in the same way.
-        let banded = self.is_narrow() && !self.ids_decide() && unmatched.len() * self.open.rows > MOST_PAIRS;
+        let many = unmatched.len() * self.open.rows > MOST_PAIRS;
+        let banded = many && self.is_narrow() && !self.ids_decide() && self.session.trusts_lanes();
         // Local rows can be decided here if every remote row comes over, which may be less than sending them.
         let complete = whole && !banded && self.open.rows >= self.remote_rows - unmatched.len();
         let wanted = match complete {

@@ -4,9 +4,9 @@
 
 use ahash::AHashMap;
 
-use super::Settings;
 use super::checksum::offsets;
 use super::roster::{Entry, Roster, fetch, put_width};
+use super::{Settings, Stretch};
 use crate::gauge::Gauge;
 use crate::lsh::{Cells, Projection};
 use crate::random::{derive, mix};
@@ -45,6 +45,7 @@ pub struct Locator {
     embedder: Embedder,
     cells: Cells,
     projection: Projection,
+    stretch: Stretch,
     scratch: Vec<u8>,
 }
 
@@ -52,7 +53,8 @@ impl Locator {
     pub fn new(layout: Layout, space: Space, seed: u64) -> Locator {
         let (embedder, cells, projection) =
             (Embedder::new(space), Cells::new(space, MISS, seed), Projection::new(seed));
-        Locator { layout, space, seed, scale: STEPS / space.radius(), embedder, cells, projection, scratch: Vec::new() }
+        let (scale, stretch) = (STEPS / space.radius(), Stretch::new(layout.edition, seed));
+        Locator { layout, space, seed, scale, embedder, cells, projection, stretch, scratch: Vec::new() }
     }
 
     /// Lanes that are far apart prove that rows are. With `tight`, lanes that are close prove that rows are, which is
@@ -63,13 +65,13 @@ impl Locator {
             Some(point) => {
                 self.cells.locate(&point);
                 let lanes = self.cells.lanes().copied().unwrap_or_else(|| self.projection.lanes(&point));
-                let hash = derive(self.layout.hashes(&row.record, self.seed).1, point.dimensions() as u64);
+                let hash = row.exact_part(self.layout.hashes(&row.record, self.seed).1, point.dimensions());
                 let slack = if tight { self.space.slack(point.dimensions()) } else { 1.0 };
                 (hash, self.cells.cell(0), lanes, self.scale * slack)
             }
             None => (row.fingerprint(&self.layout, self.seed, &mut self.scratch), 0, [0.0; LANES], 0.0),
         };
-        let (low, high) = quantise(&lanes, scale, hash);
+        let (low, high) = quantise(&lanes, &self.stretch, scale, hash);
         Keyless { id: mix(hash ^ mix(cell)), address: 0, low, high }
     }
 
@@ -89,7 +91,8 @@ impl Locator {
 }
 
 vectorised! {
-    fn quantise(lanes: &[f64; LANES], scale: f64, hash: u64) -> (Lanes, [u8; WIDE_LANES]) {
+    fn quantise(lanes: &[f64; LANES], stretch: &Stretch, scale: f64, hash: u64) -> (Lanes, [u8; WIDE_LANES]) {
+        let lanes = stretch.apply(lanes);
         let offsets: [u8; LANES + WIDE_LANES] = offsets(hash);
         let steps: [i64; LANES] = std::array::from_fn(|i| round(lanes[i] * scale) + i64::from(offsets[i]));
         (steps.map(|steps| steps as u8), std::array::from_fn(|i| offsets[LANES + i].wrapping_add((steps[i] >> 8) as u8)))

@@ -14,6 +14,7 @@ mod peer;
 pub mod rateless;
 mod roster;
 mod session;
+mod stretch;
 mod tree;
 
 use serde::{Deserialize, Serialize};
@@ -21,6 +22,7 @@ use serde::{Deserialize, Serialize};
 pub use measure::{Measurement, measure};
 pub use peer::Peer;
 use session::Session;
+pub use stretch::Stretch;
 
 use crate::Result;
 use crate::difference::Difference;
@@ -28,16 +30,18 @@ use crate::row::Layout;
 use crate::space::Space;
 use crate::table::Table;
 
-/// Changes whenever a message or a summary does.
-pub const PROTOCOL: i32 = 1;
-
 /// Carries one request at a time. Work done between the two calls overlaps with the peer's.
 pub trait Link {
     fn send(&mut self, request: &[u8]) -> Result<()>;
     fn receive(&mut self) -> Result<Vec<u8>>;
+
+    /// Whether close lanes may settle a keyless row. If not, the row itself is fetched.
+    fn trusts_lanes(&self) -> bool {
+        true
+    }
 }
 
-/// What both sides must agree on.
+/// What both sides must agree on. The layout's edition is the protocol.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Settings {
     pub layout: Layout,

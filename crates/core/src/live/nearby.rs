@@ -7,16 +7,17 @@
 use super::Settings;
 use super::lanes::{Keyless, Lanes, Locator, STEPS, WIDE_LANES, separation};
 use super::roster::{Entry, fetch};
+use super::stretch::MOST_STRETCH;
 use crate::row::Row;
 use crate::simd::vectorised;
 use crate::table::{Address, Table};
 use crate::{Result, interrupt};
 
 /// A lane differs by more than 6.5 times the distance once in 10^10 pairs; rounding adds a step.
-const LANE_REACH: u16 = (6.5 * STEPS) as u16 + 1;
+const LANE_REACH: u16 = (6.5 * STEPS * MOST_STRETCH) as u16 + 1;
 
 /// The same confidence for all lanes together: χ² of 32 degrees below 115, and rounding.
-pub const ANY_NEAR: i32 = 31_400;
+pub const ANY_NEAR: i32 = (31_400.0 * MOST_STRETCH * MOST_STRETCH) as i32;
 
 /// Takes in nearly every pair that is within 0.65 of the tolerance, and far fewer others.
 pub const LIKELY_NEAR: i32 = 8_000;

@@ -20,6 +20,10 @@ impl<'a> Session<'a> {
         Session { table, link, settings, totals: Totals::default() }
     }
 
+    pub fn trusts_lanes(&self) -> bool {
+        self.link.trusts_lanes()
+    }
+
     pub fn send(&mut self, request: &Request<'_>) -> Result<()> {
         self.link.send(&to_bytes(request))
     }

@@ -44,7 +44,7 @@ pub fn classify(recovered: Recovered, layout: &Layout, space: Space, strict: boo
     for pair in pairs {
         let (Some(mut x), Some(y)) = (remote[pair.remote].take(), local[pair.local].take()) else { continue };
         let (a, b) = (&x.found.row, &y.found.row);
-        let distance = metric.distance(&a.vector.coords, &b.vector.coords);
+        let distance = metric.between(&a.vector, &b.vector);
         let (error, margin) = (x.accuracy.expected + y.accuracy.expected, x.accuracy.margin + y.accuracy.margin);
         let mut vector = !Tolerance::try_from(threshold(&x).min(f64::MAX))?.admits(distance, &a.vector, &b.vector);
         let excess = distance.map_or(f64::INFINITY, |distance| distance - space.tolerance.get());

@@ -1,7 +1,7 @@
 //! Turns a row into what a layer holds of it, and a recovered record back into a row.
 
-use super::Plan;
 use super::layer::Carried;
+use super::{Format, Plan};
 use crate::iblt::id_from;
 use crate::lsh::Cells;
 use crate::metric::Metric;
@@ -21,7 +21,8 @@ pub struct Encoder {
     pub plan: Plan,
     embedder: Embedder,
     cells: Cells,
-    /// The record, then the number of embedded coordinates, or 0 and the vector itself if it has no place.
+    /// The record, then the number of embedded coordinates, and in format 2 the frame; or 0 and the vector itself
+    /// if it has no place.
     sealed: Vec<u8>,
     sealed_hash: u64,
     placed: bool,
@@ -75,7 +76,12 @@ impl Encoder {
         let point = self.embedder.place(&row.vector.coords);
         put_varint(&mut self.sealed, point.map_or(0, |point| point.dimensions() as u64));
         match &point {
-            Some(point) => self.cells.locate(point),
+            Some(point) => {
+                self.cells.locate(point);
+                if self.plan.format != Format::One {
+                    put_bytes(&mut self.sealed, &row.vector.frame);
+                }
+            }
             None => row.vector.write(&mut self.sealed),
         }
         if quantise {
@@ -168,7 +174,11 @@ pub(super) fn unseal(sums: &[i64], copies: i64, layout: &Layout, plan: &Plan) ->
     let record = reader.bytes()?.to_vec();
     layout.check(&record)?;
     let dimensions = reader.size(if plan.space.metric == Metric::Hamming { MAX_BITS } else { MAX_DIMENSIONS })?;
-    let vector = if dimensions == 0 { Vector::read(&mut reader)? } else { Vector::default() };
+    let vector = match (dimensions, plan.format) {
+        (0, _) => Vector::read(&mut reader)?,
+        (_, Format::One) => Vector::default(),
+        (_, Format::Two { .. }) => Vector { frame: reader.bytes()?.to_vec().into(), ..Vector::default() },
+    };
     if reader.byte()? != END || reader.rest().iter().any(|&byte| byte != 0) {
         return Err(Error::damaged("a row does not end where it should"));
     }

@@ -1,16 +1,46 @@
 //! The stored form of a sketch, which docs/sketch-format.md specifies.
 
+use serde::{Deserialize, Serialize};
+
 use super::layer::{Layer, VALUE_SUM_BYTES};
 use super::{Shape, Sketch};
+use crate::edition::Edition;
 use crate::error::Cause;
 use crate::random::hash;
 use crate::vector::MAX_BITS;
 use crate::wire::{Reader, put_value};
 use crate::{Error, Result};
 
-pub const FORMAT: u8 = 1;
 pub const MAX_BYTES: usize = 256 << 20;
 const MAGIC: &[u8; 4] = b"RCSK";
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub enum Format {
+    /// Its vectors have no frames.
+    #[default]
+    One,
+    /// `referenced` says whether its frames name a reference system, which only some types have.
+    Two { referenced: bool },
+}
+
+impl Format {
+    const NEWEST: u8 = 2;
+
+    pub fn number(self) -> u8 {
+        match self {
+            Format::One => 1,
+            Format::Two { .. } => 2,
+        }
+    }
+
+    /// The form that rows must have to go into a sketch.
+    pub fn edition(self) -> Edition {
+        match self {
+            Format::One => Edition::First,
+            Format::Two { .. } => Edition::Second,
+        }
+    }
+}
 
 /// Refuses a sketch that takes, or is going to take, more than [`MAX_BYTES`].
 pub(super) fn check_bytes(bytes: usize, shape: &Shape) -> Result<()> {
@@ -31,7 +61,10 @@ pub(super) fn check_bytes(bytes: usize, shape: &Shape) -> Result<()> {
 impl Sketch {
     pub fn to_bytes(&self) -> Result<Vec<u8>> {
         let mut out = MAGIC.to_vec();
-        out.push(FORMAT);
+        out.push(self.shape.format.number());
+        if let Format::Two { referenced } = self.shape.format {
+            put_value(&mut out, &referenced);
+        }
         put_value(&mut out, &(&self.shape, self.rows, self.dimensions, self.row_security, !self.layers.is_empty()));
         self.layers.iter().try_for_each(|layer| layer.write(&mut out))?;
         out.extend(hash(&out, 0).to_le_bytes());
@@ -66,9 +99,12 @@ fn open(bytes: &[u8]) -> Result<(Sketch, bool, Reader<'_>)> {
     let Some(([.., format], _)) = bytes.split_first_chunk::<5>().filter(|(head, _)| head.starts_with(MAGIC)) else {
         return Err(Error::damaged("it does not begin as a sketch does"));
     };
-    if *format > FORMAT {
+    if *format > Format::NEWEST {
         return Err(Cause::Damaged.error(
-            format!("the sketch has format {format}, and this version of robust_recon reads up to format {FORMAT}"),
+            format!(
+                "the sketch has format {format}, and this version of robust_recon reads up to format {}",
+                Format::NEWEST
+            ),
             "Upgrade robust_recon on this server.",
         ));
     }
@@ -78,7 +114,9 @@ fn open(bytes: &[u8]) -> Result<(Sketch, bool, Reader<'_>)> {
     };
     let mut reader = Reader::new(body);
     reader.take(MAGIC.len() + 1)?;
-    let (shape, rows, dimensions, row_security, filled): (Shape, i64, usize, bool, bool) = reader.value()?;
+    let format = if *format == 1 { Format::One } else { Format::Two { referenced: reader.value()? } };
+    let (mut shape, rows, dimensions, row_security, filled): (Shape, i64, usize, bool, bool) = reader.value()?;
+    shape.format = format;
     shape.check().map_err(Error::damaged)?;
     if dimensions > MAX_BITS || (filled && shape.metric.is_none()) {
         return Err(Error::damaged("its header contradicts itself"));

@@ -17,9 +17,9 @@ mod shape;
 pub mod text;
 
 pub use builder::Builder;
-pub use decode::{Decoded, decode, decode_difference};
+pub use decode::{Decoded, Host, decode, decode_difference};
 pub use encoder::Encoder;
-pub use format::{FORMAT, MAX_BYTES};
+pub use format::{Format, MAX_BYTES};
 use layer::Layer;
 pub use local::{Local, Roster, Scanned};
 pub use shape::{Origin, Plan, Shape};
@@ -67,7 +67,7 @@ impl Sketch {
     }
 
     fn merge(&mut self, other: &Sketch, sign: i64) -> Result<()> {
-        self.shape = self.shape.join(&other.shape, self.is_blank() || other.is_blank())?;
+        self.shape = self.shape.join(&other.shape, [self.is_blank(), other.is_blank()])?;
         if !other.layers.is_empty() {
             self.allocate()?;
         }

@@ -28,7 +28,7 @@ pub fn pair_up(
         for (index, row) in rows.iter().map(|estimate| &estimate.found.row).enumerate() {
             let shadow = shadow(&row.vector.coords, metric);
             let exact = shadow.is_none().then(|| row.vector.canonical());
-            let group = (layout.hashes(&row.record, 0).1, row.vector.coords.len(), exact);
+            let group = (layout.hashes(&row.record, 0).1, row.vector.coords.len(), &row.vector.frame, exact);
             groups.entry(group).or_default()[side].push((shadow.unwrap_or_default(), index));
         }
     }

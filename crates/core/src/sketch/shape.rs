@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::Format;
 use crate::error::Cause;
 use crate::iblt::Iblt;
 use crate::metric::{Metric, Tolerance};
@@ -38,6 +39,9 @@ pub struct Origin {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Shape {
+    /// It is not serialised: it comes before the rest, and says how that is read.
+    #[serde(skip)]
+    pub format: Format,
     /// `None` until a vector's type decides it.
     pub metric: Option<Metric>,
     pub tolerance: Option<Tolerance>,
@@ -51,6 +55,7 @@ pub struct Shape {
 /// Everything that fixes one layer.
 #[derive(Clone, Copy, Debug)]
 pub struct Plan {
+    pub format: Format,
     pub space: Space,
     pub seed: u64,
     pub miss: f64,
@@ -85,7 +90,15 @@ impl Shape {
         });
         check_ranges(capacity, levels)?;
         let seed = seed.unwrap_or(0) as u64;
-        Ok(Shape { metric, tolerance, capacity: capacity as usize, levels: levels as usize, seed, origin: None })
+        Ok(Shape {
+            format: Format::One,
+            metric,
+            tolerance,
+            capacity: capacity as usize,
+            levels: levels as usize,
+            seed,
+            origin: None,
+        })
     }
 
     pub fn capacity(&self) -> usize {
@@ -97,7 +110,7 @@ impl Shape {
     }
 
     pub fn layout(&self) -> &Layout {
-        static BARE: Layout = Layout { key: Vec::new(), others: Vec::new() };
+        static BARE: Layout = Layout::new(Vec::new(), Vec::new());
         self.origin.as_ref().map_or(&BARE, |origin| &origin.layout)
     }
 
@@ -141,6 +154,7 @@ impl Shape {
         // Rounding to the step moves a vector of 16,000 dimensions by under 2% of the radius.
         let step_bits = if metric == Metric::L1 { 18 } else { 14 };
         Ok(Plan {
+            format: self.format,
             space,
             seed: crate::random::derive(self.seed, layer as u64),
             miss: MISS_BUDGET / capacity as f64,
@@ -160,8 +174,9 @@ impl Shape {
         Tolerance::try_from(if metric == Metric::Hamming { radius - 0.5 } else { metric.from_embedded(radius) })
     }
 
-    /// The shape of a sum of two sketches. `blank` says that one of them is settings alone.
-    pub(super) fn join(&self, other: &Shape, blank: bool) -> Result<Shape> {
+    /// The shape of a sum of two sketches. `blanks` says which of them are settings alone.
+    pub(super) fn join(&self, other: &Shape, blanks: [bool; 2]) -> Result<Shape> {
+        let (blank, format) = (blanks.contains(&true), if blanks[0] { other.format } else { self.format });
         let metric = self.metric.or(other.metric);
         let mut settings = [self, other].map(|shape| {
             let metric = shape.metric.or(metric).map_or("none", Metric::name);
@@ -180,6 +195,7 @@ impl Shape {
                     let listed = columns.iter().map(|column| format!("{:?} {}", column.name, column.class.name()));
                     format!("({})", listed.collect::<Vec<_>>().join(", "))
                 };
+                settings.push(("format", shape.format.number().to_string()));
                 settings.push(("key", list(&shape.layout().key)));
                 settings.push(("columns", list(&shape.layout().others)));
                 settings.push(("filter", shape.filter().map_or("none".into(), |filter| format!("{filter:?}"))));
@@ -190,7 +206,7 @@ impl Shape {
             return Err(settings_differ(setting, a, b));
         }
         // Equal text means equal classes, unless a type is named after a class.
-        if !blank && self.layout() != other.layout() {
+        if !blank && (self.layout() != other.layout() || self.format != other.format) {
             return Err(settings_differ("columns", "one set of types", "another"));
         }
         let mut origin = self.origin.clone().or_else(|| other.origin.clone());
@@ -199,7 +215,7 @@ impl Shape {
             origin.uncarried.sort();
             origin.uncarried.dedup();
         }
-        Ok(Shape { metric, origin, ..self.clone() })
+        Ok(Shape { format, metric, origin, ..self.clone() })
     }
 }
 

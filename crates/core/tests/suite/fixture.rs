@@ -33,7 +33,7 @@ impl Fixture {
     pub fn new(case: usize) -> Fixture {
         let (_, keyed, metric, dimensions, tolerance) = CASES[case];
         let id = vec![Column { name: "id".into(), class: Class::Number }];
-        let layout = if keyed { Layout { key: id, others: vec![] } } else { Layout { key: vec![], others: id } };
+        let layout = if keyed { Layout::new(id, vec![]) } else { Layout::new(vec![], id) };
         let row = |id: u64, seed: u64, drift: f32| {
             let words = (0..dimensions).map(|axis| derive(seed, axis as u64));
             let coords = match metric {

@@ -3,10 +3,11 @@
 use std::path::PathBuf;
 
 use recon_core::difference::Difference;
-use recon_core::live::{self, PROTOCOL};
-use recon_core::memory::Loopback;
+use recon_core::edition::Edition;
+use recon_core::live;
+use recon_core::memory::{Loopback, Rows};
 use recon_core::row::fields;
-use recon_core::sketch::{FORMAT, Sketch};
+use recon_core::sketch::{Format, Sketch};
 use recon_core::wire::to_bytes;
 
 use crate::fixture::{CASES, Fixture};
@@ -45,13 +46,15 @@ fn sketches_keep_their_bytes_and_every_released_format_decodes() {
         let without_tolerance =
             ["keyless-l2", "keyed-hamming"].contains(&name).then(|| (format!("{name}-layers"), false));
         for (name, with_tolerance) in [(name.to_string(), true)].into_iter().chain(without_tolerance) {
-            let file = |format: u8| path(format!("format-{format}"), &format!("{name}.sketch"));
-            assert_pinned(
-                file(FORMAT),
-                &fixture.remote().sketch(&fixture.shape(with_tolerance)).unwrap().to_bytes().unwrap(),
-            );
-            for format in 1..=FORMAT {
-                let stored = Sketch::from_bytes(&std::fs::read(file(format)).unwrap()).unwrap();
+            // Format 2 always has a tolerance.
+            let formats = [Format::One].into_iter().chain(with_tolerance.then_some(Format::Two { referenced: false }));
+            for format in formats {
+                let file = path(format!("format-{}", format.number()), &format!("{name}.sketch"));
+                let mut shape = fixture.shape(with_tolerance);
+                shape.format = format;
+                assert_pinned(file.clone(), &fixture.remote().sketch(&shape).unwrap().to_bytes().unwrap());
+                let stored = Sketch::from_bytes(&std::fs::read(file).unwrap()).unwrap();
+                assert_eq!(stored.shape, shape);
                 assert_planted(&fixture.local().decode(&stored).unwrap().differences, keyed);
             }
         }
@@ -60,15 +63,24 @@ fn sketches_keep_their_bytes_and_every_released_format_decodes() {
 
 #[test]
 fn live_runs_keep_their_messages() {
+    Edition::ALL.into_iter().for_each(assert_messages_pinned);
+}
+
+fn assert_messages_pinned(edition: Edition) {
     for (case, (name, keyed, ..)) in CASES.into_iter().enumerate() {
         let (fixture, mut differences) = (Fixture::new(case), Vec::new());
-        let mut link = Loopback::new(fixture.remote(), &fixture.settings());
+        let mut settings = fixture.settings();
+        settings.layout.edition = edition;
+        let mut link = Loopback::new(Rows { layout: &settings.layout, ..fixture.remote() }, &settings);
         let mut sink = |difference| {
             differences.push(difference);
             Ok(())
         };
-        live::diff(&mut fixture.local(), &mut link, &fixture.settings(), &mut sink).unwrap();
+        live::diff(&mut Rows { layout: &settings.layout, ..fixture.local() }, &mut link, &settings, &mut sink).unwrap();
         assert_planted(&differences, keyed);
-        assert_pinned(path(format!("protocol-{PROTOCOL}"), &format!("{name}.messages")), &to_bytes(&link.transcript));
+        assert_pinned(
+            path(format!("protocol-{}", edition.protocol()), &format!("{name}.messages")),
+            &to_bytes(&link.transcript),
+        );
     }
 }

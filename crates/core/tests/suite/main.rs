@@ -8,3 +8,4 @@ mod parts;
 mod sketch;
 mod tamper;
 mod world;
+mod wrapping;

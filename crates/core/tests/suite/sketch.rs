@@ -38,7 +38,7 @@ fn decodes_a_difference_without_the_tables() {
         let ((remote, local), shape) = (world.sides(), world.shape(Some(world.tolerance), 100, seed));
         let mut difference = remote.sketch(&shape).unwrap();
         difference.subtract(&local.sketch(&shape).unwrap()).unwrap();
-        world.check(&decode_difference(difference).unwrap().differences, world.tolerance);
+        world.check(&decode_difference(difference, Default::default()).unwrap().differences, world.tolerance);
     });
 }
 

@@ -59,7 +59,7 @@ pub fn forged_sketch(input: &[u8]) -> Result<()> {
     let with_table = fixture.local().decode(&forged);
     forged.subtract(&fixture.local().sketch(&forged.shape)?)?;
     forged.to_bytes()?;
-    sketch::decode_difference(forged).and(with_table).map(drop)
+    sketch::decode_difference(forged, Default::default()).and(with_table).map(drop)
 }
 
 /// Edits the text form. What still reads must be the sketch that it was.

@@ -51,10 +51,8 @@ impl World {
         seed: u64,
     ) -> World {
         let column = |name: &str, class| vec![Column { name: name.into(), class }];
-        let layout = Layout {
-            key: if keyed { column("id", Class::Number) } else { Vec::new() },
-            others: column("tag", Class::Text),
-        };
+        let layout =
+            Layout::new(if keyed { column("id", Class::Number) } else { Vec::new() }, column("tag", Class::Text));
         let stream = Stream::new(seed, "world");
         let mut world =
             World { layout, metric, tolerance, dimensions, remote: vec![], local: vec![], stream, next_id: 0 };

@@ -8,6 +8,7 @@ use crate::least_squares::solve;
 use crate::metric::Metric;
 use crate::riblt::add_scaled;
 use crate::row::Row;
+use crate::vector::Vector;
 
 /// Under cosine a vector gets its length back if the logarithm of it is known this well, and has unit length if not.
 const LENGTH_ACCURACY: f64 = 0.002;
@@ -118,7 +119,8 @@ impl Recovery<'_, '_, '_> {
     ) -> Estimate {
         let unit = self.plan.step / if self.unknowns[index].count == 0 { 1 } else { self.unknowns[index].count } as f64;
         let position = (0..dimensions).map(|i| steps.get(i).map_or(0.0, |&x| x as f64 * unit)).collect();
-        row.vector = self.plan.space.restore(position, length.map_or(0.0, |length| length as f64 * unit)).into();
+        let coords = self.plan.space.restore(position, length.map_or(0.0, |length| length as f64 * unit));
+        row.vector = Vector { frame: row.vector.frame, ..coords.into() };
         if let Some((least, greatest)) = self.context.integers {
             let numbers = row.vector.coords.numbers();
             let rounded = numbers.iter().map(|x| x.round().clamp(least, greatest) + 0.0).collect();
