@@ -7,9 +7,7 @@ use recon_core::row::Column;
 use serde::Deserialize;
 
 use crate::pg::datum::Value;
-use crate::pg::error::attempt;
-use crate::pg::scope::with_settings;
-use crate::pg::spi::{Query, lookup};
+use crate::pg::spi::lookup;
 use crate::pg::{quote, show};
 use crate::types::Type;
 
@@ -110,16 +108,5 @@ impl Relation {
 
     pub fn has_foreign_rows(&self) -> bool {
         self.leaves.iter().any(|leaf| leaf.kind == 'f')
-    }
-
-    /// Whether a policy applies to this role, here or on a table under this view. With `row_security` off, that is
-    /// exactly when a query is refused.
-    pub fn hides_rows(&self) -> bool {
-        let sql = format!("SELECT FROM {} LIMIT 0", self.sql());
-        let refused = || match attempt(|| with_settings(&[("row_security", "off")], || Query::read(&sql, &[]).run())) {
-            Err(thrown) if thrown.sqlstate() != "42501" => thrown.rethrow(),
-            outcome => outcome.is_err(),
-        };
-        (self.row_security || self.kind == 'v') && refused()
     }
 }

@@ -4,6 +4,7 @@ mod arguments;
 mod catalog;
 mod codec;
 mod description;
+mod row_security;
 mod scan;
 mod task;
 
