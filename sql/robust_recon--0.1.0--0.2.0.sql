@@ -1,2 +1,101 @@
 -- robust_recon 0.1.0 to 0.2.0. A new installation runs the script of 0.1.0, and then this one.
 \echo Use "ALTER EXTENSION robust_recon UPDATE" to load this file. \quit
+
+-- Past runs
+
+-- A subscriber may lack our tables, and no publication carries an unlogged one.
+CREATE UNLOGGED TABLE recon.run_log_unlogged (LIKE recon.run_log);
+COMMENT ON TABLE recon.run_log_unlogged IS
+    'Internal: takes the place of recon.run_log while a publication would carry that. Read recon.runs.';
+SELECT pg_catalog.pg_extension_config_dump('recon.run_log_unlogged', '');
+
+-- A view that named the unlogged table could not be planned on a standby.
+CREATE FUNCTION recon._runs() RETURNS recon.run_log[]
+    LANGUAGE c STABLE AS 'MODULE_PATHNAME', 'recon_runs';
+COMMENT ON FUNCTION recon._runs() IS
+    'Internal: the rows of recon.runs.';
+GRANT EXECUTE ON FUNCTION recon._runs() TO PUBLIC;
+
+CREATE OR REPLACE VIEW recon.runs WITH (security_barrier) AS
+    SELECT finished, rel, peer, inserted, updated, deleted, skipped, missing, extra, changed, local_rows, remote_rows,
+           bytes_sent, bytes_received, round_trips, method, resolution, seconds, details
+    FROM pg_catalog.unnest(recon._runs());
+
+-- Whoever could dump and restore the log can do so with its twin.
+DO $$
+DECLARE
+    reader record;
+BEGIN
+    EXECUTE format('ALTER TABLE recon.run_log_unlogged OWNER TO %s',
+                   (SELECT relowner::regrole FROM pg_class WHERE oid = 'recon.run_log'::regclass));
+    GRANT SELECT, INSERT ON recon.run_log_unlogged TO pg_database_owner;
+    FOR reader IN
+        SELECT CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END AS name
+        FROM pg_class, aclexplode(relacl) WHERE oid = 'recon.run_log'::regclass AND privilege_type = 'SELECT'
+    LOOP
+        EXECUTE format('GRANT SELECT ON recon.run_log_unlogged TO %s', reader.name);
+    END LOOP;
+END $$;
+
+-- What default privileges gave away
+
+-- With TRIGGER on the log a role could run code as its owner, and with CREATE on the schema as any caller. SELECT stays,
+-- since pg_dump needs it. CASCADE takes what a role has passed on.
+DO $$
+DECLARE
+    given record;
+BEGIN
+    FOR given IN
+        WITH objects (object, owner, acl, is_log) AS (
+            SELECT format('TABLE recon.%I', relname), relowner, relacl, relkind = 'r' FROM pg_class
+            WHERE oid IN ('recon.run_log'::regclass, 'recon.run_log_unlogged'::regclass, 'recon.runs'::regclass)
+            UNION ALL
+            SELECT 'SCHEMA recon', nspowner, nspacl, false FROM pg_namespace WHERE nspname = 'recon'
+        )
+        SELECT object, string_agg(privilege_type, ', ' ORDER BY privilege_type) AS privileges,
+               CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END AS name
+        FROM objects, aclexplode(acl)
+        WHERE grantor = owner AND grantee <> owner AND privilege_type NOT IN ('SELECT', 'USAGE')
+          AND NOT (is_log AND grantee = 'pg_database_owner'::regrole AND privilege_type = 'INSERT')
+        GROUP BY object, grantee ORDER BY object, name
+    LOOP
+        EXECUTE format('REVOKE %s ON %s FROM %s CASCADE', given.privileges, given.object, given.name);
+        RAISE WARNING 'revoked % on % from %', given.privileges, lower(given.object), given.name
+            USING HINT = 'Only the extension may write to its log or add to its schema. SELECT and USAGE are kept.';
+    END LOOP;
+END $$;
+
+DO $$
+DECLARE
+    planted record;
+BEGIN
+    FOR planted IN
+        SELECT tgname, tgrelid::regclass AS rel, tgfoid::regprocedure AS function FROM pg_trigger
+        WHERE tgrelid IN ('recon.run_log'::regclass, 'recon.runs'::regclass) AND NOT tgisinternal ORDER BY tgname
+    LOOP
+        EXECUTE format('DROP TRIGGER %I ON %s', planted.tgname, planted.rel);
+        RAISE WARNING 'dropped the trigger % on %', quote_ident(planted.tgname), planted.rel
+            USING HINT = format('Check what %s does: it may have run as a superuser.', planted.function);
+    END LOOP;
+
+    -- An overload that fits the arguments better is called in place of ours. Renaming it loses nothing.
+    FOR planted IN
+        WITH ours AS (
+            SELECT objid FROM pg_depend JOIN pg_extension ON pg_extension.oid = refobjid
+            WHERE classid = 'pg_proc'::regclass AND deptype = 'e' AND extname = 'robust_recon'
+        )
+        SELECT f.oid, f.oid::regprocedure::text AS signature, proname, rolname
+        FROM pg_proc AS f JOIN pg_roles ON pg_roles.oid = proowner
+        WHERE pronamespace = 'recon'::regnamespace AND NOT rolsuper AND f.oid NOT IN (TABLE ours)
+          AND proname IN (SELECT proname FROM pg_proc WHERE oid IN (TABLE ours))
+    LOOP
+        IF starts_with(planted.proname, '_') THEN
+            EXECUTE format('ALTER ROUTINE %s RENAME TO %I', planted.signature, 'disabled_' || planted.oid);
+            RAISE WARNING 'renamed %, which overloads an internal function, to disabled_%', planted.signature, planted.oid
+                USING HINT = format('Check what it does: %I owns it, and it may have run as any caller.', planted.rolname);
+        ELSE
+            RAISE WARNING '% overloads a function of the extension', planted.signature
+                USING HINT = format('Drop it unless you trust %I, who owns it: it runs as its caller.', planted.rolname);
+        END IF;
+    END LOOP;
+END $$;

@@ -4,6 +4,7 @@
 //! core finds the differences, and [`output`] returns them or [`repair`] writes them.
 
 mod functions;
+mod log;
 mod output;
 mod peer;
 mod pg;

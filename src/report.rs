@@ -2,17 +2,10 @@
 
 use std::cell::RefCell;
 
-use pgrx::pg_sys;
 use recon_core::difference::Difference;
 use serde_json::json;
 
 use crate::pg::datum::Value;
-use crate::pg::error::attempt;
-use crate::pg::scope::as_role;
-use crate::pg::spi::{Query, lookup};
-
-/// How many runs the log keeps.
-const KEPT_RUNS: i64 = 10_000;
 
 thread_local! {
     static LAST: RefCell<Option<Report>> = const { RefCell::new(None) };
@@ -84,26 +77,8 @@ impl Report {
         .concat()
     }
 
-    /// Adds a repair to the log behind `recon.runs`. It is written as the log's owner, so no role can forge an entry.
+    /// Adds a repair to the log behind `recon.runs`.
     pub fn log(&self, table: &str) {
-        let owner =
-            "SELECT json_build_array(relowner::int8, current_user) FROM pg_class WHERE oid = 'recon.run_log'::regclass";
-        let (owner, role): (u32, String) = lookup(owner, &[]).expect("the extension has its log");
-        let peer = self.peer.as_deref().map_or(Value::null(pg_sys::TEXTOID), Value::text);
-        let values = [self.values(), vec![Value::text(table), peer, Value::text(&role)]].concat();
-        let parameters: Vec<String> = (1..=values.len()).map(|number| format!("${number}")).collect();
-        as_role(owner.into(), || {
-            let sql = format!("INSERT INTO recon.run_log VALUES ({}, clock_timestamp())", parameters.join(", "));
-            Query::write(&sql, &values).run();
-            let trim = "DELETE FROM recon.run_log WHERE ctid = ANY (ARRAY(
-                            SELECT ctid FROM recon.run_log
-                            WHERE ctid = ANY (ARRAY(SELECT ctid FROM recon.run_log ORDER BY finished DESC OFFSET $1))
-                            FOR UPDATE SKIP LOCKED))";
-            // Under REPEATABLE READ another repair may have trimmed the same rows, which is no reason to fail this one.
-            match attempt(|| Query::write(trim, &[Value::of(KEPT_RUNS)]).run()) {
-                Err(thrown) if thrown.sqlstate() != "40001" => thrown.rethrow(),
-                _ => {}
-            }
-        });
+        crate::log::add(self.values(), table, self.peer.as_deref());
     }
 }

@@ -6,6 +6,7 @@ mod emd;
 mod internal;
 mod live;
 mod measure;
+mod runs;
 mod sketch_table;
 mod sketch_type;
 

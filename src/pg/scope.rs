@@ -105,13 +105,15 @@ pub fn with_snapshot<T>(work: impl FnOnce() -> T) -> T {
     }
 }
 
-/// Runs `work` as another role, as a SECURITY DEFINER function does.
+/// Runs `work` as another role, as a SECURITY DEFINER function does. Nothing in it can change the role, or leave a
+/// temporary table or a deferred trigger behind.
 pub fn as_role<T>(role: pg_sys::Oid, work: impl FnOnce() -> T) -> T {
     let (mut user, mut flags) = (pg_sys::Oid::INVALID, 0);
     // SAFETY: the user is put back below, or by the abort that follows an error.
     unsafe {
         pg_sys::GetUserIdAndSecContext(&mut user, &mut flags);
-        pg_sys::SetUserIdAndSecContext(role, flags | pg_sys::SECURITY_LOCAL_USERID_CHANGE as i32);
+        let restrictions = pg_sys::SECURITY_LOCAL_USERID_CHANGE | pg_sys::SECURITY_RESTRICTED_OPERATION;
+        pg_sys::SetUserIdAndSecContext(role, flags | restrictions as i32);
         let result = with_catalog_path(work);
         pg_sys::SetUserIdAndSecContext(user, flags);
         result
