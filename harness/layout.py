@@ -9,6 +9,9 @@ from psycopg import sql
 
 Connection = psycopg.Connection[Any]
 
+_MOST_DIMENSIONS = 6
+"""Of an array, in PostgreSQL."""
+
 _PGVECTOR = {"vector", "halfvec", "sparsevec"}
 _BITS = {
     "bit": "{0}::varbit",
@@ -16,7 +19,7 @@ _BITS = {
     "bytea": "('x' || encode({0}, 'hex'))::varbit",
     "int8": "{0}::int8::bit(64)::varbit",
 }
-_POSTGIS = """CASE WHEN GeometryType({0}::geometry) = 'POINT' THEN array_remove(
+_POSTGIS = """CASE WHEN GeometryType({0}::geometry) IN ('POINT', 'POINTM') THEN array_remove(
     ARRAY[ST_X({0}::geometry), ST_Y({0}::geometry), ST_Z({0}::geometry)], NULL) END"""
 _NUMBERS = {
     "point": "ARRAY[({0}::point)[0], ({0}::point)[1]]",
@@ -62,6 +65,8 @@ class Column:
             return f"trim_scale({self.quoted}::numeric)::text"
         if self.type in {"float4", "float8"}:
             return f"CASE WHEN {self.quoted} = 0 THEN '0' ELSE {self.quoted}::text END"
+        if self.type == "_numeric":
+            return rf"""regexp_replace({self.quoted}::text, '\.0+\M|(\.\d*[1-9])0+\M', '\1', 'g')"""
         return f'{self.quoted}::text COLLATE "C"'
 
 
@@ -110,3 +115,22 @@ class Layout:
             return f"ARRAY[{', '.join(f'{part.quoted}::float8' for part in parts)}]::float8[]"
         forms = _BITS if self.metric == "hamming" else _NUMBERS
         return forms.get(parts[0].type, "{0}::float8[]").format(parts[0].quoted)
+
+    def frame(self, table: dict[str, Column], exactly: bool) -> str:
+        """SQL for a text of what must be equal in two vectors, beside their number of elements.
+
+        That is an array's shape, with its lower bounds if `exactly`; and a point's SRID, its M,
+        and its Z where that is no coordinate. Any other vector counts as a plain array.
+        """
+        column = table[self.vector[0]] if len(self.vector) == 1 else None
+        if column and column.type in {"geometry", "geography"}:
+            point = f"{column.quoted}::geometry"
+            exact = [f"ST_M({point})", *([f"ST_Z({point})"] if self.metric == "sphere" else [])]
+            return f"""CASE WHEN GeometryType({point}) IN ('POINT', 'POINTM')
+                       THEN ROW(ST_SRID({point}), {", ".join(exact)})::text END"""
+        if not column or not column.type.startswith("_"):
+            return "''"
+        # The first length follows from the others and the number of elements.
+        lengths = [f"array_length({column.quoted}, {n})" for n in range(2, _MOST_DIMENSIONS + 1)]
+        bounds = f"substring({column.quoted}::text FROM '^[^=]*=')" if exactly else "NULL"
+        return f"concat_ws(',', {', '.join(lengths)}, {bounds})"

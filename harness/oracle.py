@@ -119,12 +119,13 @@ class _Judge:
             return f"ARRAY[{', '.join(table[name].exact for name in parts)}]::text[]"
 
         return f"""
-            SELECT row_number() OVER () AS n, key, identity, others, v, {size} AS size,
+            SELECT row_number() OVER () AS n, key, identity, others, v, {size} AS size, frame,
                    CASE WHEN {size} IS NULL THEN coalesce(spelling, v::text, 'NULL') END AS spelling
             FROM (SELECT json_build_object({key}) AS key,
                          {f"{exact(identity)}::text" if identity else "NULL::text"} AS identity,
                          {exact(self.layout.others)} AS others,
-                         {position} AS v, {spelling} AS spelling
+                         {position} AS v, {spelling} AS spelling,
+                         {self.layout.frame(table, self.tolerance == 0)} AS frame
                   FROM {rel} WHERE {predicate or "true"} OFFSET 0) AS source"""
 
     def load(self, local_rows: str, remote: Connection, remote_rows: str) -> None:
@@ -179,7 +180,7 @@ class _Judge:
         # Under l1 and l2 no coordinate differs by more than the distance, so near rows lie in
         # the same or adjacent strips of the first coordinate.
         strips = self.layout.metric in {"l1", "l2"} and self.tolerance > 0
-        first = "(v::real[])[1]" if self.pgvector else "v[1]"
+        first = "(v::real[])[1]" if self.pgvector else "(SELECT unnest(v) LIMIT 1)"
         width = sql.quote(self.tolerance * 1.001)
         strip = f"CASE WHEN size > 0 THEN floor({first} / {width}) ELSE 0 END" if strips else "0"
         return self.connection.execute(f"""
@@ -197,7 +198,7 @@ class _Judge:
     @property
     def _distance(self) -> str:
         formula = "r.v <-> l.v" if self.pgvector else _DISTANCE[self.layout.metric]
-        return f"CASE WHEN l.size = r.size THEN {formula} END"
+        return f"CASE WHEN l.size = r.size AND l.frame = r.frame THEN {formula} END"
 
     @property
     def _near(self) -> str:

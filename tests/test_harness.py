@@ -84,6 +84,39 @@ def test_vectors_without_position_are_compared_exactly(bare: Pair) -> None:
     assert sorted(row.key["id"] for row in ask(bare, 9) if row.key) == [4, 5, 6]
 
 
+@only(15)
+@pytest.mark.parametrize(
+    ("kind", "ours", "theirs", "differs_at"),
+    [
+        ("real[]", "{{1,2,3},{4,5,6}}", "{{1,2},{3,4},{5,6}}", [0, 9]),
+        ("real[]", "{{1,2}}", "{1,2}", [0, 9]),
+        ("real[]", "{{1,2},{3,4}}", "{{1,2},{3,5}}", [0]),
+        ("real[]", "[0:1]={1,2}", "{1,2}", [0]),
+        ("geometry", "SRID=3857;POINT(1 2)", "SRID=4326;POINT(1 2)", [0, 9]),
+        ("geometry", "POINTM(1 2 3)", "POINTM(1 2 4)", [0, 9]),
+        ("geometry", "POINTM(1 2 3)", "POINTM(1 3 3)", [0]),
+        ("geography", "POINT(1 2 3)", "POINT(1 2 4)", [0, 9]),
+        ("geography", "POINT(1 2 3)", "POINT(1 2.00001 3)", [0]),
+    ],
+)
+def test_what_a_type_says_beside_its_numbers(
+    bare: Pair, key: str | None, kind: str, ours: str, theirs: str, differs_at: list[int]
+) -> None:
+    create(bare, kind)
+    bare.local.run("INSERT INTO items VALUES (1, 'a', %s)", ours)
+    bare.remote.run("INSERT INTO items VALUES (1, 'a', %s)", theirs)
+    assert [tolerance for tolerance in (0, 9) if ask(bare, tolerance, key=key)] == differs_at
+
+
+@only(18)
+def test_numbers_in_an_array_are_taken_by_value(bare: Pair) -> None:
+    bare.local.run("""CREATE TABLE items AS SELECT id, n::numeric[]
+        FROM (VALUES (1, '{1.0,10,100.00}'), (2, '{10}'), (3, '{1.50}')) AS v (id, n)""")
+    bare.remote.run("""CREATE TABLE items AS SELECT id, n::int[]
+        FROM (VALUES (1, '{1,10,100}'), (2, '{1}'), (3, '{1}')) AS v (id, n)""")
+    assert sorted(row.key["id"] for row in ask(bare, 0, key="id") if row.key) == [2, 3]
+
+
 @only(18)
 def test_proxy_counts_and_cuts(bare: Pair) -> None:
     with (
