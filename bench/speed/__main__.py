@@ -30,7 +30,7 @@ def _arguments() -> argparse.Namespace:
     add("--rows", type=int, default=_ROWS, help="of the small tables; large ones have ten times")
     add("--only", choices=["small", "large"], help="leave out the tables of the other size")
     add("--workers", choices=get_args(Workers), help="parallel workers; both unless given")
-    add("--runs", type=int, default=5, help="the most timed runs of a job")
+    add("--runs", type=int, default=5, help="the most timed runs of a job; thrice that in turns")
     add("--set", action="append", default=[], metavar="NAME=VALUE", help="a server setting")
     add("--keep", action="store_true", help=f"keep and reuse the loaded servers in {_KEPT}")
     arguments = parser.parse_args()
@@ -62,7 +62,9 @@ def main() -> int:
         for job in jobs:
             for workers in modes:
                 try:
-                    run = results[job, workers] = bench.measure(job, workers)
+                    if (job, workers) not in results:
+                        results |= bench.measure(job, workers)
+                    run = results[job, workers]
                     print(report.line(report.measurement_row(job, workers, run)), flush=True)
                 except JobError as error:
                     failures.append(f"{job.label} ({report.describe(job)}; {workers} workers)")

@@ -10,6 +10,9 @@ from harness.servers import Server
 
 Rows = list[tuple[Any, ...]]
 
+RELEASE = "0.1.0"
+"""The release whose times this checkout must keep to."""
+
 
 @dataclass(frozen=True)
 class Link:
@@ -58,6 +61,25 @@ class Job(ABC):
         """Judges what `run` returned: unless overridden, one (kind, id) for each difference."""
         planted = [(kind, int(id)) for kind, ids in self.table.planted().items() for id in ids]
         return Answer(len(found), sorted(found) == sorted(planted))
+
+
+@dataclass(frozen=True)
+class Turn:
+    """A job under `RELEASE` or under this checkout, timed in turns with the other of the two."""
+
+    job: Job
+    released: bool
+
+    @property
+    def table(self) -> Table:
+        return self.job.table
+
+    @property
+    def label(self) -> str:
+        return f"{self.job.label}, {RELEASE if self.released else f'in turns with {RELEASE}'}"
+
+
+Measured = Job | Turn
 
 
 @dataclass(frozen=True)

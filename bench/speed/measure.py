@@ -10,8 +10,9 @@ from typing import Literal
 
 import psycopg
 
-from bench.speed.job import Answer, Job, Link, Rows
+from bench.speed.job import RELEASE, Answer, Job, Link, Measured, Rows, Turn
 from bench.speed.memory import PeakMemory
+from harness import cache
 from harness.proxy import Proxy
 from harness.servers import SUPERUSER, Server
 
@@ -22,6 +23,7 @@ Workers = Literal["0", "default"]
 _SETTINGS = {"wal_level": "minimal", "max_wal_senders": "0", "autovacuum": "off"}
 # A job is timed no more once its runs have taken this many seconds.
 _PATIENCE = 10
+_TURNS_FACTOR = 3
 
 
 class JobError(Exception):
@@ -40,7 +42,7 @@ class Measurement:
     remote_memory: int
 
 
-Results = dict[tuple[Job, Workers], Measurement]
+Results = dict[tuple[Measured, Workers], Measurement]
 
 
 class Bench:
@@ -53,53 +55,83 @@ class Bench:
         self._runs = runs
         self._settings = _SETTINGS | settings
         self._kept = kept
-        self._servers: dict[tuple[str, int], Server] = {}
+        self._servers: dict[str, Server] = {}
 
-    def measure(self, job: Job, workers: Workers) -> Measurement:
-        """Runs the job once to count bytes and memory, which warms it, then unwatched for time."""
-        local, remote = self._server("local", job.major), self._server("remote", job.major)
+    def measure(self, measured: Measured, workers: Workers) -> Results:
+        """Runs a job once to count bytes and memory, which warms it, then unwatched for time.
+
+        A turn is measured together with its counterpart, so that a machine whose speed wanders
+        slows both alike, and both are returned.
+        """
+        job = measured.job if isinstance(measured, Turn) else measured
+        releases: dict[Measured, str | None] = {measured: None}
+        if isinstance(measured, Turn):
+            releases = {Turn(job, released=False): None, Turn(job, released=True): RELEASE}
         try:
-            for server, table in (local, job.table), (remote, job.table.remote):
-                with server.connect() as connection:
-                    for extension in job.extensions:
-                        connection.execute(f"CREATE EXTENSION IF NOT EXISTS {extension}")
-                    table.load(connection)
-                    connection.execute(
-                        f"ALTER ROLE {SUPERUSER} SET max_parallel_workers_per_gather = {workers}"
-                    )
-                    connection.execute("CHECKPOINT")
-            return self._measure(job, local, remote)
+            pairs = [self._loaded(job, workers, release) for release in releases.values()]
+            watched = [_watch(job, *pair) for pair in pairs]
+            timed = self._time(job, pairs)
         except (psycopg.Error, RuntimeError) as error:
             raise JobError(str(error)) from error
+        return {
+            (name, workers): Measurement(answer, statistics.median(times), len(times), *sizes)
+            for name, (answer, sizes), times in zip(releases, watched, timed, strict=True)
+        }
 
-    def _measure(self, job: Job, local: Server, remote: Server) -> Measurement:
-        with Proxy(remote.port) as proxy, _link(local, remote, proxy.port) as link:
-            job.prepare(link)
-            proxy.reset()
-            with PeakMemory(link.local) as ours, PeakMemory(link.remote) as theirs:
-                found = job.run(link)
-            socket_bytes = proxy.total
-            answer = _checked(job, link, found)
-        times: list[float] = []
-        with _link(local, remote, remote.port) as link:
-            while len(times) < self._runs and sum(times) < _PATIENCE:
-                job.prepare(link)
-                start = time.perf_counter()
-                found = job.run(link)
-                times.append(time.perf_counter() - start)
-                _checked(job, link, found)
-        seconds = statistics.median(times)
-        return Measurement(answer, seconds, len(times), socket_bytes, ours.peak, theirs.peak)
+    def _loaded(self, job: Job, workers: Workers, release: str | None) -> tuple[Server, Server]:
+        local, remote = (self._server(side, job.major, release) for side in ("local", "remote"))
+        for server, table in (local, job.table), (remote, job.table.remote):
+            with server.connect() as connection:
+                for extension in job.extensions:
+                    connection.execute(f"CREATE EXTENSION IF NOT EXISTS {extension}")
+                table.load(connection)
+                connection.execute(
+                    f"ALTER ROLE {SUPERUSER} SET max_parallel_workers_per_gather = {workers}"
+                )
+                connection.execute("CHECKPOINT")
+        return local, remote
 
-    def _server(self, side: str, major: int) -> Server:
-        if (side, major) not in self._servers:
-            directory = self._kept and self._kept / f"{side}{major}"
-            server = self._stack.enter_context(Server(major, self._settings, directory))
+    def _time(self, job: Job, pairs: list[tuple[Server, Server]]) -> list[list[float]]:
+        """The times of the job on each pair of servers, which take turns to go first."""
+        timed: list[list[float]] = [[] for _ in pairs]
+        # Telling a tenth apart takes more runs than telling a factor of two.
+        factor = _TURNS_FACTOR if len(pairs) > 1 else 1
+        with ExitStack() as stack:
+            links = [
+                stack.enter_context(_link(ours, theirs, theirs.port)) for ours, theirs in pairs
+            ]
+            turns = list(zip(links, timed, strict=True))
+            while len(timed[0]) < self._runs * factor and sum(timed[0]) < _PATIENCE * factor:
+                for link, times in turns:
+                    job.prepare(link)
+                    start = time.perf_counter()
+                    found = job.run(link)
+                    times.append(time.perf_counter() - start)
+                    _checked(job, link, found)
+                turns.reverse()
+        return timed
+
+    def _server(self, side: str, major: int, release: str | None) -> Server:
+        name = f"{side}{major}-{release}" if release else f"{side}{major}"
+        if name not in self._servers:
+            directory, bindir = self._kept and self._kept / name, cache.bindir(major, release)
+            server = self._stack.enter_context(Server(major, self._settings, directory, bindir))
             with server.connect() as connection:
                 # A kept server may hold the SQL objects of another build.
                 connection.execute("DROP EXTENSION IF EXISTS robust_recon CASCADE")
-            self._servers[side, major] = server
-        return self._servers[side, major]
+            self._servers[name] = server
+        return self._servers[name]
+
+
+def _watch(job: Job, local: Server, remote: Server) -> tuple[Answer, tuple[int, int, int]]:
+    """The answer of one run, with its bytes on the socket and each side's memory."""
+    with Proxy(remote.port) as proxy, _link(local, remote, proxy.port) as link:
+        job.prepare(link)
+        proxy.reset()
+        with PeakMemory(link.local) as ours, PeakMemory(link.remote) as theirs:
+            found = job.run(link)
+        socket_bytes = proxy.total
+        return _checked(job, link, found), (socket_bytes, ours.peak, theirs.peak)
 
 
 @contextmanager

@@ -4,6 +4,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
+from bench.speed.job import Job
 from bench.speed.measure import Results, Workers
 from bench.speed.peers import Floor
 from bench.speed.tables import Table
@@ -17,6 +18,7 @@ def draw(results: Results, table: Table, workers: Workers, path: Path) -> None:
         job: run
         for (job, mode), run in results.items()
         if mode == workers
+        and isinstance(job, Job)
         and (job.table.rows, job.table.drift) == (table.rows, table.drift)
         and job.table.differences == table.differences
         and (job.table.type == table.type or job.major != 18)

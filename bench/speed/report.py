@@ -8,7 +8,7 @@ from pathlib import Path
 
 import psutil
 
-from bench.speed.job import Job
+from bench.speed.job import Measured
 from bench.speed.measure import Measurement, Results, Workers
 from bench.speed.targets import Target
 
@@ -28,12 +28,12 @@ def table(columns: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     return "\n".join(map(line, [columns, ["---"] * len(columns), *rows]))
 
 
-def describe(job: Job) -> str:
+def describe(job: Measured) -> str:
     shape = job.table
     return f"{shape.rows:,} × {shape.type}, {shape.drift}, {shape.differences:,} differ"
 
 
-def measurement_row(job: Job, workers: Workers, run: Measurement) -> list[str]:
+def measurement_row(job: Measured, workers: Workers, run: Measurement) -> list[str]:
     reported = f"{run.answer.rows:,}" + ("" if run.answer.right else " (wrong)")
     memory = [f"{size / 1e6:.0f}" for size in (run.local_memory, run.remote_memory)]
     figures = [f"{run.socket_bytes:,}", f"{run.seconds:.3f}", str(run.runs), *memory]

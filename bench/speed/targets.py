@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
-from bench.speed.job import Job
+from bench.speed.job import RELEASE, Job, Measured, Turn
 from bench.speed.measure import Measurement
 from bench.speed.ours import Decode, Diff, Sketch, Sync
 from bench.speed.peers import Comparator, Copy, Floor, Join, Reladiff
@@ -15,7 +15,7 @@ class Target:
     """`figure` takes the measurement of each of `jobs`. With no `must`, it is only reported."""
 
     what: str
-    jobs: tuple[Job, ...]
+    jobs: tuple[Measured, ...]
     figure: Callable[..., float]
     must: float | None = None
     aim: float | None = None
@@ -35,8 +35,8 @@ class Section:
     others: list[Job] = field(default_factory=list)
 
     @property
-    def jobs(self) -> list[Job]:
-        return [job for target in self.targets for job in target.jobs] + self.others
+    def jobs(self) -> list[Measured]:
+        return [*(job for target in self.targets for job in target.jobs), *self.others]
 
 
 def sections(rows: int) -> dict[str, Section]:
@@ -80,6 +80,12 @@ def sections(rows: int) -> dict[str, Section]:
         what = f"{job.label}: real[], × the time of vector"
         return Target(what, (replace(job, table=array), job), _time_ratio, 1.3, 1)
 
+    def as_released(job: Job) -> Target:
+        what = f"{job.label}: × the time of {RELEASE}"
+        turns = Turn(job, released=False), Turn(job, released=True)
+        return Target(what, turns, _time_ratio, 1.1, 1)
+
+    main_jobs = [job(small, keyed) for job in (Diff, Sketch, Decode) for keyed in (True, False)]
     planted = large.planted()
     needed = ROW_BYTES * (len(planted["missing"]) + len(planted["changed"]))
     traffic = Target(
@@ -128,6 +134,7 @@ def sections(rows: int) -> dict[str, Section]:
         "sync": Section([sync]),
         "decode": Section([decoding]),
         "peers": Section([lead, against_copy], [Diff(exact)]),
+        "release": Section([as_released(job) for job in (*main_jobs, Sync(small))]),
     }
 
 
