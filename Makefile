@@ -11,7 +11,7 @@ install_into = bundle=$$(scripts/build.sh "$(1)") && scripts/install.sh "$(1)" "
 
 .NOTPARALLEL:
 .PHONY: help demo test lint install uninstall package bench evaluate fuzz setup \
-	private-pg15 private-pg18 prove-fresh prove-pgrx prove-old-cpu
+	fuzz-tables released private-pg15 private-pg18 prove-fresh prove-pgrx prove-old-cpu
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / { printf "  %-14s %s\n", $$1, $$2 }' Makefile
@@ -20,7 +20,7 @@ demo: private-pg18 ## Repair a drifted table of real embeddings between two thro
 	@scripts/setup.sh python-demo
 	@$(PYTHON) -m demo
 
-test: setup private-pg15 private-pg18 ## Run every test on PostgreSQL 15 and 18 (ARGS go to pytest)
+test: setup private-pg15 private-pg18 released ## Run every test on PostgreSQL 15 and 18 (ARGS go to pytest)
 	cargo test --release --locked --workspace --exclude robust_recon
 	$(PYTHON) -m pytest $(ARGS)
 
@@ -37,14 +37,18 @@ package: ## Write a tarball for PG_CONFIG into dist/, and a .deb if the server i
 	@scripts/package.sh "$(PG_CONFIG)"
 
 bench: setup private-pg18 ## Measure time, bytes and memory against other tools (ARGS=--help)
+	@scripts/setup.sh pg18-0.1.0
 	$(PYTHON) -m bench.speed $(ARGS)
 
 evaluate: setup ## Measure the paper's guarantees, and redraw docs/evaluation.md (ARGS=--help)
 	$(PYTHON) -m bench.evaluate $(ARGS)
 
-fuzz: ## Run each fuzz target for FUZZ_SECONDS
-	@scripts/setup.sh compiler cargo-fuzz
+fuzz: setup private-pg15 private-pg18 released ## Run each fuzz target and generator for FUZZ_SECONDS
+	@scripts/setup.sh cargo-fuzz
 	@scripts/fuzz.sh $(FUZZ_SECONDS)
+
+fuzz-tables: setup private-pg15 private-pg18 released ## Repair random tables for FUZZ_SECONDS (ARGS=--help)
+	$(PYTHON) -m harness.generator --seconds $(FUZZ_SECONDS) $(ARGS)
 
 prove-fresh: ## Run demo and test in a new debootstrap root that has only Rust, make and git
 	@scripts/proofs/fresh_root.sh demo test
@@ -59,6 +63,9 @@ prove-old-cpu: setup private-pg15 ## Run the main job on an emulated CPU without
 
 setup: ## Install what the tests and benchmarks need; the other targets do this themselves
 	@scripts/setup.sh compiler python pg15 pg18
+
+released:
+	@scripts/setup.sh pg15-0.1.0 pg18-0.1.0
 
 private-pg15 private-pg18: private-%:
 	@scripts/setup.sh $*

@@ -1,7 +1,8 @@
 #!/usr/bin/env bash
 # Usage: fuzz.sh SECONDS
 #
-# Runs each target in fuzz/ for that long, and stops at the first finding.
+# Runs each target in fuzz/ and each generator for that long, and stops at the first finding.
+# The generator of tables uses the private servers, into which `make fuzz` installs this checkout.
 
 # shellcheck source=scripts/lib.sh
 source "$(dirname "$0")/lib.sh"
@@ -15,3 +16,9 @@ for target in $targets; do
     # Sanitizers need a nightly compiler. Panics, overflows and large allocations still show.
     cargo fuzz run --sanitizer none "$target" -- -max_total_time="$seconds"
 done
+
+say "generating numbers for $seconds seconds"
+RECON_FUZZ_SECONDS=$seconds cargo test --release --locked -p recon-core numbers -- --nocapture
+
+say "generating tables for $seconds seconds"
+"$CACHE/venv/bin/python" -m harness.generator --seconds "$seconds"

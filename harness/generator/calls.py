@@ -1,0 +1,118 @@
+"""Compares or repairs by one of the methods, while another session runs the case's race."""
+
+import time
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
+
+import psycopg
+from psycopg import sql
+
+from harness.generator import schema
+from harness.generator.case import SIDES, Case
+from harness.generator.judge import Record
+from harness.generator.rig import Rig, Session
+from harness.generator.state import State
+
+_BLOCKS_SOMEONE = """SELECT 1 FROM pg_locks
+    WHERE NOT granted AND pg_backend_pid() = ANY (pg_blocking_pids(pid))"""
+
+
+@dataclass(frozen=True)
+class Reply:
+    """The rows of a call or its error, and the warnings of either side."""
+
+    records: list[Record]
+    error: psycopg.Error | None
+    warnings: list[str]
+
+
+def call(rig: Rig, case: Case, repair: bool) -> Reply:
+    """One call with all that it needs, committed."""
+    sessions = [rig.session(side) for side in SIDES]
+    for session in sessions:
+        session.warnings.clear()
+    records, error = [], None
+    try:
+        records = (_by_sketch if case.traits.sketch else _live)(rig, case, repair)
+        for session in sessions:
+            if session.connection.info.transaction_status:
+                session.run("COMMIT")
+    except psycopg.Error as raised:
+        error = raised
+    for session in sessions:
+        session.end_transaction()
+    return Reply(records, error, [text for session in sessions for text in session.warnings])
+
+
+def raced_call(rig: Rig, case: Case, repair: bool) -> tuple[Reply, State]:
+    """The call, and the state that the race would have left on its side without it."""
+    t = case.traits
+    rival = rig.session(schema.home(case, t.race_side), "rival")
+
+    def race() -> State:
+        rival.run("BEGIN")
+        rival.run(schema.race(case))
+        return State.read(rival, case, t.race_side)
+
+    if t.race_timing == "earlier":
+        rig.session(t.race_side).run("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1")
+        state = race()
+        rival.run("COMMIT")
+        return call(rig, case, repair), state
+
+    with ThreadPoolExecutor(1) as executor:
+        holder = rival if t.race_timing == "pending" else rig.session("remote", "holder")
+        try:
+            if holder is rival:
+                state = race()
+            else:
+                # Altering it locks any kind of relation, where LOCK TABLE refuses some.
+                holder.run(f"BEGIN; {_lock(case)}")
+            reply = executor.submit(call, rig, case, repair)
+            _await_block(holder, reply)
+            if holder is not rival:
+                state = race()
+                rival.run("COMMIT")
+            holder.run("COMMIT")
+        finally:
+            holder.end_transaction()
+        return reply.result(), state
+
+
+def _lock(case: Case) -> str:
+    return f"ALTER TABLE {case.traits.storage('remote').relation} OWNER TO CURRENT_USER"
+
+
+def _await_block(holder: Session, reply: Future[Reply]) -> None:
+    while not reply.done() and not holder.read(_BLOCKS_SOMEONE):
+        time.sleep(0.005)
+
+
+def _live(rig: Rig, case: Case, repair: bool) -> list[Record]:
+    t = case.traits
+    arguments = case.description | {"remote_rel": t.storage("remote").relation, "seed": t.seed}
+    function, options = ("sync", case.options) if repair else ("diff", {})
+    return _on_local(rig, case, function, ("peer", rig.peer), arguments | options)
+
+
+def _by_sketch(rig: Rig, case: Case, repair: bool) -> list[Record]:
+    t = case.traits
+    arguments = _named(case.description | {"capacity": case.capacity, "seed": t.seed})
+    query = f"SELECT recon.sketch_table('{t.storage('remote').relation}'{arguments}) AS sketch"
+    [made] = rig.session("remote").run(query, f"{query} \\gset")
+    function, options = ("apply", case.options) if repair else ("decode", {})
+    return _on_local(rig, case, function, ("sketch", made["sketch"]), case.filter | options)
+
+
+def _on_local(
+    rig: Rig, case: Case, function: str, source: tuple[str, str], arguments: dict[str, object]
+) -> list[Record]:
+    """`source` is the first argument, after the psql variable that stands for it."""
+    head = f"SELECT * FROM recon.{function}("
+    tail = f", '{case.traits.storage('local').relation}'{_named(arguments)})"
+    variable, value = source
+    return rig.session("local").run(head + sql.quote(value) + tail, f"{head}:'{variable}'{tail};")
+
+
+def _named(arguments: dict[str, object]) -> str:
+    return "".join(f", {name} => {sql.quote(value)}" for name, value in arguments.items())

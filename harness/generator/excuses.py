@@ -1,0 +1,153 @@
+"""The errors that a case justifies. Any other error is a finding."""
+
+from collections import Counter
+from collections.abc import Iterator
+
+from harness.generator.case import Case, Row
+from harness.generator.oracle import Oracle, Plan, Write
+from harness.generator.races import RACES
+from harness.generator.scalars import SERIES
+from harness.generator.schema import child_default
+from harness.generator.state import State
+
+Excuses = Iterator[tuple[str, str]]
+"""SQLSTATEs, each with its reason."""
+
+_ALWAYS_ALLOWED = 100
+"""`max_fraction` lets this many rows be updated or deleted, says the reference."""
+
+# PostgreSQL 18 gives RESTRICT a code of its own.
+_FOREIGN_KEY = ("23503", "23001")
+_REFUSING = ("NO ACTION", "RESTRICT")
+
+
+def beyond_format_1(case: Case) -> bool:
+    """Whether a sketch may warn or refuse, as it cannot carry all that the vectors say."""
+    t, vector = case.traits, case.vector
+    says_more = vector is not None and (t.irregular or vector.says_more)
+    return t.sketch and not t.within and says_more
+
+
+def for_comparing(case: Case, plan: Plan, raced: bool) -> Excuses:
+    """Those of any call."""
+    t = case.traits
+    if t.small_sketch:
+        # Drift and values that are spelt differently use capacity too.
+        yield from (("54000", "the sketch is too small"), ("22000", "the sketch is too small"))
+    if beyond_format_1(case):
+        yield from ((code, "format 1 cannot carry the vectors") for code in ("22023", "0A000"))
+    race = RACES[t.race] if raced and t.race else None
+    if race and not race.writes:
+        yield "40001", "the snapshot is older than the table"
+    if race and race.replaces_table and not t.storage(t.race_side).elsewhere:
+        yield "42P01", "the table that was named is gone"
+
+
+def guard(case: Case, plan: Plan, slack: int = 0) -> bool:
+    """Whether a guard stops the repair, were it to count `slack` more rows than it writes."""
+    t, report = case.traits, plan.report
+    overwritten = report["updated"] + report["deleted"] + slack
+    too_many = t.max_changes is not None and len(plan.writes) + slack > t.max_changes
+    too_large = overwritten > max(_ALWAYS_ALLOWED, t.max_fraction * plan.local_rows)
+    return not t.dry_run and (too_many or too_large)
+
+
+def for_repairing(oracle: Oracle, plan: Plan, before: State) -> Excuses:
+    """Those of a repair alone."""
+    case, t = oracle.case, oracle.case.traits
+    if t.deletes and not case.key and t.storage("local").surface == "view":
+        yield "0A000", "keyless rows cannot be deleted through a view"
+    if t.deletes and not t.filter and t.storage("remote").secured:
+        yield "22023", "row security hides remote rows"
+    if guard(case, plan, plan.overtaken):
+        yield "P0003", "a guard stops it"
+    if t.dry_run:
+        return
+    updates = [write for write in plan.writes if write.old and write.new]
+    if t.sequence == "always" and any("ticket" in write.columns for write in updates):
+        yield "428C9", "an identity that is GENERATED ALWAYS cannot be updated"
+    if t.storage("local").surface == "shards" and any("zone" in w.columns for w in updates):
+        yield "23514", "postgres_fdw moves no row between shards"
+    # postgres_fdw reads and writes in a REPEATABLE READ transaction too.
+    if t.race_timing == "earlier" or t.storage("local").elsewhere:
+        if plan.overtaken:
+            yield "23505", "a key has appeared that the snapshot cannot see"
+        if plan.raced and (plan.writes or plan.overtaken):
+            yield "40001", "a row was written since the snapshot"
+    yield from _unique(oracle, plan, updates)
+    yield from ((code, why) for why in _foreign_keys(oracle, plan, before) for code in _FOREIGN_KEY)
+
+
+def _unique(oracle: Oracle, plan: Plan, updates: list[Write]) -> Excuses:
+    case, t = oracle.case, oracle.case.traits
+    for columns in case.unique.values():
+        counts = Counter(oracle.indexed(row, columns) for row in plan.result)
+        nulls_collide = t.unique == "nulls not distinct" and "code" in columns
+        if any(n > 1 and (nulls_collide or None not in value) for value, n in counts.items()):
+            yield "23505", "the result breaks a unique constraint"
+    # A shard takes a statement for each row, and checks a deferrable constraint after each.
+    if not t.unique or (t.unique == "deferrable" and not t.storage("local").elsewhere):
+        return
+    changes = [
+        (oracle.indexed(old, case.unique["code"]), oracle.indexed(new, case.unique["code"]))
+        for old, new in ((write.old or {}, write.new or {}) for write in updates)
+    ]
+    given_up = {old for old, new in changes if old != new and None not in old}
+    if not given_up & {new for _, new in changes}:
+        return
+    # A placeholder is a change that the referring rows must follow, there and back.
+    actions = [a for c, a in ((t.child, t.child_updates), (t.tree, t.tree_updates)) if c == "code"]
+    takes_null = t.unique == "nullable" and not actions
+    for applies, why in (
+        (t.storage("local").elsewhere, "a shard's constraints cannot be seen"),
+        (t.unique == "checked", "a CHECK refuses the placeholder"),
+        (not takes_null and not SERIES[t.unique_type].has_placeholder, "there is no placeholder"),
+        (any(action != "CASCADE" for action in actions), "a foreign key refuses the placeholder"),
+    ):
+        if applies:
+            yield "23505", f"a unique value moved, and {why}"
+
+
+def _foreign_keys(oracle: Oracle, plan: Plan, before: State) -> Iterator[str]:
+    case, t = oracle.case, oracle.case.traits
+    if t.child:
+        columns = case.unique[t.child]
+        used = {oracle.indexed(row, columns) for row in before.child}
+        held = {oracle.indexed(row, columns) for row in plan.result}
+        for write in _giving_up(oracle, plan, columns):
+            action, value = t.child_updates if write.new else t.child_deletes, write.old or {}
+            if oracle.indexed(value, columns) not in used:
+                continue
+            if action == "RESTRICT" or (
+                action == "NO ACTION" and oracle.indexed(value, columns) not in held
+            ):
+                yield "a child refers to a value that goes"
+            if action == "SET DEFAULT" and oracle.indexed(child_default(case), columns) not in held:
+                yield "a child's default refers to nothing"
+        if t.tree and t.child_deletes in _REFUSING and _tree_acts(oracle, plan, before.base):
+            yield "a child refers to a row that is deleted in turn"
+    if t.tree:
+        held = {oracle.indexed(row, [t.tree]) for row in plan.result}
+        if any(oracle.indexed(row, ["parent"]) not in {*held, (None,)} for row in plan.result):
+            yield "a row's parent is not in the result"
+        if "RESTRICT" in (t.tree_deletes, t.tree_updates) and _tree_acts(oracle, plan, plan.result):
+            yield "RESTRICT keeps a value where it is"
+        if (
+            t.rules
+            and not t.deferred
+            and any("parent" in w.columns or not w.new for w in plan.writes)
+        ):
+            yield "a table with rules takes a statement for each kind of write"
+
+
+def _giving_up(oracle: Oracle, plan: Plan, columns: tuple[str, ...]) -> Iterator[Write]:
+    for write in plan.writes:
+        if write.old and (not write.new or oracle.differing(write.old, write.new, columns)):
+            yield write
+
+
+def _tree_acts(oracle: Oracle, plan: Plan, rows: list[Row]) -> bool:
+    """Whether any of the rows has as its parent a value that some row gives up."""
+    column = (oracle.case.traits.tree or "",)
+    going = {oracle.indexed(write.old or {}, column) for write in _giving_up(oracle, plan, column)}
+    return any(oracle.indexed(row, ["parent"]) in going - {(None,)} for row in rows)

@@ -1,0 +1,213 @@
+"""The choices that make a case. Every default is the plainest choice, which `shrink` tries."""
+
+from dataclasses import MISSING, dataclass, fields, replace
+from random import Random
+from typing import Any, TypeVar
+
+from harness.generator.filters import FILTERS
+from harness.generator.races import RACES, TIMINGS
+from harness.generator.scalars import POOLS, SERIES
+from harness.generator.storages import STORAGES, Storage
+from harness.generator.vectors import VECTORS
+
+T = TypeVar("T")
+
+ACTIONS = ("NO ACTION", "RESTRICT", "CASCADE", "CASCADE", "SET NULL", "SET DEFAULT")
+_KEYS = ("primary", "primary", "primary", "composite", "unindexed", "nullable", "none", "none")
+_UNIQUE = ("nullable", "not null", "deferrable", "lower", "nulls not distinct", "checked")
+_SEQUENCES = ("serial", "identity", "always", "expression", "descending")
+
+
+@dataclass(frozen=True)
+class Traits:
+    """All that a case is made from. `rows` are numbers, from which each row's values follow."""
+
+    seed: int
+    major: int
+    rows: tuple[int, ...]
+    churn: float
+    """The chance that a row differs."""
+
+    sketch: bool = False
+    small_sketch: bool = False
+    local: str = "table"
+    remote: str = "table"
+
+    key: str = "primary"
+    key_type: str = "int"
+    others: tuple[str, ...] = ()
+    generated: bool = False
+    ignored: bool = False
+    sequence: str | None = None
+    sequence_is_key: bool = False
+    filter: str | None = None
+
+    vector: str | None = None
+    metric: int = 0
+    exact: bool = False
+    within: bool = False
+    irregular: bool = False
+    """Whether vectors take all of their type's forms."""
+    positionless: bool = False
+
+    unique: str | None = None
+    """The constraint on a column `code`, whose values move between rows."""
+    unique_type: str = "int"
+    child: str | None = None
+    """The column that another table refers to."""
+    child_deletes: str = "NO ACTION"
+    child_updates: str = "NO ACTION"
+    tree: str | None = None
+    """The column that the table's own column `parent` refers to."""
+    tree_deletes: str = "NO ACTION"
+    tree_updates: str = "NO ACTION"
+    deferred: bool = False
+    rules: bool = False
+    published: bool = False
+
+    inserts: bool = True
+    updates: bool = True
+    deletes: bool = True
+    dry_run: bool = False
+    max_changes: int | None = None
+    max_fraction: float = 1
+
+    race: str | None = None
+    race_is_remote: bool = False
+    race_timing: str = "pending"
+    race_loses_rows: bool = False
+    race_meets_diff: bool = False
+
+    def storage(self, side: str) -> Storage:
+        """That of `local` or `remote`."""
+        return STORAGES[getattr(self, side)]
+
+    @property
+    def race_side(self) -> str:
+        return "remote" if self.race_is_remote else "local"
+
+    def unusual(self) -> dict[str, Any]:
+        """The choices that are not the plainest."""
+        chosen = {name: getattr(self, name) for name in PLAIN}
+        return {name: value for name, value in chosen.items() if value != PLAIN[name]}
+
+
+PLAIN: dict[str, Any] = {f.name: f.default for f in fields(Traits) if f.default is not MISSING}
+
+
+def draw(seed: int, major: int, **pinned: Any) -> Traits:
+    """The traits of a seed, but for those that are pinned."""
+    random = Random(seed)
+
+    def chance(probability: float) -> bool:
+        return random.random() < probability
+
+    def maybe(probability: float, *choices: T) -> T | None:
+        return random.choice(choices) if chance(probability) else None
+
+    # A wide case has more kinds of update than one statement holds, and can trip `max_fraction`.
+    wide = chance(0.05)
+    writable = [name for name, kind in STORAGES.items() if kind.surface != "materialized"]
+    vectors = [name for name, kind in VECTORS.items() if kind.major in (None, major)]
+    series = [name for name, kind in SERIES.items() if kind.major in (None, major)]
+    drawn = Traits(
+        seed,
+        major,
+        rows=tuple(range(240 if wide else random.choice((1, 6, 12, 24, 24, 48)))),
+        churn=0.9 if wide else random.choice((0.1, 0.3, 0.3, 0.7)),
+        sketch=chance(0.45),
+        small_sketch=chance(0.05),
+        local=maybe(0.55, *writable) or "table",
+        remote=maybe(0.4, *STORAGES) or "table",
+        key=random.choice(_KEYS),
+        key_type=maybe(0.6, *series, "citext", "citext") or "int",
+        others=tuple(random.sample(list(POOLS), 9 if wide else random.randrange(4))),
+        generated=chance(0.15),
+        ignored=chance(0.2),
+        sequence=maybe(0.3, *_SEQUENCES),
+        sequence_is_key=chance(0.4),
+        filter=maybe(0.35, *FILTERS),
+        vector=maybe(0.65, *vectors),
+        metric=random.randrange(2),
+        exact=chance(0.2),
+        within=chance(0.5),
+        irregular=chance(0.5),
+        positionless=chance(0.3),
+        unique=maybe(0.5, *_UNIQUE, "nullable", "not null"),
+        unique_type=maybe(0.7, *series) or "int",
+        child=maybe(0.5, "id", "code", "code"),
+        child_deletes=random.choice((*ACTIONS, "CASCADE", "SET NULL")),
+        child_updates=random.choice((*ACTIONS, "CASCADE", "CASCADE")),
+        tree=maybe(0.7 if wide else 0.4, "id", "id", "code"),
+        tree_deletes=random.choice(ACTIONS),
+        tree_updates=random.choice(ACTIONS),
+        deferred=chance(0.2),
+        rules=chance(0.12),
+        published=chance(0.1),
+        inserts=chance(0.9),
+        updates=chance(0.9),
+        deletes=chance(0.75),
+        dry_run=chance(0.05),
+        max_changes=maybe(0.08, 0, 3, 10),
+        max_fraction=maybe(0.3, 0.1, 0.5) or 1,
+        race=maybe(0.45, *RACES, "write", "write"),
+        race_is_remote=chance(0.5),
+        race_timing=random.choice((*TIMINGS, "pending")),
+        race_loses_rows=chance(0.4),
+        race_meets_diff=chance(0.2),
+    )
+    return settle(replace(drawn, **pinned))
+
+
+def settle(traits: Traits) -> Traits:
+    """The traits, less those that PostgreSQL would refuse or that would have no effect."""
+    while True:
+        unfit = {name: PLAIN[name] for name, fits in _fitting(traits).items() if not fits}
+        settled = replace(traits, **unfit)
+        if settled == traits:
+            return traits
+        traits = settled
+
+
+def _fitting(t: Traits) -> dict[str, object]:
+    local, remote = t.storage("local"), t.storage("remote")
+    keyed, indexed = t.key != "none", t.key in ("primary", "composite")
+    vector = VECTORS[t.vector] if t.vector else None
+    referable = {"id": indexed, "code": keyed and t.unique not in (None, "deferrable", "lower")}
+    # Without a key, a serial column is left out only where both sides can see that it is one.
+    plainly_serial = local.surface == remote.surface == "table" and t.sequence != "expression"
+    race, raced = RACES.get(t.race or ""), t.storage(t.race_side)
+    depended_on = not t.race_is_remote and (t.child or t.tree or t.rules or t.published)
+    return {
+        "small_sketch": t.sketch,
+        # Only an index says that two spellings are one key.
+        "key_type": keyed and not (SERIES[t.key_type].folds and t.key == "unindexed"),
+        "generated": not local.elsewhere,
+        "sequence": not local.elsewhere and (keyed or plainly_serial),
+        "sequence_is_key": t.sequence not in (None, "descending")
+        and indexed
+        and t.key_type == "int",
+        "metric": vector and len(vector.metrics) > 1,
+        "exact": vector,
+        "within": vector and not t.exact,
+        "irregular": vector and len(vector.forms) > 1,
+        "positionless": vector,
+        "unique": t.unique != "lower" or (t.unique_type == "text" and not local.partitioned),
+        "unique_type": t.unique,
+        "child": referable.get(t.child or ""),
+        "child_deletes": t.child,
+        "child_updates": t.child,
+        "tree": referable.get(t.tree or "")
+        and t.key == "primary"
+        and not (local.partitioned or local.elsewhere),
+        "tree_deletes": t.tree,
+        "tree_updates": t.tree,
+        "deferred": t.child or t.tree,
+        "rules": not local.elsewhere,
+        "published": indexed,
+        "race": race and race.fits(raced, bool(depended_on or t.sequence)),
+        "race_is_remote": race,
+        "race_timing": race and race.can_be(t.race_timing, raced, t.race_is_remote, t.sketch),
+        "race_loses_rows": race and race.reloads,
+        "race_meets_diff": race,
+    }
