@@ -3,8 +3,10 @@
 //! A row flows one way: [`table`] describes and scans it, [`types`] turns its datums into what the core compares, the
 //! core finds the differences, and [`output`] returns them or [`repair`] writes them.
 
+mod completion;
 mod functions;
 mod log;
+mod omissions;
 mod output;
 mod peer;
 mod pg;

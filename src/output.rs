@@ -40,6 +40,16 @@ impl Purpose {
         matches!(self, Purpose::Repair(options) if options.deletes && !layout.is_keyed())
     }
 
+    /// Whether the remote vector of a difference would be put in a row of the local table.
+    pub fn takes_vector(&self, difference: &Difference) -> bool {
+        match (self, difference) {
+            (Purpose::MissingRows, Difference::Missing { .. }) => true,
+            (Purpose::Repair(options), Difference::Missing { .. }) => options.inserts,
+            (Purpose::Repair(options), Difference::Changed { change, .. }) => options.updates && change.vector,
+            _ => false,
+        }
+    }
+
     /// Refuses a run that the peer's or the sketch's row security makes unsafe.
     pub fn check_row_security(&self, hidden: bool, description: &Description) -> Result<()> {
         match self {
@@ -48,12 +58,12 @@ impl Purpose {
         }
     }
 
-    pub fn output<'a>(self, call: Call, scanner: &Scanner<'a>, space: Space) -> Result<Box<dyn Output + 'a>> {
+    pub fn output<'a>(&self, call: Call, scanner: &Scanner<'a>, space: Space) -> Result<Box<dyn Output + 'a>> {
         let description = scanner.description;
         Ok(match self {
             Purpose::List => Box::new(Listing::new(call, description.layout(), Some(description))),
             Purpose::MissingRows => Box::new(MissingRows::new(call, description)),
-            Purpose::Repair(options) => Box::new(crate::repair::Repair::new(call, scanner, options, space)?),
+            Purpose::Repair(options) => Box::new(crate::repair::Repair::new(call, scanner, options.clone(), space)?),
         })
     }
 }
@@ -107,7 +117,7 @@ impl Output for Listing<'_> {
             members.extend(
                 self.vector
                     .iter()
-                    .zip(json::show_vector(&row.vector, self.storage))
+                    .zip(json::show_vector(&row.vector, self.storage)?)
                     .map(|(name, value)| member(name, value)),
             );
             let object = |members: &[String]| Value::jsonb(&format!("{{{}}}", members.join(",")));
@@ -135,8 +145,8 @@ impl Output for Listing<'_> {
                 Value::of(difference.error()),
                 object(&members),
             ]);
-        });
-        Ok(())
+            Ok(())
+        })
     }
 }
 

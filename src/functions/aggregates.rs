@@ -5,14 +5,16 @@ use pgrx::pg_sys::Datum;
 use recon_core::Result;
 use recon_core::error::Cause;
 use recon_core::row::Row;
-use recon_core::sketch::{Builder, Roster, Shape, Sketch};
+use recon_core::sketch::{Builder, Format, Roster, Shape, Sketch};
 use recon_core::table::Address;
 
 use super::sketch_type::to_datum;
+use crate::omissions::Omissions;
 use crate::pg::call::{Call, export};
 use crate::pg::datum;
 use crate::pg::error::{OrRaise, raise};
 use crate::table::{Reader, Sketched, Task};
+use crate::types::frame::Framing;
 use crate::types::storage::Storage;
 use crate::types::{Type, VectorReader};
 
@@ -27,6 +29,10 @@ struct State {
     roster: Option<Roster>,
     /// The bytes of the shape that `sketch_agg` began with.
     shape: Option<Vec<u8>>,
+    /// That of its vectors, in format 2.
+    framing: Option<Framing>,
+    /// What the rows have that the sketch leaves out, while that is still of interest.
+    omissions: Option<Omissions>,
 }
 
 impl State {
@@ -50,11 +56,21 @@ fn add_row(call: Call) -> Option<Datum> {
         *room,
         call.state(0).unwrap_or_else(|| {
             let (builder, roster) = (Some(Builder::new(shape.clone()).or_raise()), (*room > 0).then(Vec::new));
-            call.new_state(State { builder, roster, ..State::default() })
+            call.new_state(State {
+                builder,
+                roster,
+                omissions: Omissions::arise_in(shape).then(Omissions::default),
+                ..State::default()
+            })
         }),
     );
     if let (Some((row, address)), Some(builder)) = (reader.read(call).or_raise(), &mut state.builder) {
         let id = builder.add(&row).or_raise();
+        if let Some(omissions) = &mut state.omissions
+            && omissions.observe(&row.vector)
+        {
+            omissions.note_in(builder.origin_mut());
+        }
         match &mut state.roster {
             Some(roster) if roster.len() < room => roster.push((id, address)),
             roster => *roster = None,
@@ -63,18 +79,31 @@ fn add_row(call: Call) -> Option<Datum> {
     pointer(state)
 }
 
+/// What `sketch_agg` keeps for all groups of a query.
+struct Vectors {
+    reader: VectorReader,
+    /// Whether all rows have one shape.
+    is_fixed: bool,
+    has_warned: bool,
+}
+
 fn add_vector(call: Call) -> Option<Datum> {
     let Some(value) = call.datum(1) else { return call.datum(0) };
     let fixed = |call: Call| call.arguments().len() < 3 || call.is_constant(2);
     let state = call.state(0).unwrap_or_else(|| {
-        let (shape, _) = vector_shape(call).or_raise();
+        let (shape, storage) = vector_shape(call).or_raise();
         call.new_state(State {
+            framing: (shape.format != Format::One).then(|| Framing::of_sketch(&shape, &storage).or_raise()),
+            omissions: Omissions::arise_in(&shape).then(Omissions::default),
             builder: Some(Builder::new(shape).or_raise()),
             shape: call.bytes(2).map(<[u8]>::to_vec),
             ..State::default()
         })
     });
-    let (reader, is_fixed) = call.cached(|| (VectorReader::new(&vector_shape(call).or_raise().1), fixed(call)));
+    let Vectors { reader, is_fixed, has_warned } = call.cached(|| {
+        let reader = VectorReader::new(&vector_shape(call).or_raise().1, None);
+        Vectors { reader, is_fixed: fixed(call), has_warned: false }
+    });
     if !*is_fixed && state.shape.as_deref() != call.bytes(2) {
         raise(
             Cause::Argument.error(
@@ -84,8 +113,16 @@ fn add_vector(call: Call) -> Option<Datum> {
         );
     }
     // SAFETY: the reader was made for this argument's type, and the value lasts as long as the call.
-    let vector = unsafe { reader.read(&[Some(value)]) }.or_raise();
-    state.builder.as_mut()?.add(&Row { vector, ..Row::default() }).or_raise();
+    let mut vector = unsafe { reader.read(&[Some(value)]) }.or_raise();
+    state.framing.iter().for_each(|framing| framing.apply(&mut vector));
+    let builder = state.builder.as_mut()?;
+    if let Some(omissions) = &mut state.omissions
+        && omissions.observe(&vector)
+    {
+        omissions.note_in(builder.origin_mut());
+        *has_warned = *has_warned || omissions.doubt_without_notes().warn(&vector_shape(call).or_raise().0);
+    }
+    builder.add(&Row { vector, ..Row::default() }).or_raise();
     pointer(state)
 }
 
@@ -95,6 +132,7 @@ fn vector_shape(call: Call) -> Result<(Shape, Storage)> {
         Some(bytes) => Sketch::peek(bytes)?.shape,
         None => Shape::new(None, None, None, None, None)?,
     };
+    Omissions::take(&mut shape);
     if let Some(column) = shape.layout().columns().next() {
         return Err(Cause::Argument.error(
             format!("the shape has the column \"{}\", and recon.sketch_agg() takes vectors alone", column.name),

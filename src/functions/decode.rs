@@ -1,88 +1,122 @@
 //! `recon.decode`, `recon.missing` and `recon.apply`.
 
-use pgrx::pg_sys::Datum;
+use pgrx::pg_sys::{Datum, Oid};
+use recon_core::difference::Difference;
 use recon_core::error::Cause;
-use recon_core::metric::Tolerance;
-use recon_core::sketch::{self, Decoded, Host, Sketch};
+use recon_core::metric::{Metric, Tolerance};
+use recon_core::sketch::{self, Decoded, Format, Host, Shape, Sketch};
 use recon_core::space::Space;
+use recon_core::vector::Vector;
 use recon_core::{Error, Result};
 
 use super::required_sketch;
+use crate::completion::Completion;
+use crate::omissions::{Doubt, Omissions};
 use crate::output::{Listing, Output, Purpose};
 use crate::pg::call::{Call, export};
 use crate::pg::error::OrRaise;
-use crate::pg::quote;
-use crate::pg::scope::with_snapshot;
 use crate::progress::Stopwatch;
 use crate::repair::{self, Options};
 use crate::report::Report;
 use crate::shards::Parts;
-use crate::table::{Arguments, Description, Relation, Scanner};
-use crate::types::storage::{Kind, spelling};
+use crate::table::{Arguments, Description, Relation, Scanner, with_table};
+use crate::types::frame::Framing;
 
 export!(decode, missing, apply, decode_difference);
 
 fn decode(call: Call) -> Option<Datum> {
-    against_table(call, || Relation::open(call.get(1)), Purpose::List)
+    against_table(call, call.get(1), Purpose::List).or_raise();
+    None
 }
 
 fn missing(call: Call) -> Option<Datum> {
-    against_table(call, || Relation::of_row_type(call.type_of(1)), Purpose::MissingRows)
+    against_table(call, Some(Relation::of_row_type(call.type_of(1)).or_raise()), Purpose::MissingRows).or_raise();
+    None
 }
 
 fn apply(call: Call) -> Option<Datum> {
     let options = Options::read(call, 5).or_raise();
     repair::lock(call.get(1), &options);
-    against_table(call, || Relation::open(call.get(1)), Purpose::Repair(options))
+    against_table(call, call.get(1), Purpose::Repair(options)).or_raise();
+    None
 }
 
-fn against_table(call: Call, relation: impl FnOnce() -> Result<Relation>, purpose: Purpose) -> Option<Datum> {
+fn against_table(call: Call, table: Option<Oid>, purpose: Purpose) -> Result<()> {
     let (_stopwatch, mut report) = (Stopwatch::start(), Report::begin("sketch"));
-    with_snapshot(|| {
-        let bytes = required_sketch(call, 0)?;
-        let mut remote = Sketch::from_bytes(bytes)?;
-        let mut description =
-            Description::for_sketch(relation()?, &remote.shape, Arguments::read_for_decoding(call, 2)?)?;
+    let bytes = required_sketch(call, 0)?;
+    let mut remote = Sketch::from_bytes(bytes)?;
+    let omitted = Omissions::take(&mut remote.shape);
+    let (given, arguments) = (remote.shape.clone(), Arguments::read_for_decoding(call, 2)?);
+    let describe = |relation| Description::for_sketch(relation, &given, arguments.clone());
+    with_table(table, describe, |description| {
         purpose.check_row_security(remote.row_security, &description)?;
-        description.storage.srid = local_srid(&description);
         remote.shape.metric = Some(description.metric);
         let shape = remote.shape.clone();
         // Without a tolerance, no rounding by a local type is reason for a warning.
         let space =
             Space { metric: description.metric, tolerance: shape.tolerance.map_or(Tolerance::try_from(f64::MAX), Ok)? };
+        let needs_places = purpose.needs_places(description.layout());
+        let output = purpose.output(call, &Scanner::new(&description, "local", needs_places), space)?;
 
-        let scanner = Scanner::new(&description, "local", purpose.needs_places(description.layout()));
-        let output = purpose.output(call, &scanner, space)?;
-        let mut parts = Parts::open(&scanner, &shape);
-        let own = parts.sketch(shape.tolerance.is_some())?;
+        let (sketched, with_room) = (description.for_format(shape.format), Omissions::with_room(&shape));
+        let mut parts = Parts::open(&Scanner::new(&sketched, "local", needs_places), &with_room);
+        let mut own = parts.sketch(shape.tolerance.is_some())?;
+        let own_omitted = Omissions::part(&mut own, &shape);
+        let doubt = match Omissions::arise_in(&shape) && remote.dimensions > 0 {
+            true => omitted.doubt_against(&own_omitted, &description.storage),
+            false => Doubt::none(),
+        };
+        let completion = match shape.format {
+            Format::One => Completion::of_unframed(&description, doubt.srid),
+            Format::Two { .. } => Completion::new(&description),
+        };
         (report.local_rows, report.remote_rows) = (Some(own.rows), Some(remote.rows));
         let dimensions = (remote.dimensions, own.dimensions);
+        let frame = frame_whole_vectors(&shape, &completion);
+        let host = Host { integers: description.storage.integers(), frame: Some(&frame) };
         let decoded =
-            sketch::decode(remote, own, &mut parts, Host { integers: description.storage.integers(), frame: None })
-                .map_err(|error| with_dimensions(error, dimensions))?;
+            sketch::decode(remote, own, &mut parts, host).map_err(|error| with_dimensions(error, dimensions))?;
         let shards = parts.traffic();
         drop(parts);
         if !shards.is_empty() {
             report.detail("shard_bytes", shards.iter().map(|shard| shard.sent + shard.received).collect::<Vec<_>>());
         }
-        deliver(decoded, bytes, output, report)
+        let is_placed = |difference: &&Difference| space.metric.magnitude(&difference.row().vector.coords).is_some();
+        if decoded.differences.iter().filter(is_placed).any(|difference| purpose.takes_vector(difference)) {
+            doubt.check_writing(&shape)?;
+        }
+        doubt.warn(&shape);
+        deliver(decoded, bytes, &completion, output, report)
     })
-    .or_raise();
-    None
 }
 
 fn decode_difference(call: Call) -> Option<Datum> {
     let (_stopwatch, report) = (Stopwatch::start(), Report::begin("sketch"));
     let bytes = required_sketch(call, 0).or_raise();
-    let difference = Sketch::from_bytes(bytes).or_raise();
+    let mut difference = Sketch::from_bytes(bytes).or_raise();
+    let doubt = Omissions::take(&mut difference.shape).doubt();
     let shape = difference.shape.clone();
     let mut listing = Listing::new(call, shape.layout(), None);
     if shape.origin.as_ref().is_some_and(|origin| origin.vector.is_empty()) {
         listing = listing.without_vector();
     }
-    deliver(sketch::decode_difference(difference, Host::default()).or_raise(), bytes, Box::new(listing), report)
-        .or_raise();
+    let exact = shape.tolerance.is_some_and(Tolerance::is_exact);
+    let completion = Completion::without_table(Framing::new(None, shape.metric.unwrap_or(Metric::L2), exact));
+    let frame = frame_whole_vectors(&shape, &completion);
+    let decoded = sketch::decode_difference(difference, Host { integers: None, frame: Some(&frame) }).or_raise();
+    doubt.warn(&shape);
+    deliver(decoded, bytes, &completion, Box::new(listing), report).or_raise();
     None
+}
+
+/// In format 1 only the vectors that travel whole have a frame to be compared by.
+fn frame_whole_vectors(shape: &Shape, completion: &Completion) -> impl Fn(&mut Vector<'static>) {
+    move |vector| {
+        let is_placed = shape.metric.is_some_and(|metric| metric.magnitude(&vector.coords).is_some());
+        if shape.format == Format::One && !(is_placed && Omissions::arise_in(shape)) {
+            completion.vector(vector);
+        }
+    }
 }
 
 /// Vectors of different lengths always differ, which is the likely cause when the sketch is of another table or model.
@@ -93,23 +127,20 @@ fn with_dimensions(error: Error, (remote, local): (usize, usize)) -> Error {
     Error { message: format!("{error}; its vectors have {remote} dimensions, and the local ones {local}"), ..error }
 }
 
-fn deliver(decoded: Decoded, sketch: &[u8], mut output: Box<dyn Output + '_>, mut report: Report) -> Result<()> {
+fn deliver(
+    decoded: Decoded,
+    sketch: &[u8],
+    completion: &Completion,
+    mut output: Box<dyn Output + '_>,
+    mut report: Report,
+) -> Result<()> {
     (report.traffic.received, report.resolution) = (sketch.len() as u64, decoded.resolution);
     report.detail("largest_error", decoded.differences.iter().map(|difference| difference.error()).fold(0.0, f64::max));
-    for difference in decoded.differences {
+    for mut difference in decoded.differences {
         crate::pg::check_for_interrupts();
+        completion.difference(&mut difference);
         report.count(&difference);
         output.push(difference)?;
     }
     output.finish(report)
-}
-
-/// A recovered point is only coordinates. In a column that allows any SRID, it takes that of a row that is there.
-fn local_srid(description: &Description) -> u32 {
-    if description.storage.kind != Kind::Geometry {
-        return 0;
-    }
-    let row = Scanner::new(description, "local", false)
-        .any_row(&format!("{} IS NOT NULL", quote(&description.origin.vector[0])));
-    row.and_then(|row| spelling::srid(&row.vector)).unwrap_or(0)
 }

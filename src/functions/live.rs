@@ -1,40 +1,44 @@
 //! `recon.diff`, `recon.fetch_missing`, `recon.sync` and `recon.last_run`.
 
-use pgrx::pg_sys::Datum;
+use pgrx::pg_sys::{Datum, Oid};
 use recon_core::Result;
-use recon_core::difference::Difference;
+use recon_core::difference::{Change, Difference};
+use recon_core::edition::Edition;
 use recon_core::error::Cause;
 use recon_core::live::{self, Settings};
 use recon_core::metric::Tolerance;
 use recon_core::space::Space;
 
 use super::null_argument;
+use crate::completion::Completion;
 use crate::output::Purpose;
 use crate::peer::{Opened, Peer, Role};
 use crate::pg::call::{Call, export};
-use crate::pg::datum::Value;
 use crate::pg::error::{OrRaise, notice};
-use crate::pg::scope::with_snapshot;
 use crate::progress::Stopwatch;
 use crate::repair::{self, Options};
 use crate::report::Report;
 use crate::settings;
-use crate::table::{Arguments, Description, Relation, Scanner};
+use crate::table::{Arguments, Description, Dialect, Relation, Scanner, with_table};
+use crate::types::frame::Framing;
 
 export!(diff, fetch_missing, sync, last_run);
 
 fn diff(call: Call) -> Option<Datum> {
-    compare(call, || Relation::open(call.get(1)), Purpose::List)
+    compare(call, call.get(1), Purpose::List).or_raise();
+    None
 }
 
 fn fetch_missing(call: Call) -> Option<Datum> {
-    compare(call, || Relation::of_row_type(call.type_of(1)), Purpose::MissingRows)
+    compare(call, Some(Relation::of_row_type(call.type_of(1)).or_raise()), Purpose::MissingRows).or_raise();
+    None
 }
 
 fn sync(call: Call) -> Option<Datum> {
     let options = Options::read(call, 10).or_raise();
     repair::lock(call.get(1), &options);
-    compare(call, || Relation::open(call.get(1)), Purpose::Repair(options))
+    compare(call, call.get(1), Purpose::Repair(options)).or_raise();
+    None
 }
 
 fn last_run(call: Call) -> Option<Datum> {
@@ -42,34 +46,51 @@ fn last_run(call: Call) -> Option<Datum> {
 }
 
 /// The local snapshot is taken before the peer's, so a row that both sides are getting is never seen as extra.
-fn compare(call: Call, relation: impl FnOnce() -> Result<Relation>, purpose: Purpose) -> Option<Datum> {
+fn compare(call: Call, table: Option<Oid>, purpose: Purpose) -> Result<()> {
     let (_stopwatch, mut report) = (Stopwatch::start(), Report::begin("live"));
-    with_snapshot(|| {
-        let tolerance = Tolerance::try_from(call.get::<f64>(2).ok_or_else(|| {
-            Cause::Argument.error(
-                "a live run needs a tolerance, which recon.measure() can suggest",
-                "Run SELECT * FROM recon.measure(peer, table), or pass tolerance => 0 to compare exactly.",
-            )
-        })?)?;
-        let arguments = Arguments::read(call, 3)?;
-        let ignored = arguments.ignore.clone();
-        let mut description = Description::new(relation()?, arguments, tolerance.is_exact())?;
+    let arguments = Arguments::read(call, 3)?;
+    let tolerance = Tolerance::try_from(arguments.within.map(Tolerance::get).or(call.get(2)).ok_or_else(|| {
+        Cause::Argument.error(
+            "a live run needs a tolerance, which recon.measure() can suggest",
+            "Run SELECT * FROM recon.measure(peer, table), or pass tolerance => 0 to compare exactly.",
+        )
+    })?)?;
+    let describe = |relation| Description::new(relation, arguments.clone(), tolerance.is_exact());
+    with_table(table, describe, |mut description| {
         if !matches!(purpose, Purpose::List) {
-            description.copy(&ignored);
+            description.copy(&arguments.ignore);
         }
         let seed = call.get::<i64>(9).map_or_else(rand::random, |seed| seed as u64);
-        let (mut peer, opened, settings) = connect(call, 8, &description, tolerance, seed)?;
+        let (mut peer, opened, settings) = connect(call, 8, &mut description, tolerance, seed)?;
         purpose.check_row_security(opened.hides_rows, &description)?;
         description.copied = opened.copied.into_iter().filter(|column| description.copied.contains(column)).collect();
 
-        let scanner = Scanner::new(&description, "local", purpose.needs_places(description.layout()));
-        let mut output = purpose.output(call, &scanner, settings.space)?;
+        // Rows are read as the peer reads its own, and then judged, shown and written by today's rules.
+        let (compared, space) = (description.clone(), Space { metric: description.metric, tolerance });
+        let is_old = compared.dialect().edition == Edition::First;
+        if is_old {
+            let framing = Some(Framing::new(Some(&description.storage), space.metric, tolerance.is_exact()));
+            description.speak(Dialect { edition: Edition::default(), framing });
+        }
+        let completion =
+            if is_old { Completion::of_unframed(&description, None) } else { Completion::new(&description) };
+        let needs_places = purpose.needs_places(description.layout());
+        let mut output = purpose.output(call, &Scanner::new(&description, "local", needs_places), space)?;
         let mut moved = 0;
-        let totals = live::diff(&mut scanner.without_copied(), &mut peer, &settings, &mut |difference| {
+        let mut scanner = Scanner::new(&compared, "local", needs_places).without_copied();
+        let totals = live::diff(&mut scanner, &mut peer, &settings, &mut |mut difference| {
+            completion.difference(&mut difference);
+            if let (Difference::Changed { remote, local, change, .. }, true) = (&mut difference, is_old) {
+                let Some(judged) = Change::between(remote, &local.row, description.layout(), space) else {
+                    return Ok(());
+                };
+                *change = judged;
+            }
             report.count(&difference);
             moved += u64::from(matches!(&difference, Difference::Changed { change, .. } if change.columns.is_empty()));
             output.push(difference)
         })?;
+        peer.finish()?;
         (report.local_rows, report.remote_rows) = (Some(totals.local_rows as i64), Some(totals.remote_rows as i64));
         (report.traffic, report.peer, report.resolution) = (peer.traffic(), Some(peer.label()), tolerance.get());
         report.detail("keyed", description.layout().is_keyed());
@@ -84,8 +105,6 @@ fn compare(call: Call, relation: impl FnOnce() -> Result<Relation>, purpose: Pur
         );
         output.finish(report)
     })
-    .or_raise();
-    None
 }
 
 /// When nearly every row seems to have moved, the tolerance is more likely wrong than the rows.
@@ -102,11 +121,12 @@ fn doubt_tolerance(moved: u64, totals: &live::Totals, tolerance: Tolerance) {
     }
 }
 
-/// Opens the remote table, whose name may be the argument at `remote_rel`.
+/// Opens the remote table, whose name may be the argument at `remote_rel`, and has the description read rows as the
+/// peer will.
 pub(super) fn connect(
     call: Call,
     remote_rel: usize,
-    description: &Description,
+    description: &mut Description,
     tolerance: Tolerance,
     seed: u64,
 ) -> Result<(Peer, Opened, Settings)> {
@@ -115,8 +135,19 @@ pub(super) fn connect(
     let space = Space { metric: description.metric, tolerance };
     let settings = Settings { layout: description.layout().clone(), space, seed, memory: settings::max_memory() };
     let table = call.text(remote_rel).unwrap_or_else(|| description.relation.display());
-    let mut peer = Peer::open(&address, table, description, Role::Remote(settings.clone()))?;
+    let mut peer = Peer::open(&address, table, description, Role::Remote(settings))?;
     let opened = peer.opened()?;
     description.check_ignored(&opened.ignored)?;
+    description.speak(peer.dialect());
+    if peer.dialect().edition == Edition::First {
+        notice(
+            &format!(
+                "the peer {} has robust_recon 0.1.0, whose summaries leave out an array's shape and a point's SRID",
+                peer.label()
+            ),
+            "Rows that differ in those alone go unseen, and runs may send more, until the peer is upgraded.",
+        );
+    }
+    let settings = peer.settings().clone();
     Ok((peer, opened, settings))
 }

@@ -9,18 +9,18 @@ use super::live::connect;
 use crate::pg::call::{Call, export};
 use crate::pg::datum::Value;
 use crate::pg::error::{OrRaise, warning};
-use crate::pg::scope::with_snapshot;
 use crate::progress::Stopwatch;
-use crate::table::{Arguments, Description, Relation, Scanner};
+use crate::table::{Arguments, Description, Scanner, with_table};
 
 export!(measure);
 
 fn measure(call: Call) -> Option<Datum> {
     let _stopwatch = Stopwatch::start();
-    let (found, metric) = with_snapshot(|| {
-        let description = Description::new(Relation::open(call.get(1))?, Arguments::read(call, 2)?, false)?;
-        let (mut peer, _, settings) = connect(call, 7, &description, Tolerance::try_from(0.0)?, rand::random())?;
-        Ok((live::measure(&mut Scanner::new(&description, "local", false), &mut peer, &settings)?, description.metric))
+    let describe = |relation| Description::new(relation, Arguments::read(call, 2)?, false);
+    let (found, metric) = with_table(call.get(1), describe, |mut description| {
+        let (mut peer, _, settings) = connect(call, 7, &mut description, Tolerance::try_from(0.0)?, rand::random())?;
+        let found = live::measure(&mut Scanner::new(&description, "local", false), &mut peer, &settings)?;
+        peer.finish().map(|()| (found, description.metric))
     })
     .or_raise();
     if let (true, Some(drift), Some(nearest)) = (found.overlap, found.drift_p99, found.nearest_p1) {

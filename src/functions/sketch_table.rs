@@ -3,26 +3,29 @@
 use pgrx::pg_sys::Datum;
 use recon_core::Result;
 use recon_core::error::Cause;
-use recon_core::sketch::{Shape, Sketch};
+use recon_core::metric::Tolerance;
+use recon_core::sketch::{Format, Shape, Sketch};
 
 use super::sketch_type::to_datum;
+use crate::omissions::Omissions;
 use crate::pg::call::{Call, export};
 use crate::pg::error::OrRaise;
-use crate::pg::scope::with_snapshot;
 use crate::progress::Stopwatch;
 use crate::shards::Parts;
-use crate::table::{Arguments, Description, Relation, Scanner};
+use crate::table::{Arguments, Description, Scanner, with_table};
+use crate::types::frame::Framing;
 
 export!(sketch_table);
 
 fn sketch_table(call: Call) -> Option<Datum> {
     let _stopwatch = Stopwatch::start();
-    to_datum(&with_snapshot(|| sketch(call)).or_raise())
+    to_datum(&sketch(call).or_raise())
 }
 
 fn sketch(call: Call) -> Result<Sketch> {
-    let (tolerance, capacity, seed) = (call.get::<f64>(1), call.get::<i32>(2).map(i64::from), call.get::<i64>(8));
     let mut arguments = Arguments::read(call, 3)?;
+    let tolerance = arguments.within.map(Tolerance::get).or(call.get(1));
+    let (capacity, seed) = (call.get::<i32>(2).map(i64::from), call.get::<i64>(8));
     let mut shape = Shape::new(tolerance, capacity, arguments.metric, None, seed)?;
     let mut bound = false;
     if let Some(bytes) = call.bytes(9) {
@@ -36,11 +39,10 @@ fn sketch(call: Call) -> Result<Sketch> {
             .metric
             .map_or(Ok(()), |metric| agree("metric", arguments.metric.map(|metric| metric.name()), metric.name()))?;
         shape = model.shape;
+        Omissions::take(&mut shape);
         arguments.metric = arguments.metric.or(shape.metric);
     }
-
-    let relation = Relation::open(call.get(0))?;
-    let description = if bound {
+    if bound {
         let key: Vec<_> = shape.layout().key.iter().map(|column| column.name.clone()).collect();
         agree(
             "key",
@@ -51,17 +53,38 @@ fn sketch(call: Call) -> Result<Sketch> {
             key,
         )?;
         agree("filter", arguments.filter.as_deref().map(|filter| Some(filter.trim())), shape.filter().map(str::trim))?;
-        Description::for_sketch(relation, &shape, arguments)?
-    } else {
-        let description =
-            Description::new(relation, arguments, shape.tolerance.is_some_and(|tolerance| tolerance.is_exact()))?;
-        description.check_ignored(&[])?;
-        shape.origin = Some(description.origin.clone());
-        description
+        if arguments.within.is_some() && shape.format == Format::One {
+            return Err(Cause::Argument.error(
+                "WITHIN makes a sketch of format 2, and the shape has format 1",
+                "Leave WITHIN out, or make the shape with it too.",
+            ));
+        }
+    }
+
+    let exact = shape.tolerance.is_some_and(Tolerance::is_exact);
+    let describe = |relation| match bound {
+        true => Description::for_sketch(relation, &shape, arguments.clone()),
+        false => Description::new(relation, arguments.clone(), exact),
     };
-    shape.metric = Some(description.metric);
-    let mut sketch = Parts::open(&Scanner::new(&description, "sketched", false), &shape).sketch(false)?;
-    sketch.row_security = description.relation.hides_rows();
+    with_table(call.get(0), describe, |description| {
+        let mut shape = shape.clone();
+        if !bound {
+            description.check_ignored(&[])?;
+            shape.origin = Some(description.origin.clone());
+            shape.format = Framing::format(description.framing.filter(|_| arguments.within.is_some()));
+        }
+        shape.metric = Some(description.metric);
+        sketch_rows(&description.for_format(shape.format), &shape)
+    })
+}
+
+fn sketch_rows(description: &Description, shape: &Shape) -> Result<Sketch> {
+    let mut sketch =
+        Parts::open(&Scanner::new(description, "sketched", false), &Omissions::with_room(shape)).sketch(false)?;
+    sketch.row_security |= description.relation.hides_rows();
+    let omissions = Omissions::part(&mut sketch, shape).beyond_the_usual(&description.storage);
+    omissions.note_in(&mut sketch.shape.origin);
+    if shape.origin.is_some() { omissions.doubt() } else { omissions.doubt_without_notes() }.warn(shape);
     Ok(sketch)
 }
 

@@ -5,6 +5,7 @@ use recon_core::Result;
 use recon_core::sketch::{Shape, Sketch, text};
 use serde_json::json;
 
+use crate::omissions::Omissions;
 use crate::pg::call::{Call, export};
 use crate::pg::datum::{self, Value};
 use crate::pg::error::OrRaise;
@@ -66,7 +67,8 @@ fn combine(call: Call, operation: fn(&mut Sketch, &Sketch) -> Result<()>) -> Opt
 
 fn describe(call: Call) -> Option<Datum> {
     let bytes = call.bytes(0)?;
-    let Sketch { shape, rows, dimensions, row_security, .. } = Sketch::peek(bytes).or_raise();
+    let Sketch { mut shape, rows, dimensions, row_security, .. } = Sketch::peek(bytes).or_raise();
+    Omissions::take(&mut shape);
     let plans: Vec<_> = (0..if shape.tolerance.is_some() { 1 } else { shape.levels() })
         .map(|layer| shape.plan(layer).or_raise())
         .collect();

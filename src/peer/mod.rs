@@ -5,88 +5,41 @@
 mod address;
 mod connect;
 mod dblink;
+mod message;
 mod serve;
 
 use base64_simd::STANDARD_NO_PAD as BASE64;
+use recon_core::edition::Edition;
 use recon_core::live::{Link, Settings};
-use recon_core::metric::Metric;
-use recon_core::row::Column;
-use recon_core::sketch::{Origin, Shape};
-use recon_core::wire::{from_bytes, to_bytes};
+use recon_core::wire::{Reader, put_value, to_bytes};
 use recon_core::{Error, Result};
-use serde::{Deserialize, Serialize};
 
+use crate::pg::datum::to_string;
+use crate::pg::error::{OrRaise, attempt};
 use crate::pg::scope::setting;
 use crate::report::Traffic;
-use crate::table::Description;
-use dblink::Connection;
+use crate::table::{Description, Dialect, Outlines, SNAPSHOT_TRIES};
+pub use dblink::Connection;
+use message::{FILTER_SETTINGS, Opening};
+pub use message::{Opened, Request, Role};
 pub use serve::serve;
 
-const PROTOCOL: i32 = 1;
-
-/// The caller's settings that decide what a filter means.
-const FILTER_SETTINGS: [&str; 4] = ["TimeZone", "DateStyle", "IntervalStyle", "standard_conforming_strings"];
-
-#[derive(Serialize, Deserialize)]
-pub enum Request<'a> {
-    /// Always first. Answered by [`Opened`].
-    Open(Box<Opening>),
-    /// A request of the core's protocols.
-    Live(#[serde(with = "serde_bytes")] &'a [u8]),
-    /// For a shard: its sketch. With `roster` it keeps the rows' ids for the two requests below.
-    Sketch {
-        shape: Shape,
-        roster: bool,
-    },
-    Ids {
-        layer: usize,
-    },
-    Rows {
-        layer: usize,
-        ids: Vec<u64>,
-    },
+pub struct Peer {
+    connection: Connection,
+    address: String,
+    opening: Opening,
+    /// What was offered, and once the table is open what was agreed.
+    dialect: Dialect,
+    /// Whether the peer's rows may depend on the caller's settings even without a filter.
+    is_view: bool,
+    /// That of the connections before this one.
+    earlier: Traffic,
 }
-
-#[derive(Serialize, Deserialize)]
-pub struct Opening {
-    /// As `regclass` would read it.
-    table: String,
-    alias: String,
-    origin: Origin,
-    metric: Metric,
-    /// Ignored columns that the caller would copy.
-    copied: Vec<Column>,
-    filter_settings: Vec<String>,
-    role: Role,
-}
-
-#[derive(Serialize, Deserialize)]
-pub enum Role {
-    Remote(Settings),
-    /// `by_place` is how the coordinator addresses rows.
-    Shard {
-        by_place: bool,
-    },
-}
-
-#[derive(Serialize, Deserialize)]
-pub struct Opened {
-    /// The ignored names that the remote table has.
-    pub ignored: Vec<String>,
-    /// Those of the caller's copied columns that it can send.
-    pub copied: Vec<Column>,
-    pub hides_rows: bool,
-    /// An estimate, which says how long a scan may take.
-    rows: u64,
-}
-
-pub struct Peer(Connection);
 
 impl Peer {
     /// Connects, begins a snapshot, and has the peer match `table` to the description. The answer is
     /// [`Peer::opened`], so that several peers can work on this at once.
     pub fn open(address: &str, table: String, description: &Description, role: Role) -> Result<Peer> {
-        let mut peer = Peer(Connection::open(address)?);
         let opening = Opening {
             table,
             alias: description.relation.name.clone(),
@@ -96,30 +49,122 @@ impl Peer {
             filter_settings: FILTER_SETTINGS.map(setting).into(),
             role,
         };
-        // Hanging up is how a run is cancelled, since a cancel request can block. The interval has the peer notice.
-        let begin =
-            "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; SET LOCAL client_connection_check_interval = 100; ";
-        peer.0.send(&call(begin, &Request::Open(Box::new(opening))));
+        let mut peer = Peer {
+            connection: Connection::open(address)?,
+            address: address.into(),
+            opening,
+            dialect: description.dialect(),
+            is_view: description.relation.kind == 'v',
+            earlier: Traffic::default(),
+        };
+        peer.begin();
         Ok(peer)
     }
 
+    fn begin(&mut self) {
+        let mut request = to_bytes(&Request::Open(Box::new(self.opening.clone())));
+        if self.dialect.edition != Edition::First {
+            put_value(&mut request, &self.dialect);
+        }
+        // Hanging up is how a run is cancelled, since a cancel request can block. The interval has the peer notice.
+        let begin =
+            "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; SET LOCAL client_connection_check_interval = 100; ";
+        self.call(begin, &request);
+    }
+
+    /// Begins again if the peer's snapshot was older than its table. The remote side of a live run may be 0.1.0, which
+    /// refuses any protocol but its own.
     pub fn opened(&mut self) -> Result<Opened> {
-        let opened: Opened =
-            from_bytes(&self.receive()?).map_err(|_| Error::protocol("the peer's first answer is malformed"))?;
-        self.0.expect_rows(opened.rows);
+        let mut tries = SNAPSHOT_TRIES;
+        let reply = loop {
+            let thrown = match attempt(|| self.receive().or_raise()) {
+                Ok(reply) => break reply,
+                Err(thrown) => thrown,
+            };
+            match (thrown.sqlstate().as_str(), &self.opening.role, self.dialect.edition) {
+                ("40001", ..) if tries > 1 => tries -= 1,
+                ("55000", Role::Remote(_), Edition::Second) => self.fall_back(),
+                _ => thrown.rethrow(),
+            }
+            self.earlier = self.traffic();
+            self.connection = Connection::open(&self.address)?;
+            self.begin();
+        };
+        let opened = self.read_opened(&reply).map_err(|_| Error::protocol("the peer's first answer is malformed"))?;
+        self.connection.expect_rows(opened.rows);
         Ok(opened)
     }
 
+    fn read_opened(&mut self, reply: &[u8]) -> Result<Opened> {
+        let mut reader = Reader::new(reply);
+        let opened = reader.value()?;
+        if self.dialect.edition != Edition::First {
+            self.dialect.narrow_to(reader.value::<Dialect>()?.has_srids());
+        }
+        reader.finish().map(|()| opened)
+    }
+
+    /// Turns to protocol 1, and makes up for what it can of its faults.
+    fn fall_back(&mut self) {
+        self.dialect = Dialect::FIRST;
+        if self.opening.origin.filter.is_none() && !self.is_view {
+            self.opening.filter_settings.clear();
+        }
+        if let Role::Remote(settings) = &mut self.opening.role {
+            *settings = settings.for_first_edition();
+        }
+    }
+
+    pub fn dialect(&self) -> Dialect {
+        self.dialect
+    }
+
+    /// Those that the peer of a live run was given.
+    pub fn settings(&self) -> &Settings {
+        match &self.opening.role {
+            Role::Remote(settings) => settings,
+            Role::Shard { .. } => unreachable!("a shard takes no part in a live run"),
+        }
+    }
+
+    /// Ends a live run. A peer of 0.1.0 does not check its own snapshot, so that is done for it.
+    pub fn finish(&mut self) -> Result<()> {
+        if self.dialect.edition != Edition::First {
+            return Ok(());
+        }
+        let then = self.outlines(&format!("SET LOCAL search_path = pg_catalog; {}", Outlines::query(None)))?;
+        let again = format!("COMMIT; BEGIN; SET LOCAL search_path = pg_catalog; {}", Outlines::query(Some(&then)));
+        then.check_against(&self.outlines(&again)?)
+    }
+
+    fn outlines(&mut self, sql: &str) -> Result<Outlines> {
+        let mut last = String::new();
+        self.connection.send(sql);
+        self.connection.receive(&mut |text| last = to_string(text))?;
+        serde_json::from_str(&last).map_err(|_| Error::protocol("the peer's account of its catalogue is malformed"))
+    }
+
     pub fn request(&mut self, request: &Request<'_>) {
-        self.0.send(&call("", request));
+        self.call("", &to_bytes(request));
+    }
+
+    fn call(&mut self, prefix: &str, request: &[u8]) {
+        let mut sql = format!("{prefix}SELECT recon._serve({},'", self.dialect.edition.protocol());
+        BASE64.encode_append(request, &mut sql);
+        self.connection.send(&(sql + "')"));
     }
 
     pub fn label(&self) -> String {
-        self.0.label.clone()
+        self.connection.label.clone()
     }
 
     pub fn traffic(&self) -> Traffic {
-        self.0.traffic
+        let (earlier, latest) = (self.earlier, self.connection.traffic);
+        Traffic {
+            sent: earlier.sent + latest.sent,
+            received: earlier.received + latest.received,
+            round_trips: earlier.round_trips + latest.round_trips,
+        }
     }
 }
 
@@ -131,12 +176,6 @@ fn expect_more_like(message: &[u8]) {
     }
 }
 
-fn call(prefix: &str, request: &Request<'_>) -> String {
-    let mut sql = format!("{prefix}SELECT recon._serve({PROTOCOL},'");
-    BASE64.encode_append(to_bytes(request), &mut sql);
-    sql + "')"
-}
-
 impl Link for Peer {
     fn send(&mut self, request: &[u8]) -> Result<()> {
         self.request(&Request::Live(request));
@@ -145,7 +184,12 @@ impl Link for Peer {
 
     fn receive(&mut self) -> Result<Vec<u8>> {
         let mut reply = None;
-        self.0.receive(&mut |text| reply = BASE64.decode_to_vec(text).ok())?;
+        self.connection.receive(&mut |text| reply = BASE64.decode_to_vec(text).ok())?;
         reply.inspect(|reply| expect_more_like(reply)).ok_or_else(|| Error::protocol("the peer's answer is not base64"))
+    }
+
+    /// Those of protocol 1 can wrap to nothing.
+    fn trusts_lanes(&self) -> bool {
+        self.dialect.edition != Edition::First
     }
 }

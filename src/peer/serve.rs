@@ -4,20 +4,22 @@ use std::cell::RefCell;
 
 use base64_simd::STANDARD_NO_PAD as BASE64;
 use pgrx::{PgXactCallbackEvent, pg_sys, register_xact_callback};
+use recon_core::edition::Edition;
 use recon_core::error::Cause;
 use recon_core::live;
 use recon_core::sketch::{Local, Roster, Scanned, Shape};
 use recon_core::table::Table;
-use recon_core::wire::{from_bytes, to_bytes};
+use recon_core::wire::{Reader, put_value, to_bytes};
 use recon_core::{Error, Result};
 
-use super::{FILTER_SETTINGS, Opened, Opening, PROTOCOL, Request, Role};
+use super::message::{FILTER_SETTINGS, Opened, Opening, Request, Role};
 use crate::pg::datum::Value;
 use crate::pg::quote;
-use crate::pg::scope::with_settings;
+use crate::pg::scope::{is_valid_setting, with_settings};
 use crate::pg::spi::Query;
 use crate::settings;
-use crate::table::{Description, Relation, Scanner, Side};
+use crate::table::{Description, Dialect, Relation, Scanner, Side};
+use crate::types::frame::Framing;
 
 /// What is kept between the requests of a transaction. None of it points into PostgreSQL's memory.
 struct Session {
@@ -34,18 +36,21 @@ thread_local! {
 }
 
 pub fn serve(version: i32, request: &[u8]) -> Result<Vec<u8>> {
-    if version != PROTOCOL {
+    if !Edition::ALL.iter().any(|edition| edition.protocol() == version) {
+        let newest = Edition::ALL[0].protocol();
         return Err(Cause::Prerequisite.error(
-            format!("the caller speaks protocol {version} of robust_recon, and the peer speaks protocol {PROTOCOL}"),
+            format!(
+                "the caller speaks protocol {version} of robust_recon, and the peer speaks up to protocol {newest}"
+            ),
             "Install the same version of robust_recon on both sides.",
         ));
     }
     let request = BASE64.decode_to_vec(request).map_err(|_| Error::protocol("a request is not base64"))?;
     // The session is taken out while it works, so that an error leaves none that is half changed.
     let (session, reply) =
-        match (from_bytes(&request).map_err(|_| Error::protocol("a request is malformed"))?, SESSION.take()) {
-            (Request::Open(opening), _) => open(*opening)?,
-            (request, Some(mut session)) => {
+        match (read(&request).map_err(|_| Error::protocol("a request is malformed"))?, SESSION.take()) {
+            ((Request::Open(opening), dialect), _) => open(*opening, dialect)?,
+            ((request, _), Some(mut session)) => {
                 let reply = with_settings(&session.filter_settings.clone(), || session.answer(request))?;
                 (session, reply)
             }
@@ -56,7 +61,25 @@ pub fn serve(version: i32, request: &[u8]) -> Result<Vec<u8>> {
     Ok(BASE64.encode_type(reply))
 }
 
-fn open(opening: Opening) -> Result<(Session, Vec<u8>)> {
+fn read(bytes: &[u8]) -> Result<(Request<'_>, Dialect)> {
+    let mut reader = Reader::new(bytes);
+    Ok((reader.value()?, Dialect::read_last(reader)?))
+}
+
+/// The caller's settings. One that this server lacks, such as a time zone, matters only where an expression is run.
+fn usable_settings(values: Vec<String>, runs_expressions: bool) -> Result<Vec<(&'static str, String)>> {
+    let (usable, lacking): (Vec<_>, Vec<_>) =
+        FILTER_SETTINGS.into_iter().zip(values).partition(|(name, value)| is_valid_setting(name, value));
+    match lacking.first().filter(|_| runs_expressions) {
+        Some((name, value)) => Err(Cause::Argument.error(
+            format!("the peer does not know the caller's {name} \"{value}\", on which a filter or a view may depend"),
+            format!("SET {name} to a value that both servers know."),
+        )),
+        None => Ok(usable),
+    }
+}
+
+fn open(opening: Opening, mut dialect: Dialect) -> Result<(Session, Vec<u8>)> {
     let Opening { table, alias, origin, metric, mut copied, filter_settings, role } = opening;
     for event in [PgXactCallbackEvent::Commit, PgXactCallbackEvent::Abort, PgXactCallbackEvent::Prepare] {
         register_xact_callback(event, || SESSION.set(None));
@@ -70,19 +93,23 @@ fn open(opening: Opening) -> Result<(Session, Vec<u8>)> {
     })?;
     let (side, needs_places, live) = match role {
         Role::Remote(live) if live.layout != origin.layout => return Err(Error::protocol("a request has two layouts")),
-        Role::Remote(live) => {
-            (Side::Caller, false, Some(live::Settings { memory: live.memory.min(settings::max_memory()), ..live }))
+        Role::Remote(mut live) => {
+            (live.memory, live.layout.edition) = (live.memory.min(settings::max_memory()), dialect.edition);
+            (Side::Caller, false, Some(live))
         }
         Role::Shard { by_place } => (Side::Coordinator, by_place, None),
     };
-    let filter_settings: Vec<_> = FILTER_SETTINGS.into_iter().zip(filter_settings).collect();
     let relation = Relation::open(Some(pg_sys::Oid::from(oid)))?;
+    let filter_settings = usable_settings(filter_settings, origin.filter.is_some() || relation.kind == 'v')?;
     let description = with_settings(&filter_settings, || {
         let mut description = Description::matching(relation, origin, Some(metric), side)?;
         copied.retain(|column| {
             description.relation.column(&column.name).is_some_and(|own| own.readable && own.column() == *column)
         });
         (description.alias, description.copied) = (quote(&alias), copied);
+        dialect.narrow_to(description.storage.has_srids());
+        description.speak(dialect);
+        description.hold()?;
         // A filter that means nothing here fails now, before either side has scanned.
         Scanner::new(&description, "remote", needs_places).check_filter();
         Ok::<_, Error>(description)
@@ -99,10 +126,11 @@ fn open(opening: Opening) -> Result<(Session, Vec<u8>)> {
         hides_rows: relation.hides_rows(),
         rows: relation.leaves.iter().map(|leaf| leaf.rows).sum(),
     };
-    Ok((
-        Session { description, filter_settings, needs_places, live: live.map(live::Peer::new), sketched: None },
-        to_bytes(&opened),
-    ))
+    let mut reply = to_bytes(&opened);
+    if dialect.edition != Edition::First {
+        put_value(&mut reply, &dialect);
+    }
+    Ok((Session { description, filter_settings, needs_places, live: live.map(live::Peer::new), sketched: None }, reply))
 }
 
 impl Session {
@@ -111,9 +139,14 @@ impl Session {
         let mut scanner = Scanner::new(&self.description, side, self.needs_places);
         match (request, &mut self.live, &self.sketched) {
             (Request::Live(request), Some(live), _) => live.answer(&mut scanner, request),
-            (Request::Sketch { shape, roster }, None, _) => {
+            (Request::Sketch { mut shape, roster }, None, _) => {
+                shape.format = Framing::format(self.description.framing);
                 scanner.check_key()?;
-                let sketched = scanner.sketch(&shape, roster)?;
+                let mut sketched = scanner.sketch(&shape, roster)?;
+                if self.description.dialect().edition == Edition::First {
+                    // A coordinator of 0.1.0 gets the bytes that it would make itself.
+                    sketched.sketch.shape.origin.clone_from(&shape.origin);
+                }
                 self.sketched = Some((shape, sketched.roster));
                 sketched.sketch.to_bytes()
             }

@@ -105,6 +105,41 @@ pub fn with_snapshot<T>(work: impl FnOnce() -> T) -> T {
     }
 }
 
+/// Whether [`with_snapshot`] takes a new snapshot each time, and not the transaction's.
+pub fn can_renew_snapshot() -> bool {
+    // SAFETY: reads a global.
+    unsafe { pg_sys::XactIsoLevel < pg_sys::XACT_REPEATABLE_READ as i32 }
+}
+
+/// Runs `work` in a snapshot of this moment, whatever the isolation level.
+pub fn with_latest_snapshot<T>(work: impl FnOnce() -> T) -> T {
+    // SAFETY: the snapshot is popped below, or by the abort that follows an error.
+    unsafe {
+        pg_sys::PushCopiedSnapshot(pg_sys::GetLatestSnapshot());
+        let result = work();
+        pg_sys::PopActiveSnapshot();
+        result
+    }
+}
+
+/// Whether it is sure that no transaction has ended since the active snapshot was taken. One that ends either raises
+/// `xmax` or leaves the list of those that are running below it. A standby's list also changes for other reasons.
+pub fn is_snapshot_latest() -> bool {
+    // SAFETY: a function runs with an active snapshot, and both are only read, at once.
+    let [then, now] = unsafe { [*pg_sys::GetActiveSnapshot(), *pg_sys::GetLatestSnapshot()] };
+    !then.takenDuringRecovery && (then.xmax, then.xcnt) == (now.xmax, now.xcnt)
+}
+
+/// Whether this server would take a value for a setting.
+pub fn is_valid_setting(name: &str, value: &str) -> bool {
+    let (context, source) = (pg_sys::GucContext::PGC_USERSET, pg_sys::GucSource::PGC_S_SESSION);
+    let (action, quietly) = (pg_sys::GucAction::GUC_ACTION_SET, pg_sys::DEBUG5 as i32);
+    // SAFETY: C strings in. It only checks the value, and at this level returns 0 in place of an error.
+    unsafe {
+        pg_sys::set_config_option(c_string(name), c_string(value), context, source, action, false, quietly, false) != 0
+    }
+}
+
 /// Runs `work` as another role, as a SECURITY DEFINER function does. Nothing in it can change the role, or leave a
 /// temporary table or a deferred trigger behind.
 pub fn as_role<T>(role: pg_sys::Oid, work: impl FnOnce() -> T) -> T {

@@ -13,6 +13,13 @@ use super::store::Store;
 unsafe extern "C-unwind" {
     // Declared again so that its errors can be kept intact.
     fn SPI_execute_extended(sql: *const c_char, options: *const pg_sys::SPIExecuteOptions) -> c_int;
+    fn SPI_prepare_cursor(
+        sql: *const c_char,
+        count: c_int,
+        types: *mut pg_sys::Oid,
+        options: c_int,
+    ) -> pg_sys::SPIPlanPtr;
+    fn SPI_plan_get_cached_plan(plan: pg_sys::SPIPlanPtr) -> *mut pg_sys::CachedPlan;
 }
 
 pub struct Query<'a> {
@@ -99,6 +106,17 @@ impl<'a> Query<'a> {
     /// The same, read as JSON.
     pub fn json<T: DeserializeOwned>(self) -> Option<T> {
         self.text().map(|json| serde_json::from_str(&json).expect("the query builds what its caller reads"))
+    }
+}
+
+/// Plans a query, which locks all that it would read, and runs none of it.
+pub fn plan(sql: &str) {
+    // SAFETY: the plan is not saved, so it goes with SPI's memory. An error leaves SPI to the abort.
+    unsafe {
+        pg_sys::SPI_connect();
+        let sql = c_string(sql);
+        intact(|| c_int::from(SPI_plan_get_cached_plan(SPI_prepare_cursor(sql, 0, std::ptr::null_mut(), 0)).is_null()));
+        pg_sys::SPI_finish();
     }
 }
 

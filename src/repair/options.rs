@@ -11,6 +11,7 @@ use crate::table::Description;
 /// `max_fraction` lets this many rows through, whatever share of the table they are.
 const ALWAYS_ALLOWED: u64 = 100;
 
+#[derive(Clone)]
 pub struct Options {
     pub inserts: bool,
     pub updates: bool,

@@ -11,6 +11,8 @@ use crate::pg::spi::lookup;
 use crate::pg::{quote, show};
 use crate::types::Type;
 
+const KINDS: &str = "Name a table, a partitioned table, a view, a materialized view or a foreign table.";
+
 #[derive(Clone, Deserialize)]
 pub struct Relation {
     pub oid: u32,
@@ -65,11 +67,17 @@ impl Attribute {
 
 impl Relation {
     /// Locks the relation against changes to its definition, until the transaction ends.
-    pub fn open(oid: Option<Oid>) -> Result<Relation> {
-        let hint = "Name a table, a partitioned table, a view, a materialized view or a foreign table.";
-        let oid = oid.ok_or_else(|| Cause::Argument.error("the table is NULL", hint))?;
+    pub(super) fn lock(oid: Option<Oid>) -> Result<Oid> {
+        let oid = oid.ok_or_else(|| Cause::Argument.error("the table is NULL", KINDS))?;
         // SAFETY: any OID can be locked.
         unsafe { pg_sys::LockRelationOid(oid, pg_sys::AccessShareLock as i32) };
+        Ok(oid)
+    }
+
+    /// Locks the relation and describes it, unless the active snapshot is older than it.
+    pub fn open(oid: Option<Oid>) -> Result<Relation> {
+        let (oid, hint) = (Relation::lock(oid)?, KINDS);
+        super::snapshot::check_snapshot()?;
         match lookup::<Relation>(include_str!("catalog.sql"), &[Value::of(oid)]) {
             Some(relation) if "rpvmf".contains(relation.kind) => Ok(relation),
             Some(relation) => Err(Cause::Argument.error(format!("{} is no table or view", relation.display()), hint)),
@@ -78,14 +86,14 @@ impl Relation {
     }
 
     /// The relation whose row type this is.
-    pub fn of_row_type(row_type: Oid) -> Result<Relation> {
+    pub fn of_row_type(row_type: Oid) -> Result<Oid> {
         // SAFETY: a catalog lookup.
         match unsafe { pg_sys::get_typ_typrelid(row_type) } {
             Oid::INVALID => Err(Cause::Argument.error(
                 format!("local must have the row type of a table, not {}", Type::new(row_type, -1).display()),
                 "Pass NULL::table_name.",
             )),
-            oid => Relation::open(Some(oid)),
+            oid => Ok(oid),
         }
     }
 

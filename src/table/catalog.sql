@@ -1,10 +1,18 @@
 -- What a run needs to know of the relation $1, as the JSON of a `Relation`.
 WITH RECURSIVE family(oid) AS (
     SELECT $1 UNION SELECT inhrelid FROM pg_inherits JOIN family ON inhparent = family.oid
+), never_null AS (
+    -- From PostgreSQL 18 on, NOT NULL may be NOT VALID. No foreign table enforces it, and a child need not inherit it.
+    SELECT attnum FROM pg_attribute
+    WHERE attrelid = $1 AND attnotnull
+      AND NOT EXISTS (SELECT FROM pg_constraint
+                      WHERE conrelid = $1 AND contype = 'n' AND conkey = ARRAY[attnum] AND NOT convalidated)
+      AND NOT EXISTS (SELECT FROM pg_class WHERE oid = ANY (ARRAY(SELECT oid FROM family))
+                                             AND (relkind = 'f' OR relkind = 'r' AND relhassubclass))
 ), indexes AS (
     SELECT i.*, k.names, k.not_null
     FROM pg_index i, LATERAL (
-        SELECT array_agg(attname) AS names, bool_and(attnotnull) AS not_null
+        SELECT array_agg(attname) AS names, bool_and(attnum IN (TABLE never_null)) AS not_null
         FROM pg_attribute WHERE attrelid = $1 AND attnum = ANY (i.indkey[0:i.indnkeyatts - 1])
     ) k
     WHERE indrelid = $1 AND indisunique AND indisvalid AND indpred IS NULL AND indexprs IS NULL
@@ -28,7 +36,7 @@ SELECT json_build_object(
             'number', attnum,
             'declared', atttypid::int8,
             'modifier', atttypmod,
-            'not_null', attnotnull,
+            'not_null', attnum IN (TABLE never_null),
             'readable', has_column_privilege($1, attnum, 'SELECT'),
             'serial', attidentity <> '' OR EXISTS (
                 SELECT FROM pg_attrdef d WHERE adrelid = $1 AND adnum = attnum AND pg_get_expr(adbin, adrelid) ^@ 'nextval(')

@@ -7,6 +7,7 @@ use recon_core::row::{Row, fields};
 use super::Description;
 use crate::pg::datum::Value;
 use crate::types::field::Codec;
+use crate::types::frame::Framing;
 use crate::types::storage::Storage;
 use crate::types::{Type, VectorReader};
 
@@ -22,12 +23,12 @@ pub struct RowCodec {
 
 impl RowCodec {
     /// It must not outlive the current memory context.
-    pub fn new(compared: &[Type], copied: &[Type], storage: Storage) -> RowCodec {
+    pub fn new(compared: &[Type], copied: &[Type], storage: Storage, framing: Option<Framing>) -> RowCodec {
         let [compared, copied] = [compared, copied].map(|types| types.iter().cloned().map(Codec::new).collect());
         RowCodec {
             compared,
             copied,
-            vector: VectorReader::new(&storage),
+            vector: VectorReader::new(&storage, framing),
             storage,
             record: Vec::new(),
             ignored: Vec::new(),
@@ -37,7 +38,7 @@ impl RowCodec {
     pub fn of(description: &Description) -> RowCodec {
         let types: Vec<Type> = description.attributes().map(super::Attribute::base_type).collect();
         let (compared, rest) = types.split_at(description.layout().columns().count());
-        RowCodec::new(compared, &rest[..description.copied.len()], description.storage.clone())
+        RowCodec::new(compared, &rest[..description.copied.len()], description.storage.clone(), description.framing)
     }
 
     /// # Safety

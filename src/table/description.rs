@@ -3,12 +3,13 @@
 use recon_core::error::Cause;
 use recon_core::metric::Metric;
 use recon_core::row::{Column, Layout};
-use recon_core::sketch::{Origin, Shape};
+use recon_core::sketch::{Format, Origin, Shape};
 use recon_core::{Error, Result};
 
 use super::arguments::check_filter;
-use super::{Arguments, Attribute, Relation};
+use super::{Arguments, Attribute, Dialect, Relation};
 use crate::pg::{quote, show};
+use crate::types::frame::Framing;
 use crate::types::storage::Storage;
 
 #[derive(Clone)]
@@ -22,6 +23,8 @@ pub struct Description {
     pub copied: Vec<Column>,
     pub storage: Storage,
     pub metric: Metric,
+    /// Absent only where rows are read for protocol 1 or format 1.
+    pub framing: Option<Framing>,
 }
 
 /// Whose description a relation is being matched to.
@@ -37,7 +40,7 @@ pub enum Side {
 impl Description {
     /// Describes a relation by the user's arguments and its own defaults. `exact` is whether the tolerance is 0.
     pub fn new(relation: Relation, arguments: Arguments, exact: bool) -> Result<Description> {
-        let Arguments { vector, metric, key, ignore, filter } = arguments;
+        let Arguments { vector, metric, key, ignore, filter, .. } = arguments;
         if key.is_none() && matches!(relation.kind, 'v' | 'f') {
             return Err(Cause::Argument.error(
                 format!("{} has no primary key to go by, as it is a view or a foreign table", relation.display()),
@@ -70,7 +73,12 @@ impl Description {
             uncarried.into_iter().map(|column| column.name.clone()).chain(ignore).collect();
         uncarried.sort();
         uncarried.dedup();
-        Description::assemble(relation, Origin { layout: Layout::new(key, others), vector, uncarried, filter }, metric)
+        Description::assemble(
+            relation,
+            Origin { layout: Layout::new(key, others), vector, uncarried, filter },
+            metric,
+            exact,
+        )
     }
 
     /// Describes a relation so that its rows compare with those of a sketch.
@@ -109,7 +117,9 @@ impl Description {
         }
         origin.uncarried.extend(ignore);
         origin.filter = filter;
-        Description::matching(relation, origin, shape.metric, Side::Sketch)
+        let mut description = Description::matching(relation, origin, shape.metric, Side::Sketch)?;
+        description.framing = Some(Framing::of_sketch(shape, &description.storage)?);
+        Ok(description)
     }
 
     /// Describes a relation as another side has described its own, and refuses columns that do not correspond.
@@ -168,19 +178,37 @@ impl Description {
                 format!("Leave it out with ignore => '{}'.", show(name)),
             ));
         }
-        Description::assemble(relation, origin, metric).map_err(|error| match error.cause {
+        Description::assemble(relation, origin, metric, false).map_err(|error| match error.cause {
             Cause::Argument => Cause::TypeMismatch
                 .error(format!("the vectors of {here} and {there} do not correspond: {error}"), error.hint),
             _ => error,
         })
     }
 
-    fn assemble(relation: Relation, origin: Origin, metric: Option<Metric>) -> Result<Description> {
+    fn assemble(relation: Relation, origin: Origin, metric: Option<Metric>, exact: bool) -> Result<Description> {
         let types = origin.vector.iter().map(|name| named(&relation, name, "vector").map(Attribute::base_type));
         let storage = Storage::new(types.collect::<Result<_>>()?, metric)
             .map_err(|error| Error { message: format!("vector '{}': {error}", origin.vector.join(", ")), ..error })?;
         let metric = metric.unwrap_or_else(|| storage.default_metric());
-        Ok(Description { alias: quote(&relation.name), relation, origin, copied: Vec::new(), storage, metric })
+        let framing = Some(Framing::new(Some(&storage), metric, exact));
+        Ok(Description { alias: quote(&relation.name), relation, origin, copied: Vec::new(), storage, metric, framing })
+    }
+
+    pub fn dialect(&self) -> Dialect {
+        Dialect { edition: self.layout().edition, framing: self.framing }
+    }
+
+    pub fn speak(&mut self, dialect: Dialect) {
+        (self.origin.layout.edition, self.framing) = (dialect.edition, dialect.framing);
+    }
+
+    pub fn unframed(&self) -> Description {
+        Description { framing: None, ..self.clone() }
+    }
+
+    /// The description of the rows that go into a sketch of this format.
+    pub fn for_format(&self, format: Format) -> Description {
+        if format == Format::One { self.unframed() } else { self.clone() }
     }
 
     /// Has rows carry those of the ignored columns that are there, but for the ones that belong to this side.

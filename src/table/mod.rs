@@ -4,13 +4,17 @@ mod arguments;
 mod catalog;
 mod codec;
 mod description;
+mod dialect;
 mod row_security;
 mod scan;
+mod snapshot;
 mod task;
 
 pub use arguments::{Arguments, identifiers};
 pub use catalog::{Attribute, Leaf, Relation};
 pub use codec::RowCodec;
 pub use description::{Description, Side};
+pub use dialect::Dialect;
 pub use scan::Scanner;
+pub use snapshot::{Outlines, SNAPSHOT_TRIES, with_table};
 pub use task::{FINGERPRINT_SEED, MOST_ROSTER_ROWS, Reader, Sketched, Spec, Task, misuse, unpack_address};

@@ -1,12 +1,16 @@
 //! Scans a relation with ordinary queries, so that privileges, row security and parallel plans work as they always do.
+//!
+//! The snapshot is checked after each scan of the whole: a function in a view or a filter reads its tables only then,
+//! and a partition can be attached at any time.
 
 use pgrx::pg_sys;
 use recon_core::row::{Layout, Row};
 use recon_core::sketch::{Shape, Sketch};
 use recon_core::table::{Address, Recipe, Table};
-use recon_core::wire::{self, to_bytes};
+use recon_core::wire;
 use recon_core::{Error, Result};
 
+use super::snapshot::check_snapshot;
 use super::{Description, Sketched, Spec, Task, unpack_address};
 use crate::pg::datum::{Value, allocate};
 use crate::pg::error::OrRaise;
@@ -74,7 +78,9 @@ impl<'a> Scanner<'a> {
             "NULL::pg_catalog.oid, NULL::pg_catalog.tid".into()
         };
         let (packed, list) = (columns.len() > MOST_ARGUMENTS, [vec![place], columns].concat().join(", "));
-        let spec = Value::bytea(&to_bytes(&Spec { task, layout, metric: *metric, copied, leaves, packed }));
+        let spec = Value::bytea(
+            &Spec { task, layout, metric: *metric, copied, leaves, packed }.to_bytes(self.description.dialect()),
+        );
         (
             if packed { format!("recon.{function}($1, ROW({list}))") } else { format!("recon.{function}($1, {list})") },
             spec,
@@ -110,7 +116,7 @@ impl<'a> Scanner<'a> {
                 Sketched::read(bytes).map(|read| sketched = read)
             });
         });
-        Ok(sketched)
+        check_snapshot().map(|()| sketched)
     }
 
     /// Visits the fingerprint of each row that meets a condition, which may name `stores`.
@@ -152,7 +158,7 @@ impl Table for Scanner<'_> {
                 visit(reader.rest(), address)
             });
         });
-        Ok(())
+        check_snapshot()
     }
 
     fn fetch(
@@ -183,7 +189,7 @@ impl Table for Scanner<'_> {
             let plan = [("enable_seqscan", "off"), ("max_parallel_workers_per_gather", "0")];
             with_settings(&plan, || self.run(&self.select(&call, &condition), &[spec, tids], &[], &mut visit));
         });
-        Ok(())
+        if addresses.is_none() { check_snapshot() } else { Ok(()) }
     }
 
     fn check_key(&mut self) -> Result<()> {

@@ -13,9 +13,10 @@ use recon_core::wire::{self, put_bytes};
 use recon_core::{Error, Result};
 use serde::{Deserialize, Serialize};
 
-use super::RowCodec;
+use super::{Dialect, RowCodec};
 use crate::pg::call::Call;
 use crate::types::Type;
+use crate::types::frame::Framing;
 use crate::types::storage::Storage;
 
 /// The seed of the fingerprints that address rows and guard writes.
@@ -51,6 +52,24 @@ pub struct Spec {
     pub packed: bool,
 }
 
+impl Spec {
+    /// The dialect comes last. A backend that loaded 0.1.0 before it was replaced writes none, and its parallel workers
+    /// load the new library.
+    pub fn to_bytes(&self, dialect: Dialect) -> Vec<u8> {
+        wire::to_bytes(&(self, dialect))
+    }
+
+    fn from_bytes(bytes: &[u8]) -> Result<(Spec, Dialect)> {
+        let mut reader = wire::Reader::new(bytes);
+        let (mut spec, dialect) = (reader.value::<Spec>()?, Dialect::read_last(reader)?);
+        spec.layout.edition = dialect.edition;
+        if let Task::Sketch { shape, .. } | Task::Summarise(Recipe::Id { shape, .. }) = &mut spec.task {
+            shape.format = Framing::format(dialect.framing);
+        }
+        Ok((spec, dialect))
+    }
+}
+
 /// The index of the leaf in the top 16 bits, then the block and the offset.
 pub fn unpack_address(address: Address) -> (usize, pg_sys::ItemPointerData) {
     let ip_blkid = pg_sys::BlockIdData { bi_hi: (address >> 32) as u16, bi_lo: (address >> 16) as u16 };
@@ -78,7 +97,7 @@ pub fn misuse() -> Error {
 impl Reader {
     /// The spec is the argument at `index`. The reader must not outlive the current memory context.
     pub fn new(call: Call, index: usize) -> Result<Reader> {
-        let spec: Spec = wire::from_bytes(call.bytes(index).ok_or_else(misuse)?).map_err(|_| misuse())?;
+        let (spec, dialect) = Spec::from_bytes(call.bytes(index).ok_or_else(misuse)?).map_err(|_| misuse())?;
         let first = index + 1;
         let mut types: Vec<_> = (first..call.arguments().len()).map(|index| call.type_of(index)).collect();
         let mut packed = None;
@@ -98,7 +117,7 @@ impl Reader {
         let types: Vec<Type> = columns.iter().map(|&oid| Type::new(oid, -1)).collect();
         let (compared, rest) = types.split_at_checked(spec.layout.columns().count()).ok_or_else(misuse)?;
         let (copied, vector) = rest.split_at_checked(spec.copied).ok_or_else(misuse)?;
-        let codec = RowCodec::new(compared, copied, Storage::new(vector.to_vec(), Some(spec.metric))?);
+        let codec = RowCodec::new(compared, copied, Storage::new(vector.to_vec(), Some(spec.metric))?, dialect.framing);
         Ok(Reader { spec, codec, first, packed, values: vec![None; types.len() + 2], scratch: Vec::new() })
     }
 

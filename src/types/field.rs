@@ -4,6 +4,7 @@
 use pgrx::pg_sys::{self, Datum};
 use recon_core::row::{Class, Field, put_field};
 
+use super::numbers::{NO_FRACTION, Number};
 use super::portable::{fully_pinned, needs_full_pinning, pinned};
 use super::{Printer, Type};
 use crate::pg::datum::{self, Value};
@@ -36,6 +37,10 @@ impl Type {
                 self.element().map_or(self.name.clone(), |element| format!("{}[]", element.class().name())),
             ),
         }
+    }
+
+    fn is_integer_array(&self) -> bool {
+        self.element().and_then(|element| Number::of(&element)?.integer_bits()).is_some()
     }
 
     fn form(&self) -> Form {
@@ -109,17 +114,22 @@ impl Codec {
         let Some(field) = field else { return Value::null(self.of.oid) };
         match self.form {
             // A fraction is rounded, as an assignment would round it.
-            Form::Integer(_) if field.contains(&b'.') => {
-                let number = Type { modifier: super::numbers::NO_FRACTION, ..Type::new(pg_sys::NUMERICOID, -1) };
-                let (mut codec, mut record) = (Codec::new(number), Vec::new());
-                // SAFETY: the value comes from the same codec.
-                unsafe { codec.put(codec.get(Some(field)).datum, &mut record) };
-                self.get(recon_core::row::fields(&record).next().flatten())
+            Form::Integer(_) if field.contains(&b'.') => self.rounded(pg_sys::NUMERICOID, field),
+            Form::Printed { .. } if field.contains(&b'.') && self.of.is_integer_array() => {
+                self.rounded(pg_sys::NUMERICARRAYOID, field)
             }
             Form::Integer(_) | Form::Text { .. } => self.of.parse(field),
             Form::Word(_) | Form::Uuid | Form::Bytea => self.of.receive(field),
             Form::Printed { fully: true } => fully_pinned(|| self.of.parse(field)),
             Form::Printed { fully: false } => pinned(|| self.of.parse(field)),
         }
+    }
+
+    /// The value of a field with fractions, read through `numeric` or an array of it.
+    fn rounded(&self, numeric: pg_sys::Oid, field: &[u8]) -> Value {
+        let (mut codec, mut record) = (Codec::new(Type::new(numeric, NO_FRACTION)), Vec::new());
+        // SAFETY: the value comes from the same codec.
+        unsafe { codec.put(codec.get(Some(field)).datum, &mut record) };
+        self.get(recon_core::row::fields(&record).next().flatten())
     }
 }

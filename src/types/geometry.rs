@@ -2,35 +2,50 @@
 
 const POINT: u32 = 1;
 const HAS_Z: u32 = 0x8000_0000;
+const HAS_M: u32 = 0x4000_0000;
 const HAS_SRID: u32 = 0x2000_0000;
 
-/// Appends the coordinates of a point and returns its SRID. `None` for anything else: another shape, an empty point,
-/// one with a measure, or with a height unless `with_height`.
-pub fn read_point(bytes: &[u8], with_height: bool, coords: &mut Vec<f64>) -> Option<u32> {
-    let (&order, rest) = bytes.split_first()?;
-    let word = |bytes: &[u8; 4]| if order == 1 { u32::from_le_bytes(*bytes) } else { u32::from_be_bytes(*bytes) };
-    let (kind, rest) = rest.split_first_chunk().map(|(kind, rest)| (word(kind), rest))?;
-    if kind & !(HAS_SRID | if with_height { HAS_Z } else { 0 }) != POINT {
-        return None;
+#[derive(Clone, Copy)]
+pub struct Point {
+    pub x: f64,
+    pub y: f64,
+    pub z: Option<f64>,
+    pub m: Option<f64>,
+    /// 0 for none.
+    pub srid: u32,
+}
+
+impl Point {
+    /// `None` for another shape, and for a point that is empty or has a NaN.
+    pub fn read(bytes: &[u8]) -> Option<Point> {
+        let (&order, rest) = bytes.split_first()?;
+        let word = |bytes: &[u8; 4]| if order == 1 { u32::from_le_bytes(*bytes) } else { u32::from_be_bytes(*bytes) };
+        let (kind, rest) = rest.split_first_chunk().map(|(kind, rest)| (word(kind), rest))?;
+        if kind & !(HAS_SRID | HAS_Z | HAS_M) != POINT {
+            return None;
+        }
+        let (srid, rest) = if kind & HAS_SRID == 0 {
+            (0, rest)
+        } else {
+            rest.split_first_chunk().map(|(srid, rest)| (word(srid), rest))?
+        };
+        let number = |&x: &[u8; 8]| if order == 1 { f64::from_le_bytes(x) } else { f64::from_be_bytes(x) };
+        let mut numbers = rest.as_chunks().0.iter().map(number).take_while(|x| !x.is_nan());
+        let (x, y) = (numbers.next()?, numbers.next()?);
+        let mut optional = |flag: u32| if kind & flag == 0 { Some(None) } else { numbers.next().map(Some) };
+        Some(Point { x, y, z: optional(HAS_Z)?, m: optional(HAS_M)?, srid })
     }
-    let (srid, rest) = if kind & HAS_SRID == 0 {
-        (0, rest)
-    } else {
-        rest.split_first_chunk().map(|(srid, rest)| (word(srid), rest))?
-    };
-    coords.extend(
-        rest.as_chunks().0.iter().map(|&x| if order == 1 { f64::from_le_bytes(x) } else { f64::from_be_bytes(x) }),
-    );
-    coords.iter().all(|x| !x.is_nan()).then_some(srid)
+
+    pub fn write(&self) -> Vec<u8> {
+        let srid = Some(self.srid).filter(|&srid| srid != 0);
+        let kind = POINT | self.z.map_or(0, |_| HAS_Z) | self.m.map_or(0, |_| HAS_M) | srid.map_or(0, |_| HAS_SRID);
+        let words = [kind].into_iter().chain(srid).flat_map(u32::to_le_bytes);
+        let numbers = [self.x, self.y].into_iter().chain(self.z).chain(self.m).flat_map(f64::to_le_bytes);
+        [1].into_iter().chain(words).chain(numbers).collect()
+    }
 }
 
-pub fn write_point(coords: &[f64], srid: u32) -> Vec<u8> {
-    let kind = POINT | if coords.len() == 3 { HAS_Z } else { 0 } | if srid == 0 { 0 } else { HAS_SRID };
-    let srid = Some(srid).filter(|&srid| srid != 0).into_iter().flat_map(u32::to_le_bytes);
-    [1].into_iter().chain(kind.to_le_bytes()).chain(srid).chain(coords.iter().flat_map(|x| x.to_le_bytes())).collect()
-}
-
-/// The SRID that a column's type modifier demands, or 0.
-pub fn declared_srid(modifier: i32) -> u32 {
-    if modifier < 0 { 0 } else { (modifier as u32 & 0x0fff_ff00) >> 8 }
+/// The SRID that a column's type modifier demands.
+pub fn declared_srid(modifier: i32) -> Option<u32> {
+    u32::try_from(modifier).ok().map(|modifier| (modifier & 0x0fff_ff00) >> 8).filter(|&srid| srid != 0)
 }

@@ -1,11 +1,13 @@
 //! Fields and vectors as JSON text, for reading. A value need not fit the local column to be shown.
 
 use pgrx::pg_sys;
+use recon_core::Result;
 use recon_core::row::{Class, Column, Field, fields};
 use recon_core::vector::{Coords, Vector, bit};
 
 use super::Type;
 use super::field::Codec;
+use super::frame::Frame;
 use super::portable::pinned;
 use super::storage::{Kind, Storage, spelling};
 use crate::pg::datum::{self, Value};
@@ -89,8 +91,8 @@ fn exact_floats<T>(work: impl FnOnce() -> T) -> T {
 }
 
 /// The vector as one value, or as one for each column if `storage` has several.
-pub fn show_vector(vector: &Vector<'_>, storage: Option<&Storage>) -> Vec<String> {
-    let kind = storage.map(|storage| storage.kind);
+pub fn show_vector(vector: &Vector<'_>, storage: Option<&Storage>) -> Result<Vec<String>> {
+    let (kind, frame) = (storage.map(|storage| storage.kind), Frame::of(vector)?);
     let hex = |bytes: &[u8]| bytes.iter().map(|byte| format!("{byte:02x}")).collect::<String>();
     let single = storage.is_some_and(Storage::is_single);
     let float = |x: f64| match x {
@@ -99,7 +101,7 @@ pub fn show_vector(vector: &Vector<'_>, storage: Option<&Storage>) -> Vec<String
         _ => x.to_string(),
     };
     let shown = match (&vector.coords, kind) {
-        (Coords::Null, _) => return vec!["null".into(); storage.map_or(1, |storage| storage.types.len())],
+        (Coords::Null, _) => return Ok(vec!["null".into(); storage.map_or(1, |storage| storage.types.len())]),
         (Coords::Bits { bytes, .. }, Some(Kind::Bytea)) => string(&format!("\\x{}", hex(bytes))),
         (Coords::Bits { bytes, len: 64 }, Some(Kind::Bigint)) => {
             bytes.iter().fold(0, |word, &byte| word << 8 | i64::from(byte)).to_string()
@@ -108,6 +110,12 @@ pub fn show_vector(vector: &Vector<'_>, storage: Option<&Storage>) -> Vec<String
             string(&(0..*len).map(|i| char::from(b'0' + bit(bytes, i))).collect::<String>())
         }
         (coords, _) if coords.is_empty() && !vector.residue.is_empty() => string(&hex(&vector.residue).to_uppercase()),
+        (coords, _)
+            if frame.z.or(frame.m).is_some()
+                && let Some(point) = frame.point(&coords.numbers()) =>
+        {
+            string(&hex(&point.write()).to_uppercase())
+        }
         (coords, _) => {
             let spelt = |field: Field<'_>| field.map_or("null".into(), |text| number(&String::from_utf8_lossy(text)));
             let elements: Vec<String> = match vector.spelling.split_first() {
@@ -126,10 +134,10 @@ pub fn show_vector(vector: &Vector<'_>, storage: Option<&Storage>) -> Vec<String
                 _ => coords.numbers().iter().map(|&x| float(x)).collect(),
             };
             if storage.is_some_and(|storage| storage.kind == Kind::Scalars && storage.types.len() == elements.len()) {
-                return elements;
+                return Ok(elements);
             }
-            format!("[{}]", elements.join(","))
+            frame.nest(elements, ['[', ']'])
         }
     };
-    vec![shown]
+    Ok(vec![shown])
 }

@@ -1,6 +1,7 @@
 //! SQL types: how their values become the core's fields and vectors, and come back.
 
 pub mod field;
+pub mod frame;
 mod geometry;
 pub mod json;
 mod numbers;

@@ -31,8 +31,6 @@ pub enum Kind {
 pub struct Storage {
     pub kind: Kind,
     pub types: Vec<Type>,
-    /// The SRID for a point that arrives without one.
-    pub srid: u32,
 }
 
 impl Type {
@@ -86,7 +84,7 @@ impl Storage {
                 "Bit strings, bytea and bigint take hamming. Numeric vectors take l2, l1, cosine or sphere.",
             ));
         }
-        Ok(Storage { kind, types, srid: 0 })
+        Ok(Storage { kind, types })
     }
 
     pub fn default_metric(&self) -> Metric {
@@ -95,6 +93,15 @@ impl Storage {
             Kind::Geography => Metric::Sphere,
             _ => Metric::L2,
         }
+    }
+
+    pub fn has_srids(&self) -> bool {
+        matches!(self.kind, Kind::Geometry | Kind::Geography)
+    }
+
+    /// The SRID that the column fixes.
+    pub fn declared_srid(&self) -> Option<u32> {
+        self.has_srids().then(|| super::geometry::declared_srid(self.types[0].modifier)).flatten()
     }
 
     /// The least and greatest coordinate, if all are integers.
@@ -127,6 +134,11 @@ pub mod spelling {
     pub const SCALARS: u8 = b'S';
     /// An SRID, in four little-endian bytes.
     pub const SRID: u8 = b'G';
+
+    pub fn of_srid(srid: u32) -> [u8; 5] {
+        let [a, b, c, d] = srid.to_le_bytes();
+        [SRID, a, b, c, d]
+    }
 
     pub fn srid(vector: &recon_core::vector::Vector<'_>) -> Option<u32> {
         vector.spelling.strip_prefix(&[SRID])?.try_into().ok().map(u32::from_le_bytes)

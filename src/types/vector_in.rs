@@ -7,7 +7,8 @@ use recon_core::vector::{Coords, Vector, check_length};
 use recon_core::{Error, Result};
 
 use super::Printer;
-use super::geometry::read_point;
+use super::frame::Framing;
+use super::geometry::Point;
 use super::numbers::{Coordinates, Number};
 use super::portable::pinned;
 use super::storage::{Kind, Storage, spelling};
@@ -15,6 +16,7 @@ use crate::pg::datum;
 
 pub struct VectorReader {
     kind: Kind,
+    framing: Option<Framing>,
     /// For each column its kind of number, if it has one, and its output function or for PostGIS its send function.
     columns: Vec<(Option<Number>, Printer)>,
     coordinates: Coordinates,
@@ -25,10 +27,11 @@ pub struct VectorReader {
 
 impl VectorReader {
     /// It must not outlive the current memory context.
-    pub fn new(storage: &Storage) -> VectorReader {
-        let binary = matches!(storage.kind, Kind::Geometry | Kind::Geography);
+    pub fn new(storage: &Storage, framing: Option<Framing>) -> VectorReader {
+        let binary = storage.has_srids();
         VectorReader {
             kind: storage.kind,
+            framing,
             columns: storage.types.iter().map(|of| (Number::of(of), Printer::new(of, binary))).collect(),
             coordinates: Coordinates::default(),
             singles: Vec::new(),
@@ -87,12 +90,10 @@ impl VectorReader {
 
     fn gathered(&self) -> Vector<'_> {
         let Coordinates { numbers, residue, .. } = &self.coordinates;
-        Vector {
-            coords: Coords::F64(numbers.into()),
-            spelling: (&self.spelling).into(),
-            residue: residue.into(),
-            frame: Default::default(),
-        }
+        let (spelling, residue) = ((&self.spelling).into(), residue.into());
+        let mut vector = Vector { spelling, residue, ..Coords::F64(numbers.into()).into() };
+        self.framing.iter().for_each(|framing| framing.apply(&mut vector));
+        vector
     }
 
     /// # Safety
@@ -163,12 +164,14 @@ impl VectorReader {
     unsafe fn geometry(&mut self, value: Datum) -> Vector<'_> {
         // SAFETY: by the caller's promise.
         let bytes = unsafe { self.columns[0].1.binary(value) };
-        match read_point(bytes, self.kind == Kind::Geometry, &mut self.coordinates.numbers) {
-            Some(srid) => self.spelling.extend([spelling::SRID].into_iter().chain(srid.to_le_bytes())),
-            None => {
-                self.coordinates.numbers.clear();
-                self.coordinates.residue.extend_from_slice(bytes);
+        // Without a frame, a point with more than coordinates has no position.
+        match Point::read(bytes).filter(|point| point.m.is_none() && (point.z.is_none() || self.kind == Kind::Geometry))
+        {
+            Some(Point { x, y, z, srid, .. }) => {
+                self.coordinates.numbers.extend([x, y].into_iter().chain(z));
+                self.spelling.extend(spelling::of_srid(srid));
             }
+            None => self.coordinates.residue.extend_from_slice(bytes),
         }
         self.gathered()
     }

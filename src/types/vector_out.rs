@@ -8,7 +8,7 @@ use recon_core::simd::largest_f32;
 use recon_core::vector::{Coords, MAX_DIMENSIONS, Vector};
 
 use super::field::Codec;
-use super::geometry::{declared_srid, write_point};
+use super::frame::Frame;
 use super::numbers::Number;
 use super::portable::pinned;
 use super::storage::{Kind, Storage, spelling};
@@ -38,7 +38,7 @@ impl Storage {
             (Kind::Array(number), coords) => match vector.spelling.strip_prefix(&[spelling::ARRAY]) {
                 // An integer type cannot read the text of a fraction.
                 Some(text) if number.integer_bits().is_none() || !text.contains(&b'.') => pinned(|| of.parse(text)),
-                _ => self.array(number, &coords.numbers()),
+                _ => self.array(number, &coords.numbers(), &Frame::of(vector)?),
             },
             (Kind::Point, coords) if len == 2 => of.receive(&packed(&[], coords, f64::to_be_bytes)),
             (Kind::Vector, Coords::F32(xs)) if is_plain_vector(xs, of.modifier) => {
@@ -59,10 +59,10 @@ impl Storage {
                 let words = [len as u32, indexes.len() as u32, 0].into_iter().chain(indexes).chain(values);
                 of.receive(&words.flat_map(u32::to_be_bytes).collect::<Vec<_>>())
             }
-            (Kind::Geometry | Kind::Geography, coords) if len == 2 || len == 3 => {
-                let srid = spelling::srid(vector)
-                    .unwrap_or(Some(declared_srid(of.modifier)).filter(|&srid| srid != 0).unwrap_or(self.srid));
-                of.receive(&write_point(&coords.numbers(), srid))
+            (Kind::Geometry | Kind::Geography, coords) => {
+                let mut point = Frame::of(vector)?.point(&coords.numbers()).ok_or_else(|| self.misfit(vector))?;
+                point.srid = spelling::srid(vector).unwrap_or(point.srid);
+                of.receive(&point.write())
             }
             _ => return Err(self.misfit(vector)),
         };
@@ -86,18 +86,25 @@ impl Storage {
         columns.collect()
     }
 
-    fn array(&self, number: Number, numbers: &[f64]) -> Value {
+    fn array(&self, number: Number, numbers: &[f64], frame: &Frame) -> Value {
         let of = &self.types[0];
         // SAFETY: a catalog lookup.
         let element = unsafe { pg_sys::get_element_type(of.oid) };
+        let printed = || {
+            let lengths = frame.shape.iter().map(|&len| len as usize).chain([numbers.len()]);
+            let ranges = frame.bounds.iter().zip(lengths);
+            let ranges: String =
+                ranges.map(|(&low, len)| format!("[{low}:{}]", i64::from(low) + len as i64 - 1)).collect();
+            let elements = frame.nest(numbers.iter().map(|&x| number.print(x)).collect(), ['{', '}']);
+            of.parse(if ranges.is_empty() { elements } else { format!("{ranges}={elements}") }.as_bytes())
+        };
         match element {
+            _ if *frame != Frame::default() => printed(),
             pg_sys::FLOAT8OID => Value::array(element, numbers.iter().map(|&x| Value::of(x))),
             pg_sys::FLOAT4OID if numbers.iter().all(|&x| (x as f32).is_finite() == x.is_finite()) => {
                 Value::array(element, numbers.iter().map(|&x| Value::of(x as f32)))
             }
-            _ => of.parse(
-                format!("{{{}}}", numbers.iter().map(|&x| number.print(x)).collect::<Vec<_>>().join(",")).as_bytes(),
-            ),
+            _ => printed(),
         }
     }
 

@@ -67,6 +67,16 @@ impl Difference {
         }
     }
 
+    /// The remote row and the local one, as far as there are any.
+    pub fn rows_mut(&mut self) -> impl Iterator<Item = &mut Row<'static>> {
+        let (remote, local) = match self {
+            Difference::Missing { remote, .. } => (Some(remote), None),
+            Difference::Extra { local, .. } => (None, Some(&mut local.row)),
+            Difference::Changed { remote, local, .. } => (Some(remote), Some(&mut local.row)),
+        };
+        remote.into_iter().chain(local)
+    }
+
     pub fn error(&self) -> f64 {
         let (Difference::Missing { error, .. } | Difference::Extra { error, .. } | Difference::Changed { error, .. }) =
             self;

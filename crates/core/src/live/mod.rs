@@ -26,6 +26,7 @@ pub use stretch::Stretch;
 
 use crate::Result;
 use crate::difference::Difference;
+use crate::edition::Edition;
 use crate::row::Layout;
 use crate::space::Space;
 use crate::table::Table;
@@ -52,6 +53,19 @@ pub struct Settings {
 }
 
 impl Settings {
+    /// The settings for a peer that has only the first edition, whose lanes are not [stretched](Stretch). With a key, a
+    /// tolerance that is smaller by a random factor stretches them all alike, which leaves a round change unseen once
+    /// in some thousands of runs. The caller must then judge each changed row again.
+    pub fn for_first_edition(&self) -> Settings {
+        let mut settings = self.clone();
+        settings.layout.edition = Edition::First;
+        if self.layout.is_keyed() {
+            let shrunk = self.space.tolerance.get() / Stretch::common(self.seed);
+            settings.space.tolerance = shrunk.try_into().unwrap_or(self.space.tolerance);
+        }
+        settings
+    }
+
     /// About how long a message may be. A side holds a few copies of one while it is encoded and sent.
     fn message_bytes(&self) -> usize {
         (self.memory / 32).clamp(16 << 10, 4 << 20)

@@ -25,6 +25,11 @@ impl Stretch {
         }))
     }
 
+    /// One such factor.
+    pub(super) fn common(seed: u64) -> f64 {
+        Stretch::new(Edition::Second, seed).0[0]
+    }
+
     #[inline(always)]
     pub fn apply(&self, lanes: &[f64; LANES]) -> [f64; LANES] {
         std::array::from_fn(|i| lanes[i] * self.0[i])

@@ -1,7 +1,7 @@
 //! Adds rows to a sketch.
 
 use super::layer::{Layer, RECORD_SUM_BYTES, VALUE_SUM_BYTES};
-use super::{Encoder, Shape, Sketch, format};
+use super::{Encoder, Origin, Shape, Sketch, format};
 use crate::riblt::{Footprint, Sums, add_scaled};
 use crate::row::Row;
 use crate::{Result, simd};
@@ -47,6 +47,11 @@ impl Builder {
             self.sketch.check_size(0)?;
         }
         Ok(finest)
+    }
+
+    /// The table that the sketch says it was made from, which plays no part in its cells once they are planned.
+    pub fn origin_mut(&mut self) -> &mut Option<Origin> {
+        &mut self.sketch.shape.origin
     }
 
     /// The sketch of the rows so far.
