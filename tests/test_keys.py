@@ -127,3 +127,15 @@ def test_empty_tables(items: Pair, method: Method, key: str | None, emptied: str
     (items if emptied == "both" else getattr(items, emptied)).run("TRUNCATE items")
     counts = {"local": Counts(missing=300), "remote": Counts(extra=298), "both": Counts()}
     reconcile(method, items, counts[emptied], key=key, capacity=300)
+
+
+@only(18)
+@pytest.mark.parametrize("where", ["local", "remote"])
+def test_a_not_null_that_is_not_valid_proves_no_key_unique(
+    pair: Pair, method: Method, where: str
+) -> None:
+    pair.run("CREATE TABLE items (code int UNIQUE, embedding real[])")
+    getattr(pair, where).run("INSERT INTO items VALUES (NULL, '{1}'), (NULL, '{2}')")
+    pair.run("ALTER TABLE items ADD NOT NULL code NOT VALID")
+    with refused("21000", naming=["code = NULL"]):
+        method.diff(pair, key="code")

@@ -6,6 +6,7 @@ With RECON_ADD_GOLDEN set, a golden file that is not there yet is written. None 
 import hashlib
 import os
 import re
+from contextlib import closing
 from pathlib import Path
 
 import pytest
@@ -81,6 +82,19 @@ def test_the_opening_of_a_live_run_is_pinned(pair: Pair) -> None:
     calls = re.findall(r"recon\._serve\((\d+),'(.*?)'\)", pair.remote.server.log(start))
     requests = "".join(f"{request}\n" for _, request in calls)
     assert requests == pinned(GOLDEN / f"protocol-{calls[0][0]}" / "requests.txt", requests)
+
+
+def test_the_requests_of_protocol_1_get_the_answers_of_its_release(
+    remote: Side, cluster: Cluster, major: int
+) -> None:
+    requests = (GOLDEN / "protocol-1" / "requests.txt").read_text().split()
+    answers = []
+    with closing(cluster.side(major, "remote", "0.1.0")) as released:
+        for side in remote, released:
+            side.run((GOLDEN / "table.sql").read_text())
+            with side.connection.transaction():
+                answers.append([side.value("SELECT recon._serve(1, %s)", r) for r in requests])
+    assert answers[0] == answers[1]
 
 
 def test_a_newer_format_is_refused(items: Pair) -> None:

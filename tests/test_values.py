@@ -3,10 +3,10 @@
 from contextlib import closing
 
 import pytest
-from support.checks import agree, ids, reconcile
+from support.checks import agree, ids, reconcile, refused, tally
 from support.cluster import EXTENSION, Cluster
 from support.databases import Databases
-from support.methods import Method
+from support.methods import LIVE, Method
 from support.sides import Pair, Side, only
 from support.tables import PLANTED, Counts, plant
 
@@ -136,6 +136,88 @@ def test_encodings_make_no_difference(
                 ALTER TABLE items RENAME title TO "intitulé";
                 ALTER TABLE items ALTER id TYPE text USING 'ñ' || id""")
     reconcile(method, pair, PLANTED)
+
+
+@only(15)
+@pytest.mark.parametrize("encodings", [("WIN1252", "UTF8"), ("UTF8", "WIN1252")])
+@pytest.mark.parametrize(
+    ("kind", "value"),
+    [
+        ("jsonb", '{"é": {"ü": 1, "zz": 2}, "ab": 3}'),
+        ("jsonb[]", r'{"{\"é\": 1, \"ab\": 3}"}'),
+        ("hstore", "é=>1, ab=>3"),
+        ("tsvector", "€:1 é:3"),
+    ],
+)
+def test_members_that_each_encoding_orders_its_own_way(
+    cluster: Cluster,
+    databases: Databases,
+    major: int,
+    method: Method,
+    encodings: tuple[str, str],
+    kind: str,
+    value: str,
+) -> None:
+    extensions = (EXTENSION, "dblink", "hstore")
+    local, remote = (
+        databases.create(cluster.server(major, name), extensions, f"ENCODING {encoding}")
+        for name, encoding in zip(("local", "remote"), encodings, strict=True)
+    )
+    pair = Pair.of(local, remote)
+    pair.run(f"CREATE TABLE items (id int PRIMARY KEY, doc {kind}, embedding real[])")
+    insert = "INSERT INTO items VALUES (1, %s, '{1}'), (2, %s, '{2}')"
+    local.run(insert, value, value.replace("3", "4"))
+    remote.run(insert, value, value)
+    assert local.contents()[0] != remote.contents()[0]
+    assert [row["key"] for row in method.diff(pair)] == [{"id": 2}]
+    method.repair(pair)
+    assert (method.diff(pair), local.said("WARNING")) == ([], "")
+
+
+@pytest.mark.parametrize(
+    ("kinds", "same", "other"),
+    [
+        (("int[]", "numeric[]"), ("{1,NULL,20}", "{1.0,NULL,20.00}"), "{10.0,NULL,2.0}"),
+        (("numeric[]", "numeric[]"), ("{{1.50}}", "{{1.5}}"), "{1.50}"),
+        (("float8[]", "float8[]"), ("{-0,1}", "{0,1}"), "{0,-1}"),
+        (("numrange", "numrange"), ("[1,2.50)", "[1.0,2.5)"), "[10,25)"),
+        (("jsonb", "jsonb"), ('{"boost": 1}', '{"boost": 1.0}'), '{"boost": "1"}'),
+    ],
+    ids=lambda value: value[0] if isinstance(value, tuple) else "",
+)
+def test_numbers_inside_other_values(
+    pair: Pair,
+    method: Method,
+    key: str | None,
+    kinds: tuple[str, str],
+    same: tuple[str, str],
+    other: str,
+) -> None:
+    for side, kind, value in zip((pair.local, pair.remote), kinds, same, strict=True):
+        side.run(f"CREATE TABLE items (id int PRIMARY KEY, value {kind}, embedding real[])")
+        second = other if side is pair.remote else value
+        side.run("INSERT INTO items VALUES (1, %s, '{1}'), (2, %s, '{2}')", value, second)
+    options = {"key": key, "vector": "embedding"}
+    assert {row["data"]["id"] for row in method.diff(pair, **options)} == {2}
+    method.repair(pair, deletes=True, **options)
+    repaired = f"SELECT value::{kinds[1]} = %s FROM items WHERE id = 2"
+    assert pair.local.value(repaired, other)
+    assert (method.diff(pair, **options), pair.local.said("WARNING")) == ([], "")
+
+
+def test_a_time_zone_that_the_peer_lacks(cluster: Cluster) -> None:
+    with closing(cluster.side(15, "local")) as local, closing(cluster.side(18, "remote")) as remote:
+        pair = Pair.of(local, remote)
+        plant(pair)
+        ours, theirs = (
+            set(s.column("SELECT name FROM pg_timezone_names")) for s in (local, remote)
+        )
+        if not ours - theirs:
+            pytest.skip("these two builds know the same time zones")
+        local.run("SELECT set_config('TimeZone', %s, false)", min(ours - theirs))
+        assert tally(LIVE.diff(pair)) == PLANTED
+        with refused("22023", naming=["TimeZone", "the peer"]):
+            LIVE.diff(pair, filter="now()::date > '2000-01-01'")
 
 
 def test_equal_numbers_spelt_differently(items: Pair, method: Method, key: str | None) -> None:
