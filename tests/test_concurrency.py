@@ -3,8 +3,9 @@
 from concurrent.futures import Future
 from contextlib import suppress
 
+import pytest
 from psycopg.errors import SerializationFailure
-from support.checks import agree, found, reconcile, written
+from support.checks import agree, found, reconcile, refused, written
 from support.methods import LIVE, Method
 from support.sides import PATIENCE, Pair, Record, Side, eventually, in_background, only
 from support.tables import PLANTED, ROWS, Counts, point
@@ -85,6 +86,47 @@ def test_a_second_repair_waits_for_the_first(items: Pair, method: Method, key: s
         assert not run.done()
     assert written(run.result(PATIENCE)) == Counts()
     assert items.local.value("SELECT count(*) FROM items") == ROWS
+
+
+@pytest.mark.parametrize("rel", ["shown", "parent"])
+def test_a_repair_by_another_name_waits_too(items: Pair, method: Method, rel: str) -> None:
+    items.run("""
+        ALTER TABLE items DROP CONSTRAINT items_pkey;
+        CREATE VIEW shown AS TABLE items;
+        CREATE TABLE parent (LIKE items); ALTER TABLE items INHERIT parent""")
+    second, watcher = items.acting_as("postgres", "postgres"), items.local.session()
+    with items.local.connection.transaction():
+        method.repair(items, deletes=True, key="id")
+        run = start_blocked(method, second, watcher, rel=rel, key="id")
+    assert found(run.result(PATIENCE)) == Counts()
+    assert items.local.value("SELECT count(*) FROM parent") == ROWS
+
+
+@pytest.mark.parametrize("level", ["REPEATABLE READ", "SERIALIZABLE"])
+@pytest.mark.parametrize(("index", "columns"), [(True, "id"), (False, "id"), (False, "")])
+def test_a_second_repair_with_an_old_snapshot_doubles_nothing(
+    items: Pair, method: Method, level: str, index: bool, columns: str
+) -> None:
+    if not index:
+        items.run("ALTER TABLE items DROP CONSTRAINT items_pkey")
+    second, watcher = items.acting_as("postgres", "postgres"), items.local.session()
+    second.local.run(f"SET default_transaction_isolation = '{level}'")
+    with items.local.connection.transaction():
+        method.repair(items, key=columns, updates=False)
+        after = items.local.contents()
+        run = in_background(lambda: method.repair(second, key=columns, updates=False))
+        eventually(watcher.blocked, "the second repair waits")
+    with refused("40001", naming=["again"]):
+        run.result(PATIENCE)
+    assert items.local.contents() == after
+
+
+def test_an_old_snapshot_bears_writes_to_other_rows(items: Pair, method: Method) -> None:
+    items.local.run("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT FROM items")
+    items.local.session().run("INSERT INTO items VALUES (1000, 'mine', NULL)")
+    assert written(method.repair(items, key="", deletes=True)) == PLANTED.under("")
+    items.local.run("COMMIT")
+    agree(method, items, Counts(extra=1))
 
 
 def test_a_repair_blocks_neither_readers_nor_other_rows(items: Pair, method: Method) -> None:

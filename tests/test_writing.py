@@ -195,6 +195,43 @@ def test_views(items: Pair, method: Method) -> None:
     reconcile(method, items, PLANTED, rel="shown", key="id")
 
 
+@pytest.mark.parametrize("ruled", ["items", "inner_view"])
+def test_a_view_over_a_relation_with_a_rule(items: Pair, method: Method, ruled: str) -> None:
+    items.run("CREATE VIEW inner_view AS TABLE items; CREATE VIEW shown AS TABLE inner_view")
+    items.local.run(f"""
+        CREATE TABLE audit (id bigint);
+        CREATE RULE note AS ON UPDATE TO {ruled} DO ALSO INSERT INTO audit VALUES (NEW.id)""")
+    reconcile(method, items, PLANTED, rel="shown", key="id")
+    assert items.local.column("SELECT id FROM audit ORDER BY id") == MOVED + RETITLED
+
+
+@pytest.mark.parametrize("rel", ["items", "part", "shown"])
+def test_a_rule_on_the_parent_of_a_partition(pair: Pair, method: Method, rel: str) -> None:
+    pair.run("""
+        CREATE TABLE items (id bigint, title text, embedding real[]) PARTITION BY RANGE (id);
+        CREATE TABLE part PARTITION OF items DEFAULT;
+        CREATE VIEW shown AS TABLE items;
+        CREATE TABLE audit (id bigint);
+        CREATE RULE note AS ON DELETE TO items DO ALSO INSERT INTO audit VALUES (OLD.id)""")
+    fill(pair)
+    reconcile(method, pair, PLANTED, rel=rel, key="id")
+    assert pair.local.column("SELECT id FROM audit ORDER BY id") == ([] if rel == "part" else EXTRA)
+
+
+def test_a_view_that_triggers_write(items: Pair, method: Method) -> None:
+    items.run("""
+        CREATE VIEW shown AS SELECT DISTINCT id, title || '' AS title, embedding FROM items;
+        CREATE FUNCTION write() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
+            DELETE FROM items WHERE id = OLD.id;
+            IF TG_OP = 'DELETE' THEN RETURN OLD; END IF;
+            INSERT INTO items VALUES (NEW.*);
+            RETURN NEW;
+        END $$;
+        CREATE TRIGGER write INSTEAD OF INSERT OR UPDATE OR DELETE ON shown
+            FOR EACH ROW EXECUTE FUNCTION write()""")
+    reconcile(method, items, PLANTED, rel="shown", key="id")
+
+
 def test_keyless_rows_are_not_deleted_through_a_view(items: Pair, method: Method) -> None:
     items.run("ALTER TABLE items DROP CONSTRAINT items_pkey; CREATE VIEW shown AS TABLE items")
     with refused("0A000"):

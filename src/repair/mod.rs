@@ -3,12 +3,21 @@
 //! Rows are staged as they are found, and written at the end by one statement of ordinary SQL, so that constraints,
 //! triggers and row security apply, and a foreign key is checked only once every row is in place.
 
+mod cascades;
+mod foreign;
+mod formula;
+mod keys;
+mod matching;
 mod options;
 mod parking;
+mod placeholder;
+mod places;
 mod sequences;
 mod stage;
 mod statement;
 mod target;
+mod traces;
+mod writer;
 
 use recon_core::Result;
 use recon_core::difference::Difference;
@@ -17,15 +26,14 @@ use recon_core::space::Space;
 use crate::output::Output;
 use crate::pg::call::Call;
 use crate::pg::error::warning;
-use crate::pg::scope::with_snapshot;
 use crate::pg::store::Store;
 use crate::progress;
 use crate::report::Report;
 use crate::table::Scanner;
 pub use options::Options;
 use stage::Stage;
-use statement::{Counts, Writer};
 pub use target::lock;
+use writer::{Counts, Writer};
 
 pub struct Repair<'a> {
     result: Store,
@@ -56,27 +64,35 @@ impl Output for Repair<'_> {
     fn finish(self: Box<Self>, mut report: Report) -> Result<()> {
         let Repair { mut result, options, scanner, stage } = *self;
         let table = scanner.description.relation.display();
-        let mut writer = Writer::new(&scanner, &stage);
-        let planned = writer.plan();
-        options.check_guards(&planned, report.local_rows.unwrap_or(0) as u64, &table)?;
-        let mut done = planned;
-        if !options.dry_run && planned.total() > 0 {
-            progress::tick(|| format!("writing {} rows to {table}", planned.total()));
-            done = writer.write();
-            stage.sequences.advance();
+        if report.method == "live" && scanner.leaves.is_some() && scanner.description.relation.has_foreign_rows() {
+            Writer::new(&scanner, &stage).check_places_told_rows_apart()?;
         }
+        let (mut planned, mut done, mut altered) = (Counts::default(), Counts::default(), 0);
+        if stage.stores().iter().any(|store| store.rows > 0) {
+            let mut writer = Writer::new(&scanner, &stage);
+            planned = writer.plan()?;
+            options.check_guards(&planned, report.local_rows.unwrap_or(0) as u64, &table)?;
+            if !options.dry_run && planned.total() > 0 {
+                progress::tick(|| format!("writing {} rows to {table}", planned.total()));
+                done = writer.write()?;
+                altered = writer.count_altered(&done);
+            }
+        }
+        let done = if options.dry_run { planned } else { done };
         let staged = stage.inserts.rows + stage.updates.rows + stage.deletes.rows + stage.unwritable;
         Counts { inserted: report.inserted, updated: report.updated, deleted: report.deleted } = done;
         report.skipped = staged.saturating_sub(done.total());
 
-        let altered = if options.dry_run { 0 } else { with_snapshot(|| writer.count_altered(report.skipped)) };
         warn_of_rows_left_different(&stage, altered, &table);
-        stage.close();
         report.seconds = progress::seconds();
         report.detail("dry_run", options.dry_run);
         if !options.dry_run {
             report.log(&table);
         }
+        if !options.dry_run && planned.total() > 0 {
+            stage.sequences.advance();
+        }
+        stage.close();
         result.push(&report.values());
         report.remember();
         Ok(())

@@ -1,96 +1,230 @@
 //! A unique value that moved from one row to another.
 //!
 //! PostgreSQL checks a unique index row by row, so no order of updates can swap two values. The rows that hold a value
-//! which another row wants are first given a placeholder, as a person would do by hand.
+//! which another row wants are first given a placeholder, as a person would do by hand. No placeholder may outlive the
+//! repair, so a try is undone unless every one is seen to be gone.
 
-use pgrx::pg_sys;
+use std::cell::Cell;
+use std::collections::BTreeMap;
+
+use recon_core::error::Cause;
 use recon_core::row::Class;
+use serde::de::DeserializeOwned;
 
-use super::stage::{GROUP, NUMBER, staged};
-use super::statement::{EQUALS, STAGED, Writer, equality, from};
+use super::matching::{EQUALS, STAGED, equality, from};
+use super::placeholder::Style;
+use super::stage::{NUMBER, staged};
+use super::statement::among;
+use super::target::{Constraints, constraints};
+use super::traces::Witnesses;
+use super::writer::{Counts, Writer, is_interruption};
+use crate::pg::error::{Thrown, attempt, raise};
 use crate::pg::quote;
+use crate::pg::scope::with_snapshot;
 use crate::pg::spi::Query;
 
+const STAYS: &str = "A row that stays may hold the value: pass deletes => true if that row is extra, or a filter that \
+                     passes it. If a unique value moved between rows, make its constraint DEFERRABLE.";
+
+/// The steps of a try. The error of the one that got furthest says the most.
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+enum Step {
+    Parking,
+    Writing,
+    Searching,
+}
+
+/// A value as text, or NULL.
+type Text = Option<String>;
+
+/// A placeholder, with the index of its column and the number of its update.
+struct Parked {
+    index: usize,
+    number: i64,
+    value: Text,
+}
+
 impl Writer<'_> {
-    /// Parks what needs it. Parked rows no longer look unchanged, so this returns the updates whose rows were.
-    pub(super) fn park(&mut self) -> Option<Vec<i64>> {
-        let (stage, alias) = (self.stage, &self.scanner.description.alias);
-        let groups_writing = |index: usize| {
-            let groups =
-                stage.groups.iter().filter(|(columns, _)| columns.contains(&index) && stage.facts[index].unique);
-            groups.map(|(_, group)| group.to_string()).collect::<Vec<_>>().join(", ")
-        };
-        let columns: Vec<_> = (0..self.columns.len())
-            .map(|index| (index, groups_writing(index)))
-            .filter(|(_, groups)| !groups.is_empty())
-            .collect();
+    /// Writes with rows parked. `failure` is what stopped the plain statement, and stands if parking is no way round it.
+    pub(super) fn try_with_parking(&mut self, failure: Thrown) -> Result<Counts, Thrown> {
+        if self.stage.updates.rows == 0 {
+            return Err(failure.or_hint(STAYS));
+        }
+        let (constraints, witnesses) = (constraints(&self.stage.facts), Witnesses::of(&self.reach));
+        let mut styles = [Style::Plain, Style::Distinctive];
+        if witnesses.any || constraints.iter().any(|column| column.followed) {
+            styles.reverse();
+        }
+        let mut furthest = None;
+        for style in styles {
+            let step = Cell::new(Step::Parking);
+            let outcome = attempt(|| self.write_parked(&constraints, &witnesses, style, &step));
+            self.locked = None;
+            match outcome {
+                Ok(Some(done)) => return Ok(done),
+                Ok(None) => break,
+                Err(thrown) if is_interruption(&thrown) => return Err(thrown),
+                Err(thrown) if furthest.as_ref().is_none_or(|&(_, reached)| step.get() > reached) => {
+                    furthest = Some((thrown, step.get()));
+                }
+                Err(_) => {}
+            }
+            // What keeps one placeholder would keep another, which might not be found.
+            if step.get() == Step::Searching {
+                break;
+            }
+        }
+        Err(match furthest {
+            None => failure.or_hint(STAYS),
+            Some((thrown, Step::Writing)) if thrown.sqlstate() == failure.sqlstate() => thrown.or_hint(STAYS),
+            Some((thrown, Step::Writing)) => thrown,
+            Some((thrown, _)) => failure.or_hint(&format!(
+                "A unique value moved between rows, and no placeholder can stand in for it meanwhile: {}. Move those \
+                 values by hand, or make the constraint DEFERRABLE if no foreign key refers to it.",
+                thrown.message()
+            )),
+        })
+    }
+
+    /// `None` if there is nothing to park. `step` says how far it has got.
+    fn write_parked(
+        &mut self,
+        constraints: &[Constraints],
+        witnesses: &Witnesses,
+        style: Style,
+        step: &Cell<Step>,
+    ) -> Option<Counts> {
+        let columns = self.stage.groups.keys().flatten().copied().filter(|&index| constraints[index].unique);
+        let columns: BTreeMap<_, _> = columns.map(|index| (index, &constraints[index])).collect();
         if columns.is_empty() {
             return None;
         }
-        let source = format!(
-            "{}, {} WHERE {} FOR NO KEY UPDATE OF {alias}",
+        let (updates, alias) = (&self.stage.updates, &self.scanner.description.alias);
+        let unchanged = self.unchanged(updates);
+        self.locked = Some(self.numbers(&format!(
+            "{}, {} WHERE {unchanged} FOR NO KEY UPDATE OF {alias}",
             self.table,
-            from(&stage.updates),
-            self.finds_updated_row()
-        );
-        self.locked = Some(self.numbers(&source, true));
-        for (index, groups) in columns {
-            let (Some(placeholder), Some(equals)) = (self.placeholder(index), equality(self.columns[index])) else {
-                continue;
-            };
-            let own = self.column(index);
-            // An index on an expression such as lower(email) makes values collide that are not equal.
-            let wanted = match self.columns[index].base_type().class() {
-                Class::Text => format!(
-                    "pg_catalog.lower({own}::pg_catalog.text) {EQUALS} ANY (SELECT pg_catalog.lower({}::pg_catalog.text)",
-                    staged(index)
-                ),
-                _ => format!("{own} {equals} ANY (SELECT {}", staged(index)),
-            };
-            let sql = format!(
-                "UPDATE {} SET {} = {placeholder} FROM {} WHERE {STAGED}.{GROUP} {EQUALS} ANY (ARRAY[{groups}]) AND {} AND {wanted} FROM {})",
-                self.table,
-                quote(&self.columns[index].name),
-                from(&stage.updates),
-                self.finds_updated_row(),
-                quote(stage.updates.name()),
-            );
-            Query::write(&sql, &self.parameters()).over(&stage.stores()).run();
-        }
-        self.locked.take()
-    }
-
-    /// An expression for a value that no row has or is going to get.
-    fn placeholder(&self, index: usize) -> Option<String> {
-        let (of, plus, random) =
-            (self.columns[index].base_type(), "OPERATOR(pg_catalog.+)", "pg_catalog.gen_random_uuid()");
-        let beyond = |step: String| {
-            let staged =
-                format!("(SELECT pg_catalog.max({}) FROM {})", staged(index), quote(self.stage.updates.name()));
-            format!(
-                "GREATEST((SELECT pg_catalog.max({}) FROM {}), {staged}) {plus} {step}",
-                self.column(index),
-                self.table
-            )
-        };
-        let ordinal = format!("({STAGED}.{NUMBER} {plus} 1)::pg_catalog.int4");
-        Some(match (of.class(), of.oid) {
-            _ if self.stage.facts[index].nullable => "NULL".into(),
-            // The old text stays at the end, where a CHECK on its form may be looking.
-            (Class::Text, _) => {
-                let text = format!(
-                    "pg_catalog.concat(pg_catalog.left(pg_catalog.md5({random}::pg_catalog.text), 12), {})",
-                    self.column(index)
-                );
-                if of.modifier < 0 { text } else { format!("pg_catalog.left({text}, {})", of.modifier - 4) }
+            from(updates)
+        )));
+        let (written, watch) = (witnesses.written(), self.watch_cascades());
+        let beside = |&index: &usize| (index, if witnesses.any { self.values_beside(index) } else { BTreeMap::new() });
+        let beside: BTreeMap<_, _> = columns.keys().map(beside).collect();
+        with_snapshot(|| {
+            let parked: Vec<_> = columns.iter().flat_map(|(&index, column)| self.park(index, column, style)).collect();
+            if parked.is_empty() {
+                return None;
             }
-            (Class::Number | Class::Float4 | Class::Float8, _) | (_, pg_sys::DATEOID) => beyond(ordinal),
-            (_, pg_sys::TIMESTAMPOID | pg_sys::TIMESTAMPTZOID) => {
-                beyond(format!("pg_catalog.make_interval(days => {ordinal})"))
+            if let Some(trigger) = &witnesses.deferrable {
+                refuse(format!("the trigger {trigger} may get to see it after the repair"));
             }
-            (_, pg_sys::UUIDOID) => random.into(),
-            (_, pg_sys::BYTEAOID) => format!("pg_catalog.uuid_send({random})"),
-            _ => return None,
+            step.set(Step::Writing);
+            let done = self.write_once();
+            self.check_cascades(watch, &done, parked.len() as u64);
+            step.set(Step::Searching);
+            parked
+                .chunk_by(|a, b| a.index == b.index)
+                .for_each(|column| self.check_replaced(column, &beside[&column[0].index]));
+            let mark = |parked: &Parked| parked.value.as_ref().map(|value| self.mark(parked.index, value));
+            let marks: Vec<_> = parked.iter().map(mark).collect();
+            witnesses.find(&self.reach, &written, &marks).unwrap_or_else(|reason| refuse(reason));
+            Some(done)
         })
     }
+
+    /// Parks the rows that give up a value in this column which another row wants.
+    fn park(&self, index: usize, constraints: &Constraints, style: Style) -> Vec<Parked> {
+        let (Some(placeholder), Some(equals), false) =
+            (self.placeholder(index, constraints, style), equality(self.columns[index]), constraints.irreversible)
+        else {
+            return Vec::new();
+        };
+        let (own, new) = (self.column(index), staged(index));
+        let mut wanted = format!("SELECT {new} FROM {}", quote(self.stage.updates.name()));
+        // An action that comes back into the table would take a new row's children for those of the old holder.
+        if self.reach.circular {
+            wanted += &format!(" UNION ALL SELECT {new} FROM {}", quote(self.stage.inserts.name()));
+        }
+        // An index on an expression such as lower(email) makes values collide that are not equal.
+        let is_wanted = match self.columns[index].base_type().class() {
+            Class::Text => format!(
+                "pg_catalog.lower({own}::pg_catalog.text) {EQUALS} ANY (SELECT pg_catalog.lower({new}::pg_catalog.text) FROM ({wanted}) AS wanted)"
+            ),
+            _ => format!("{own} {equals} ANY ({wanted})"),
+        };
+        // A narrower type can make the new value the old one, and then no foreign key is to see a change.
+        let changes = format!("({} {EQUALS} {}) IS NOT TRUE", text(&own), text(&format!("{STAGED}.{new}")));
+        let kinds: Vec<_> = self.stage.groups.iter().filter(|(columns, _)| columns.contains(&index)).collect();
+        let sql = format!(
+            "UPDATE {} SET {} = {placeholder} FROM {} WHERE {} AND {} AND {is_wanted} AND {changes}",
+            self.table,
+            quote(&self.columns[index].name),
+            from(&self.stage.updates),
+            among(&kinds),
+            self.finds_locked_row(),
+        );
+        let before = self.values(index);
+        Query::write(&sql, &self.parameters()).over(&self.stage.stores()).run();
+        let mut after = self.values(index);
+        let parked = before.into_iter().filter_map(|(number, (old, _))| match after.remove(&number) {
+            Some((value, _)) => (value != old).then_some(Parked { index, number, value }),
+            None => refuse("it would take its row out of the filter or the view".into()),
+        });
+        parked.collect()
+    }
+
+    /// Refuses a placeholder that is still in its row. They are all of one column, and `beside` is from before parking.
+    fn check_replaced(&self, parked: &[Parked], beside: &BTreeMap<i64, Vec<Text>>) {
+        let values = self.values(parked[0].index);
+        let replaced = |parked: &Parked| {
+            values.get(&parked.number).is_some_and(|(value, wanted)| *value != parked.value || value == wanted)
+        };
+        if !parked.iter().all(replaced) {
+            refuse("the update that replaces it would be skipped".into());
+        }
+        let now = if beside.is_empty() { BTreeMap::new() } else { self.values_beside(parked[0].index) };
+        let copied = |parked: &Parked| {
+            let [then, now] = [beside, &now].map(|rows| rows.get(&parked.number).into_iter().flatten());
+            then.zip(now).any(|(then, now)| *now == parked.value && now != then)
+        };
+        if parked.iter().any(copied) {
+            refuse("a trigger would keep it in another column".into());
+        }
+    }
+
+    /// By the number of its update, what each locked row has in the columns that could take a copy of this one.
+    fn values_beside(&self, index: usize) -> BTreeMap<i64, Vec<Text>> {
+        let description = self.scanner.description;
+        let updated: Vec<_> = self.stage.groups.keys().flatten().map(|&index| self.columns[index].number).collect();
+        let class = self.columns[index].base_type().class();
+        let others = description.relation.columns.iter().filter(|column| {
+            column.readable && !updated.contains(&column.number) && column.base_type().class() == class
+        });
+        let others: Vec<_> =
+            others.map(|column| text(&format!("{}.{}", description.alias, quote(&column.name)))).collect();
+        self.of_locked_rows(&format!("ARRAY[{}]::pg_catalog.text[]", others.join(", ")))
+    }
+
+    /// By the number of its update, the value that each locked row has in a column and the one that it is to get.
+    fn values(&self, index: usize) -> BTreeMap<i64, (Text, Text)> {
+        let (own, new) = (text(&self.column(index)), text(&format!("{STAGED}.{}", staged(index))));
+        self.of_locked_rows(&format!("ARRAY[{own}, {new}]"))
+    }
+
+    fn of_locked_rows<T: DeserializeOwned>(&self, expression: &str) -> BTreeMap<i64, T> {
+        let rows = self.select(
+            &format!("pg_catalog.json_build_array({STAGED}.{NUMBER}, {expression})"),
+            &format!("{}, {} WHERE {}", self.table, from(&self.stage.updates), self.finds_locked_row()),
+        );
+        rows.into_iter().collect()
+    }
+}
+
+/// A value as JSON spells it, which no `DateStyle` changes.
+fn text(value: &str) -> String {
+    format!("(pg_catalog.to_json({value}) OPERATOR(pg_catalog.#>>) '{{}}') COLLATE pg_catalog.\"C\"")
+}
+
+/// Ends a try. The reason goes into the hint of the error that the caller gets.
+fn refuse(reason: String) -> ! {
+    raise(Cause::Prerequisite.error(reason, ""))
 }

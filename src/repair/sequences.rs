@@ -1,18 +1,25 @@
 //! Keeps the sequence behind a copied column from handing out a value that was copied.
 
-use pgrx::pg_sys::Oid;
+use pgrx::pg_sys::{self, Oid};
 use recon_core::row::{Class, Row, fields};
 use serde::Deserialize;
 
-use super::target::Facts;
+use super::formula::Formula;
+use super::target::{Facts, catalog};
 use crate::pg::datum::Value;
 use crate::pg::error::warning;
 use crate::pg::scope::with_catalog_path;
-use crate::pg::spi::{Query, lookup};
+use crate::pg::spi::Query;
 use crate::table::Description;
 
 #[derive(Deserialize)]
 struct Sequence {
+    /// The index in the description of the column that it gives values to.
+    index: usize,
+    /// The column whose default calls it: that one, or its counterpart in a parent or under a view.
+    table: u32,
+    number: i16,
+    column: String,
     oid: u32,
     /// As SQL, and as a literal.
     name: String,
@@ -23,53 +30,80 @@ struct Sequence {
     may_read: bool,
     may_use: bool,
     may_set: bool,
-    /// The copied value that is farthest along it.
+    #[serde(skip)]
+    formula: Option<Formula>,
+    /// Whether any value is copied into the column.
+    #[serde(skip)]
+    copied: bool,
+    /// Of the numbers behind the copied values, the one that is farthest along it.
     #[serde(skip)]
     farthest: Option<i64>,
 }
 
-/// By the index of their column.
-pub struct Sequences(Vec<(usize, Sequence)>);
+/// Each with the class of its column.
+pub struct Sequences(Vec<(Class, Sequence)>);
 
 impl Sequences {
     pub fn new(description: &Description, facts: &[Facts]) -> Sequences {
-        let sql = "SELECT json_build_object(
-                       'oid', $1::int8, 'name', $1::regclass, 'literal', quote_literal($1::regclass),
-                       'increment', seqincrement, 'min', seqmin, 'max', seqmax,
-                       'may_read', has_sequence_privilege($1, 'SELECT'), 'may_use', has_sequence_privilege($1, 'USAGE'),
-                       'may_set', has_sequence_privilege($1, 'UPDATE'))
-                   FROM pg_sequence WHERE seqrelid = $1";
-        let columns = description.layout().columns().chain(&description.copied).zip(facts).enumerate();
-        let numbers = columns.filter(|(_, (column, _))| column.class == Class::Number);
-        Sequences(
-            numbers
-                .filter_map(|(index, (_, facts))| Some((index, lookup(sql, &[Value::of(Oid::from(facts.sequence?))])?)))
-                .collect(),
-        )
+        let classes: Vec<_> =
+            description.layout().columns().chain(&description.copied).map(|column| &column.class).collect();
+        let columns = classes.iter().zip(facts).enumerate().filter(|(_, (class, facts))| {
+            matches!(class, Class::Number | Class::Text) && (facts.defaulted || facts.path.len() > 1)
+        });
+        let steps: Vec<_> =
+            columns.flat_map(|(index, (_, facts))| facts.path.iter().map(move |&step| (index, step))).collect();
+        if steps.is_empty() {
+            return Sequences(Vec::new());
+        }
+        let parameters = [
+            Value::array(pg_sys::INT4OID, steps.iter().map(|&(index, _)| Value::of(index as i32))),
+            Value::array(pg_sys::OIDOID, steps.iter().map(|&(_, (table, _))| Value::of(table))),
+            Value::array(pg_sys::INT2OID, steps.iter().map(|&(_, (_, number))| Value::of(number))),
+        ];
+        let mut found: Vec<Sequence> = catalog(include_str!("sequences.sql"), &parameters);
+        for sequence in &mut found {
+            sequence.formula = Formula::of(sequence.table.into(), sequence.number, sequence.oid.into());
+        }
+        // A partition repeats its parent's default.
+        found.sort_by_key(|sequence| (sequence.index, sequence.oid));
+        found.dedup_by(|a, b| (a.index, a.oid, &a.formula) == (b.index, b.oid, &b.formula));
+        Sequences(found.into_iter().map(|sequence| (classes[sequence.index].clone(), sequence)).collect())
     }
 
     /// Notes the values of a row's columns that are `written`.
     pub fn observe(&mut self, row: &Row<'_>, written: impl Fn(usize) -> bool) {
-        for (index, sequence) in self.0.iter_mut().filter(|(index, _)| written(*index)) {
-            let field = fields(&row.record).chain(fields(&row.ignored)).nth(*index).flatten();
-            let value = field.and_then(|text| str::from_utf8(Class::Number.canonical(text)).ok()?.parse::<i64>().ok());
-            // A value outside its range is one that the sequence never hands out.
-            let values = value
-                .filter(|value| (sequence.min..=sequence.max).contains(value))
-                .into_iter()
-                .chain(sequence.farthest);
-            sequence.farthest = if sequence.increment > 0 { values.max() } else { values.min() };
+        for (class, sequence) in self.0.iter_mut().filter(|(_, sequence)| written(sequence.index)) {
+            if let Some(field) = fields(&row.record).chain(fields(&row.ignored)).nth(sequence.index).flatten() {
+                sequence.observe(&String::from_utf8_lossy(class.canonical(field)));
+            }
         }
     }
 
-    /// `setval` is not rolled back, so this only ever moves a sequence on.
+    /// `setval` is not rolled back, so this only ever moves a sequence on, and comes after all that may fail.
     pub fn advance(&self) {
         self.0.iter().for_each(|(_, sequence)| sequence.advance());
     }
 }
 
 impl Sequence {
+    fn observe(&mut self, value: &str) {
+        let ascending = self.increment > 0;
+        let number = self.formula.as_ref().and_then(|formula| formula.number(value, ascending));
+        // A number outside its range is one that the sequence never hands out.
+        let numbers = number.filter(|number| (self.min..=self.max).contains(number)).into_iter().chain(self.farthest);
+        (self.copied, self.farthest) = (true, if ascending { numbers.max() } else { numbers.min() });
+    }
+
     fn advance(&self) {
+        if self.copied && self.formula.is_none() {
+            warning(
+                &format!(
+                    "the sequence {} was not advanced: the values copied into {} do not tell which of its numbers they came from",
+                    self.name, self.column
+                ),
+                "If the column's default could repeat a copied value, move the sequence on with setval.",
+            );
+        }
         let Some(farthest) = self.farthest else { return };
         let (name, literal, oid) = (&self.name, &self.literal, Value::of(Oid::from(self.oid)));
         // The value that the next one will be an increment past.

@@ -37,13 +37,20 @@ pub struct Stage<'a> {
     /// Whether any staged key holds a NULL, which `=` would not match.
     pub null_keys: bool,
     pub sequences: Sequences,
-    /// Where something may alter what is written, the fingerprint that each written row should have.
-    pub expected: Option<Vec<u64>>,
+    /// The fingerprint that each inserted row and each updated row should have, by its number.
+    pub inserted: Vec<u64>,
+    pub updated: Vec<u64>,
+    /// The wrapping sum of the fingerprints of the rows that are updated or deleted, as they are now.
+    pub replaced: u64,
+    /// Whether something may alter what is written.
+    pub opaque: bool,
     /// Changed rows that differ only in generated columns.
     pub unwritable: u64,
     /// Rows that will differ because a local type is narrower, and one such column.
     pub narrowed: u64,
     pub narrowing_column: Option<String>,
+    /// Whether a key is among them.
+    pub narrowed_key: bool,
     description: &'a Description,
     space: Space,
     leaves: Option<Vec<u32>>,
@@ -77,11 +84,15 @@ impl<'a> Stage<'a> {
             groups: BTreeMap::new(),
             null_keys: false,
             sequences: Sequences::new(description, &facts),
-            expected: (opaque || facts.iter().any(|facts| facts.generated)).then(Vec::new),
+            inserted: Vec::new(),
+            updated: Vec::new(),
+            replaced: 0,
+            opaque: opaque || facts.iter().any(|facts| facts.generated),
             facts,
             unwritable: 0,
             narrowed: 0,
             narrowing_column: None,
+            narrowed_key: false,
             description,
             space,
             leaves: scanner.leaves.clone(),
@@ -93,7 +104,8 @@ impl<'a> Stage<'a> {
     pub fn insert(&mut self, remote: &Row<'_>) -> Result<()> {
         self.sequences.observe(remote, |_| true);
         self.memory.clone().run(|| {
-            let values = self.convert(remote, None)?;
+            let (values, fingerprint) = self.convert(remote, None)?;
+            self.inserted.push(fingerprint);
             let row = self.row(self.inserts.rows, 0, None, values);
             self.inserts.push(&row);
             Ok(())
@@ -114,7 +126,8 @@ impl<'a> Stage<'a> {
         let next = self.groups.len() as i32;
         let group = *self.groups.entry(columns).or_insert(next);
         self.memory.clone().run(|| {
-            let values = self.convert(remote, Some(&local.row).filter(|_| !change.vector))?;
+            let (values, fingerprint) = self.convert(remote, Some(&local.row).filter(|_| !change.vector))?;
+            self.updated.push(fingerprint);
             let row = self.row(self.updates.rows, group, Some(local), values);
             self.updates.push(&row);
             Ok(())
@@ -130,8 +143,8 @@ impl<'a> Stage<'a> {
         })
     }
 
-    /// The values to write, and a note of what they will read back as. The vector of `keeping` is not being written.
-    fn convert(&mut self, remote: &Row<'_>, keeping: Option<&Row<'_>>) -> Result<Vec<Value>> {
+    /// The values to write, and the fingerprint that they will read back with. The vector of `keeping` is not being written.
+    fn convert(&mut self, remote: &Row<'_>, keeping: Option<&Row<'_>>) -> Result<(Vec<Value>, u64)> {
         let layout = self.description.layout();
         let kept =
             keeping.map(|local| Row { record: remote.record.clone(), vector: local.vector.clone(), ..Row::default() });
@@ -151,10 +164,8 @@ impl<'a> Stage<'a> {
             self.narrowed += 1;
             self.narrowing_column.get_or_insert_with(|| column.clone());
         }
-        if let Some(expected) = &mut self.expected {
-            expected.push(stored.fingerprint(layout, FINGERPRINT_SEED, &mut Vec::new()));
-        }
-        Ok(values)
+        self.narrowed_key |= key_changed;
+        Ok((values, stored.fingerprint(layout, FINGERPRINT_SEED, &mut Vec::new())))
     }
 
     /// A row of a store. `local` is the row that it must still find unchanged.
@@ -166,6 +177,7 @@ impl<'a> Stage<'a> {
             (leaves.get(leaf).copied().map(pg_sys::Oid::from), allocate(tid))
         });
         let fingerprint = local.map(|local| local.row.fingerprint(layout, FINGERPRINT_SEED, &mut Vec::new()));
+        self.replaced = self.replaced.wrapping_add(fingerprint.unwrap_or(0));
         let own = vec![
             Value::of(number as i64),
             Value::of(group),

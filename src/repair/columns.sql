@@ -1,0 +1,45 @@
+-- The `Constraints` on each of the columns named $2 of the tables $1, or of their partitions and children, as JSON.
+WITH RECURSIVE copies(position, rel, name) AS (
+    SELECT position, rel, name FROM unnest($1, $2) WITH ORDINALITY c(rel, name, position)
+    UNION
+    SELECT position, inhrelid, name FROM pg_inherits JOIN copies ON inhparent = rel
+), facts AS (
+    SELECT position, i.covered,
+        NOT a.attnotnull AND NOT i.nulls_collide AND NOT (SELECT typnotnull FROM pg_type WHERE oid = a.atttypid) AS nullable,
+        EXISTS (SELECT FROM pg_constraint WHERE confrelid = rel AND confupdtype = 'c' AND attnum = ANY (confkey)) AS followed,
+        EXISTS (SELECT FROM pg_constraint WHERE confrelid = rel AND confupdtype IN ('c', 'n', 'd') AND confkey && g.derived)
+            AS feeds_reference,
+        EXISTS (
+            SELECT FROM pg_depend
+            WHERE classid = 'pg_class'::regclass AND objid = rel AND objsubid = attnum
+              AND refclassid = 'pg_class'::regclass AND refobjid = rel AND refobjsubid = 0 AND deptype = 'i') AS partitions,
+        EXISTS (
+            SELECT FROM pg_constraint JOIN pg_class ON pg_class.oid = confrelid
+            WHERE confrelid = rel AND relispartition AND conparentid = 0 AND confdeltype IN ('c', 'n', 'd')) AS referenced_alone,
+        EXISTS (SELECT FROM pg_trigger WHERE tgrelid = rel AND tgattr::int2[] && (g.derived || attnum)) AS named
+    FROM copies JOIN pg_attribute a ON attrelid = rel AND attname = name,
+    LATERAL (
+        -- The generated columns that are computed from it.
+        SELECT ARRAY(
+            SELECT adnum FROM pg_attrdef JOIN pg_depend ON classid = 'pg_attrdef'::regclass AND objid = pg_attrdef.oid
+            WHERE adrelid = rel AND refclassid = 'pg_class'::regclass AND refobjid = rel AND refobjsubid = attnum AND adnum <> attnum
+        ) AS derived
+    ) g,
+    LATERAL (
+        SELECT count(*) > 0 AS covered, coalesce(bool_or(indnullsnotdistinct), false) AS nulls_collide
+        FROM pg_index
+        WHERE indrelid = rel AND (indisunique OR indisexclusion) AND indimmediate
+          AND (indkey::int2[] && (g.derived || attnum) OR EXISTS (
+              SELECT FROM pg_depend
+              WHERE classid = 'pg_class'::regclass AND objid = indexrelid AND refobjid = rel AND refobjsubid = attnum))
+    ) i
+)
+SELECT json_agg(constraints ORDER BY position) FROM (
+    SELECT position, json_build_object(
+        'unique', bool_or(covered),
+        'nullable', bool_and(nullable),
+        'followed', bool_or(followed),
+        'irreversible', bool_or(feeds_reference) OR (bool_or(partitions) AND bool_or(referenced_alone)),
+        'named_by_trigger', bool_or(named)) AS constraints
+    FROM facts GROUP BY position
+) columns

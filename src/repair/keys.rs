@@ -1,0 +1,98 @@
+//! Keeps an insert from adding a row that the table already has.
+
+use pgrx::pg_sys;
+use recon_core::Result;
+use recon_core::error::Cause;
+
+use super::matching::from;
+use super::writer::Writer;
+use crate::pg::spi::lookup;
+
+impl Writer<'_> {
+    /// Notes the inserts whose key is held by a row that stays. Where the key is `indexed`, so is one that the index
+    /// takes for the same.
+    pub(super) fn find_taken_keys(&mut self, indexed: bool) {
+        let (inserts, deletes) = (&self.stage.inserts, &self.stage.deletes);
+        if inserts.rows == 0 || self.keys() == 0 {
+            return;
+        }
+        let holds = if indexed { self.same_key(inserts) } else { self.identical_key(inserts) };
+        let held = |condition: &str| {
+            self.numbers(&format!("{} WHERE EXISTS (SELECT FROM {} WHERE {condition})", from(inserts), self.table))
+        };
+        let mut taken = held(&holds);
+        if !taken.is_empty() && deletes.rows > 0 {
+            let leaves = self.unchanged(deletes);
+            taken = held(&format!("{holds} AND NOT EXISTS (SELECT FROM {} WHERE {leaves})", from(deletes)));
+        }
+        self.taken = taken;
+    }
+
+    /// Refuses remote keys that a narrower local type makes one key of.
+    pub(super) fn check_narrowed_keys(&self) -> Result<()> {
+        if !self.stage.narrowed_key {
+            return Ok(());
+        }
+        let repeated = format!(
+            "{} GROUP BY {} HAVING pg_catalog.count(*) OPERATOR(pg_catalog.>) 1 LIMIT 1",
+            from(&self.stage.inserts),
+            self.staged_key()
+        );
+        if self.select::<bool>("true", &repeated).is_empty() {
+            return Ok(());
+        }
+        Err(Cause::DuplicateKey.error(
+            format!(
+                "remote rows with different keys would have the same key in {}, whose type is narrower",
+                self.name()
+            ),
+            "Widen the key's columns to the remote types.",
+        ))
+    }
+
+    /// A transaction that keeps one snapshot cannot see that a missing row has arrived since, by another repair for
+    /// instance. Without a key, that is any row which agrees with a missing one in all but its vector.
+    pub(super) fn check_unseen_inserts(&self) -> Result<()> {
+        let (inserts, description) = (&self.stage.inserts, self.scanner.description);
+        // SAFETY: a backend reads its own global.
+        if inserts.rows == 0 || unsafe { pg_sys::XactIsoLevel } < pg_sys::XACT_REPEATABLE_READ as i32 {
+            return Ok(());
+        }
+        let snapshot = || lookup::<String>("SELECT to_json(pg_current_snapshot())", &[]);
+        if snapshot() == with_latest_snapshot(snapshot) {
+            return Ok(());
+        }
+        let among = |same: String| format!("EXISTS (SELECT FROM {} WHERE {same})", from(inserts));
+        let condition = match (self.keys(), description.layout().others.len()) {
+            (0, 0) => description.condition(),
+            (0, others) => {
+                format!("{} AND {}", description.condition(), among(self.same_columns(others, true, inserts)))
+            }
+            _ => among(self.same_key(inserts)),
+        };
+        let rows = || {
+            let mut fingerprints = Vec::new();
+            self.scanner.fingerprints(&condition, &[inserts], |fingerprint| fingerprints.push(fingerprint));
+            fingerprints.sort_unstable();
+            fingerprints
+        };
+        if rows() == with_latest_snapshot(rows) {
+            return Ok(());
+        }
+        Err(Cause::Serialization.error(
+            format!("rows that {} seems to lack may have been written since this transaction began", self.name()),
+            "Run the transaction again, or repair under READ COMMITTED.",
+        ))
+    }
+}
+
+/// Makes every read in `work` see all that has been committed, whatever the isolation level.
+fn with_latest_snapshot<T>(work: impl FnOnce() -> T) -> T {
+    // SAFETY: the snapshot is copied as it is pushed, and is popped below or by the abort that follows an error.
+    unsafe {
+        pg_sys::PushActiveSnapshot(pg_sys::GetLatestSnapshot());
+        let result = work();
+        pg_sys::PopActiveSnapshot();
+        result
+    }
+}

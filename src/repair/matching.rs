@@ -1,0 +1,137 @@
+//! The conditions that match a staged row to a row of the table.
+//!
+//! A staged update or delete finds its row by the place that it had in the snapshot, or else by its key, and only if
+//! the row still has the fingerprint that it had then. A row that has changed since is thereby skipped.
+
+use pgrx::pg_sys;
+
+use super::stage::{FINGERPRINT, NUMBER, PLACE, TABLE, staged};
+use super::writer::Writer;
+use crate::pg::datum::Value;
+use crate::pg::quote;
+use crate::pg::spi::lookup;
+use crate::pg::store::Store;
+use crate::table::{Attribute, Task};
+
+pub const EQUALS: &str = "OPERATOR(pg_catalog.=)";
+
+/// The alias of the store that a command reads.
+pub const STAGED: &str = "\"recon staged\"";
+
+impl Writer<'_> {
+    pub(super) fn finds_updated_row(&self) -> String {
+        match self.locked {
+            Some(_) => self.finds_locked_row(),
+            None => self.unchanged(&self.stage.updates),
+        }
+    }
+
+    /// A locked row may have been parked, so only its key is as it was. Outside the filter, other rows may share a key
+    /// that no index keeps unique.
+    pub(super) fn finds_locked_row(&self) -> String {
+        let description = self.scanner.description;
+        let unique = description.relation.is_unique(&description.layout().key);
+        format!(
+            "{} AND {} AND {STAGED}.{NUMBER} {EQUALS} ANY ($3)",
+            self.identical_key(&self.stage.updates),
+            if unique { "true".into() } else { description.condition() }
+        )
+    }
+
+    /// The condition that a row is the one that a staged row was made for, and is as it was.
+    pub(super) fn unchanged(&self, store: &Store) -> String {
+        let description = self.scanner.description;
+        let alias = &description.alias;
+        let finds = match self.scanner.leaves {
+            // The place is tested twice: when it waits for a concurrent update, a TID scan may not test its own again.
+            Some(_) => format!(
+                "{alias}.ctid {EQUALS} {STAGED}.{PLACE} AND ({alias}.ctid {EQUALS} {STAGED}.{PLACE}) IS TRUE \
+                 AND {alias}.tableoid {EQUALS} {STAGED}.{TABLE}{}",
+                self.narrowed_for_shards(&format!("{alias}.ctid {EQUALS}"), PLACE, store)
+            ),
+            None => format!("{} AND {}", self.same_key(store), description.condition()),
+        };
+        // The CASE keeps the planner from joining on the fingerprint, which would compute it for every row.
+        let fingerprint = self.scanner.call("_scan", Task::Address, false).0;
+        format!(
+            "{finds} AND CASE WHEN {STAGED}.{FINGERPRINT} IS NOT NULL THEN {fingerprint} {EQUALS} {STAGED}.{FINGERPRINT} END"
+        )
+    }
+
+    /// The condition that the keys are one key to a comparison. `=` alone may take `Ab` for `ab`, or 24 hours for a day.
+    pub(super) fn identical_key(&self, store: &Store) -> String {
+        let key = self.key();
+        format!(
+            "{} AND CASE WHEN {STAGED}.{NUMBER} IS NOT NULL THEN {key} {EQUALS} {} END",
+            self.same_key(store),
+            self.staged_key()
+        )
+    }
+
+    /// A row's key in canonical form.
+    fn key(&self) -> String {
+        self.scanner.call("_scan", Task::Key, false).0.replacen("$1", "$4", 1)
+    }
+
+    pub(super) fn staged_key(&self) -> String {
+        let columns = self.columns[..self.keys()].iter().enumerate();
+        let renamed: Vec<_> =
+            columns.map(|(index, column)| format!("{STAGED}.{} AS {}", staged(index), quote(&column.name))).collect();
+        format!("(SELECT {} FROM (SELECT {}) AS {})", self.key(), renamed.join(", "), self.scanner.description.alias)
+    }
+
+    /// The condition that the keys are equal as an index would have it.
+    pub(super) fn same_key(&self, store: &Store) -> String {
+        self.same_columns(self.keys(), self.stage.null_keys, store)
+    }
+
+    /// The condition that the first `count` columns are equal. `nulls` is whether the store may hold NULL in them.
+    pub(super) fn same_columns(&self, count: usize, nulls: bool, store: &Store) -> String {
+        let conditions = self.columns[..count].iter().enumerate().map(|(index, column)| {
+            let (own, other) = (self.column(index), format!("{STAGED}.{}", staged(index)));
+            match equality(column) {
+                // Unlike IS NOT DISTINCT FROM, this can be hashed.
+                Some(_) if nulls && !column.not_null => {
+                    format!(
+                        "ARRAY[{own}::{}] {EQUALS} ARRAY[{other}] AND ({own} IS NULL) {EQUALS} ({other} IS NULL)",
+                        column.base_type().sql()
+                    )
+                }
+                Some(equals) if index == 0 && column.base_type().element().is_none() => {
+                    format!(
+                        "{own} {equals} {other}{}",
+                        self.narrowed_for_shards(&format!("{own} {equals}"), &staged(0), store)
+                    )
+                }
+                Some(equals) => format!("{own} {equals} {other}"),
+                None => format!("ARRAY[{own}::pg_catalog.text] {EQUALS} ARRAY[{other}::pg_catalog.text]"),
+            }
+        });
+        conditions.collect::<Vec<_>>().join(" AND ")
+    }
+
+    /// A redundant condition that postgres_fdw can send to the shards, where a join would fetch all of their rows.
+    fn narrowed_for_shards(&self, comparison: &str, column: &str, store: &Store) -> String {
+        match self.reach.foreign {
+            true => format!(" AND {comparison} ANY (ARRAY(SELECT {column} FROM {}))", quote(store.name())),
+            false => String::new(),
+        }
+    }
+
+    pub(super) fn column(&self, index: usize) -> String {
+        format!("{}.{}", self.scanner.description.alias, quote(&self.columns[index].name))
+    }
+}
+
+pub(super) fn from(store: &Store) -> String {
+    format!("{} AS {STAGED}", quote(store.name()))
+}
+
+/// The equality operator that the type's indexes use, if it has one.
+pub(super) fn equality(column: &Attribute) -> Option<String> {
+    // SAFETY: the type cache keeps its entries for good.
+    let operator =
+        unsafe { (*pg_sys::lookup_type_cache(column.base_type().oid, pg_sys::TYPECACHE_EQ_OPR as i32)).eq_opr };
+    let sql = "SELECT to_json(format('OPERATOR(%s.%s)', oprnamespace::regnamespace, oprname)) FROM pg_operator WHERE oid = $1";
+    lookup(sql, &[Value::of(operator)])
+}

@@ -1,0 +1,251 @@
+//! Carries a repair out: tries the plain statement, and then the ways round what stopped it.
+//!
+//! Each try runs in a subtransaction, so one that fails or does harm leaves nothing behind.
+
+use std::cell::Cell;
+
+use ahash::AHashMap;
+use pgrx::pg_sys;
+use recon_core::Result;
+use recon_core::error::Cause;
+use serde::de::DeserializeOwned;
+
+use super::matching::{STAGED, from};
+use super::stage::{NUMBER, Stage};
+use super::target::{Reach, reach};
+use crate::pg::datum::{self, Value};
+use crate::pg::error::{Thrown, attempt, raise};
+use crate::pg::scope::with_snapshot;
+use crate::pg::show;
+use crate::pg::spi::Query;
+use crate::table::{Attribute, Scanner, Task};
+
+/// A unique or an exclusion constraint was broken.
+const COLLISIONS: [&str; 2] = ["23505", "23P01"];
+const FOREIGN_KEY_VIOLATION: &str = "23503";
+const GENERATED_ALWAYS: &str = "428C9";
+
+#[derive(Clone, Copy, Default)]
+pub struct Counts {
+    pub inserted: u64,
+    pub updated: u64,
+    pub deleted: u64,
+}
+
+impl Counts {
+    pub fn total(&self) -> u64 {
+        self.inserted + self.updated + self.deleted
+    }
+}
+
+pub struct Writer<'a> {
+    pub(super) scanner: &'a Scanner<'a>,
+    pub(super) stage: &'a Stage<'a>,
+    pub(super) reach: Reach,
+    pub(super) columns: Vec<&'a Attribute>,
+    /// The relation with its alias.
+    pub(super) table: String,
+    /// The sorted numbers of the inserts whose keys the table already has.
+    pub(super) taken: Vec<i64>,
+    /// While rows are parked, the numbers of the updates whose rows were unchanged and are now locked.
+    pub(super) locked: Option<Vec<i64>>,
+    /// Whether inserts come first and deletes last.
+    pub(super) backwards: bool,
+    /// Whether a try was undone for what foreign keys did to the table itself.
+    pub(super) cascaded: Cell<bool>,
+    /// Whether the written rows are known to read back as they were staged.
+    pub(super) read_back: Cell<bool>,
+}
+
+impl<'a> Writer<'a> {
+    pub fn new(scanner: &'a Scanner<'a>, stage: &'a Stage<'a>) -> Self {
+        let description = scanner.description;
+        Writer {
+            scanner,
+            stage,
+            reach: reach(description, &stage.facts),
+            columns: description.attributes().collect(),
+            table: format!("{} AS {}", description.relation.sql(), description.alias),
+            taken: Vec::new(),
+            locked: None,
+            backwards: false,
+            cascaded: Cell::new(false),
+            read_back: Cell::new(false),
+        }
+    }
+
+    /// What would be written if no row has changed.
+    pub fn plan(&mut self) -> Result<Counts> {
+        let description = self.scanner.description;
+        self.check_narrowed_keys()?;
+        // Otherwise the unique index says when a key is taken, which is seldom.
+        if description.origin.filter.is_some() || self.stage.narrowed_key || !self.has_unique_key() {
+            self.find_taken_keys(self.stage.facts[..self.keys()].iter().any(|facts| facts.indexed));
+        }
+        Ok(self.planned())
+    }
+
+    fn planned(&self) -> Counts {
+        let Stage { inserts, updates, deletes, .. } = self.stage;
+        Counts { inserted: inserts.rows - self.taken.len() as u64, updated: updates.rows, deleted: deletes.rows }
+    }
+
+    pub fn write(&mut self) -> Result<Counts> {
+        if !self.has_unique_key() {
+            self.check_unseen_inserts()?;
+        }
+        let collided = |outcome: &std::result::Result<Counts, Thrown>| {
+            outcome.as_ref().is_err_and(|thrown| COLLISIONS.contains(&thrown.sqlstate().as_str()))
+        };
+        let mut outcome = self.try_plainly();
+        if collided(&outcome) {
+            self.check_unseen_inserts()?;
+            let before = std::mem::take(&mut self.taken);
+            self.find_taken_keys(true);
+            if self.taken != before {
+                outcome = self.try_plainly();
+            }
+        }
+        // Between separate statements, a row may need its new parent first, or to leave its old one.
+        let midway = |thrown: &Thrown| thrown.sqlstate() == FOREIGN_KEY_VIOLATION || self.cascaded.get();
+        if self.reach.has_rules && outcome.as_ref().is_err_and(midway) {
+            self.backwards = true;
+            match self.try_plainly() {
+                Err(thrown) if !is_interruption(&thrown) => self.backwards = false,
+                other => outcome = other,
+            }
+        }
+        if collided(&outcome) || self.cascaded.get() {
+            outcome = outcome.or_else(|thrown| self.try_with_parking(thrown));
+        }
+        Ok(outcome.unwrap_or_else(|thrown| self.explain(thrown).rethrow()))
+    }
+
+    fn try_plainly(&self) -> std::result::Result<Counts, Thrown> {
+        attempt(|| {
+            let watch = self.watch_cascades();
+            with_snapshot(|| {
+                let done = self.write_once();
+                self.check_cascades(watch, &done, 0);
+                done
+            })
+        })
+    }
+
+    pub(super) fn write_once(&self) -> Counts {
+        let done = if self.writes_by_remote_place() { self.write_remotely() } else { self.execute() };
+        self.check_partitions();
+        // A rule reports the count of a command of its own.
+        if !self.reach.has_rules && (done.deleted > self.stage.deletes.rows || done.updated > self.stage.updates.rows) {
+            raise(Cause::Unsupported.error(
+                format!("the repair of {} would write rows that it cannot tell from those that differ", self.name()),
+                "Give a key that is unique, or repair the table that holds the rows.",
+            ));
+        }
+        done
+    }
+
+    fn explain(&self, thrown: Thrown) -> Thrown {
+        let mut updated = self.stage.groups.keys().flatten();
+        match updated.find(|&&index| self.stage.facts[index].always_identity) {
+            Some(&index) if thrown.sqlstate() == GENERATED_ALWAYS => {
+                let name = show(&self.columns[index].name);
+                thrown.or_hint(&format!(
+                    "The column {name} differs, and no update can write it. Leave it out with ignore => '{name}', or \
+                     alter it with SET GENERATED BY DEFAULT."
+                ))
+            }
+            _ => thrown,
+        }
+    }
+
+    /// How many written rows do not read back as they were staged.
+    pub fn count_altered(&self, done: &Counts) -> u64 {
+        if !self.stage.opaque || self.read_back.get() {
+            return 0;
+        }
+        let planned = self.planned();
+        let unwritten = (planned.inserted + planned.updated).saturating_sub(done.inserted + done.updated);
+        self.count_absent().saturating_sub(unwritten)
+    }
+
+    /// The fingerprints of the rows that are to be written.
+    pub(super) fn expected(&self) -> impl Iterator<Item = u64> {
+        let inserted =
+            self.stage.inserted.iter().zip(0..).filter(|(_, number)| self.taken.binary_search(number).is_err());
+        inserted.map(|(fingerprint, _)| fingerprint).chain(&self.stage.updated).copied()
+    }
+
+    /// How many of those rows the table lacks.
+    pub(super) fn count_absent(&self) -> u64 {
+        let mut awaited = AHashMap::<u64, u64>::new();
+        self.expected().for_each(|fingerprint| *awaited.entry(fingerprint).or_default() += 1);
+        if awaited.is_empty() {
+            return 0;
+        }
+        let stores = [&self.stage.inserts, &self.stage.updates];
+        let mut conditions = vec!["true".to_string()];
+        if self.keys() > 0 {
+            let written = stores.iter().filter(|store| store.rows > 0);
+            conditions = written
+                .map(|store| format!("EXISTS (SELECT FROM {} WHERE {})", from(store), self.same_key(store)))
+                .collect();
+        }
+        with_snapshot(|| {
+            for condition in &conditions {
+                self.scanner.fingerprints(condition, &stores, |fingerprint| {
+                    awaited.entry(fingerprint).and_modify(|copies| *copies = copies.saturating_sub(1));
+                });
+            }
+        });
+        awaited.values().sum()
+    }
+
+    /// The numbers of the staged rows in `FROM {source}`, in order.
+    pub(super) fn numbers(&self, source: &str) -> Vec<i64> {
+        let mut numbers = self.select(&format!("{STAGED}.{NUMBER}"), source);
+        numbers.sort_unstable();
+        numbers.dedup();
+        numbers
+    }
+
+    /// An expression over the rows of `FROM {source}` as they are now, read through JSON.
+    pub(super) fn select<T: DeserializeOwned>(&self, expression: &str, source: &str) -> Vec<T> {
+        let (sql, mut rows) = (format!("SELECT pg_catalog.to_json({expression}) FROM {source}"), Vec::new());
+        Query::write(&sql, &self.parameters()).over(&self.stage.stores()).each(&mut |json| {
+            rows.push(serde_json::from_str(&datum::to_string(json)).expect("the query builds what its caller reads"));
+        });
+        rows
+    }
+
+    /// `$1` is the spec of the fingerprint, `$2` is `taken`, `$3` is `locked`, and `$4` is the spec of the key.
+    pub(super) fn parameters(&self) -> [Value; 4] {
+        let array = |numbers: &[i64]| Value::array(pg_sys::INT8OID, numbers.iter().map(|&number| Value::of(number)));
+        [
+            self.scanner.call("_scan", Task::Address, false).1,
+            array(&self.taken),
+            array(self.locked.as_deref().unwrap_or_default()),
+            self.scanner.call("_scan", Task::Key, false).1,
+        ]
+    }
+
+    /// How many columns the key has.
+    pub(super) fn keys(&self) -> usize {
+        self.scanner.description.layout().key.len()
+    }
+
+    fn has_unique_key(&self) -> bool {
+        let description = self.scanner.description;
+        description.relation.is_unique(&description.layout().key)
+    }
+
+    pub(super) fn name(&self) -> String {
+        self.scanner.description.relation.display()
+    }
+}
+
+/// Whether an error comes from outside the rows, so that no other way of writing them is to be tried: a lost connection,
+/// a deadlock or a failure to serialize, a lack of resources, a cancel, or a lock that timed out.
+pub(super) fn is_interruption(thrown: &Thrown) -> bool {
+    ["08", "40", "53", "57", "55P03"].iter().any(|class| thrown.sqlstate().starts_with(class))
+}
