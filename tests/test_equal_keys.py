@@ -16,7 +16,9 @@ ALIKE = [
     (15, "SELECT", "interval", "'1 day'", "'24 hours'"),
 ]
 alike = pytest.mark.parametrize(
-    ("major", "setup", "kind", "ours", "theirs"), ALIKE, ids=["citext", "collation", "interval"]
+    ("major", "setup", "kind", "ours", "theirs"),
+    ALIKE,
+    ids=["pg18-citext", "pg15-collation", "pg15-interval"],
 )
 filters = pytest.mark.parametrize("predicate", [None, "n > 0"], ids=["all", "filter"])
 
