@@ -1,99 +1,98 @@
 //! What may be shown of `peer`. It can hold a password, and libpq's errors repeat what they cannot parse.
 
+use super::libpq::{Options, text_of};
+
 /// The options of a connection string that say where it leads.
 const SHOWN: [&str; 6] = ["host", "hostaddr", "port", "dbname", "user", "service"];
 
 pub struct Address {
     /// For messages and the log.
     pub label: String,
-    /// Seconds.
-    pub connect_timeout: Option<u64>,
-    /// `None` if the text is malformed, so that any part of it may be a password.
-    passwords: Option<Vec<String>>,
+    disclosure: Disclosure,
+}
+
+/// How much of libpq's account of a failure can be repeated.
+enum Disclosure {
+    /// All but these passwords.
+    Without(Vec<String>),
+    /// Nothing, since any part of the text may be a password.
+    Nothing,
+    /// Nothing, since the text was not meant for libpq.
+    NoSuchServer,
 }
 
 impl Address {
-    /// `is_server` says that a foreign server has this name.
-    pub fn new(peer: &str, is_server: bool) -> Address {
-        let is_name = is_server || peer.chars().all(|c| c.is_alphanumeric() || "_-.".contains(c));
-        if is_name {
-            return Address { label: peer.into(), connect_timeout: None, passwords: Some(Vec::new()) };
-        }
-        let uri = peer.strip_prefix("postgresql://").or_else(|| peer.strip_prefix("postgres://"));
-        let Some(options) = uri.map_or_else(|| keywords(peer), uri_options) else {
-            return Address { label: "(a malformed connection string)".into(), connect_timeout: None, passwords: None };
-        };
-        let shown = options
-            .iter()
-            .filter(|(name, _)| SHOWN.contains(&name.as_str()))
-            .map(|(name, value)| format!("{name}={value}"));
-        let secret = options.iter().filter(|(name, value)| name.contains("password") && !value.is_empty());
-        let timeout = options.iter().rfind(|(name, _)| name == "connect_timeout");
-        Address {
-            label: shown.collect::<Vec<_>>().join(" "),
-            connect_timeout: timeout.and_then(|(_, seconds)| seconds.parse().ok()).filter(|&seconds| seconds > 0),
-            passwords: Some(secret.map(|(_, value)| value.clone()).collect()),
+    /// A foreign server, with its options if the role may use it.
+    pub fn of_server(name: &str, options: Option<&Options>) -> Address {
+        Address { label: name.into(), disclosure: Disclosure::Without(options.map(passwords).unwrap_or_default()) }
+    }
+
+    /// Any other text, with its options if libpq can parse it.
+    pub fn of_text(peer: &str, options: Option<&Options>) -> Address {
+        let malformed = |disclosure| Address { label: "(a malformed connection string)".into(), disclosure };
+        match options {
+            Some(options) if may_have_spilt_a_password(peer, options) => malformed(Disclosure::Nothing),
+            Some(options) => {
+                let shown = SHOWN.iter().filter_map(|name| Some(format!("{name}={}", text_of(options.get(name)?))));
+                Address {
+                    label: shown.collect::<Vec<_>>().join(" "),
+                    disclosure: Disclosure::Without(passwords(options)),
+                }
+            }
+            None if peer.chars().all(|c| c.is_alphanumeric() || "_-.".contains(c)) => {
+                Address { label: peer.into(), disclosure: Disclosure::NoSuchServer }
+            }
+            None if is_only_harmless_pairs(peer) => malformed(Disclosure::Without(Vec::new())),
+            None => malformed(Disclosure::Nothing),
         }
     }
 
     /// libpq's account of a failed connection, unless it might give a password away.
     pub fn reason(&self, detail: &str) -> String {
-        if detail.starts_with("missing \"=\"") && self.passwords.is_some() {
-            return "no foreign server has this name".into();
-        }
-        let parsed = ["connection to server", "could not translate"].iter().any(|start| detail.starts_with(start));
-        match &self.passwords {
-            Some(passwords) if parsed || passwords.is_empty() && !detail.contains("://") => {
+        match &self.disclosure {
+            Disclosure::Without(passwords) => {
                 passwords.iter().fold(detail.into(), |detail: String, password| detail.replace(password, "***"))
             }
-            _ => "it is no valid connection string (the details are withheld, as they may hold a password)".into(),
-        }
-    }
-}
-
-/// `name=value` pairs, as libpq reads them.
-fn keywords(mut text: &str) -> Option<Vec<(String, String)>> {
-    let mut options = Vec::new();
-    while !text.trim().is_empty() {
-        let (name, rest) =
-            text.split_once('=').filter(|(name, _)| name.trim().chars().all(|c| c.is_ascii_lowercase() || c == '_'))?;
-        let (quoted, mut value) = (rest.trim_start().starts_with('\''), String::new());
-        let mut chars = rest.trim_start()[usize::from(quoted)..].chars();
-        loop {
-            match chars.next() {
-                Some('\\') => value.extend(chars.next()),
-                Some(c) if if quoted { c == '\'' } else { c.is_whitespace() } => break,
-                Some(c) => value.push(c),
-                None if quoted => return None,
-                None => break,
+            Disclosure::Nothing => {
+                "it is no valid connection string (the details are withheld, as they may hold a password)".into()
             }
+            Disclosure::NoSuchServer => "no foreign server has this name".into(),
         }
-        // "user= password=x" gives the password to the user.
-        if value.contains("password") && !name.contains("password") {
-            return None;
-        }
-        options.push((name.trim().into(), value));
-        text = chars.as_str();
     }
-    Some(options)
 }
 
-/// The parts of a URI after its scheme. A password with an unescaped `@` or `/` would be taken for the host.
-fn uri_options(uri: &str) -> Option<Vec<(String, String)>> {
-    let (credentials, place) = uri.split_once('@').unwrap_or(("", uri));
-    let (place, query) = place.split_once('?').unwrap_or((place, ""));
-    let ((user, password), (host, database)) =
-        (credentials.split_once(':').unwrap_or((credentials, "")), place.split_once('/').unwrap_or((place, "")));
-    let port_is_number = |host: &str| {
-        host.rsplit(']')
-            .next()
-            .and_then(|rest| rest.split_once(':'))
-            .is_none_or(|(_, port)| port.parse::<u16>().is_ok())
+fn passwords(options: &Options) -> Vec<String> {
+    let secrets = options.given().filter(|(setting, value)| setting.is_secret && !value.is_empty());
+    secrets.map(|(_, value)| text_of(value)).collect()
+}
+
+/// Whether a slip may have made libpq take a password, or a part of one, for something that is shown.
+fn may_have_spilt_a_password(peer: &str, options: &Options) -> bool {
+    // "user= password=x" gives the password to the user.
+    let swallows_one = |value: &[u8]| {
+        let value = text_of(value);
+        options.0.iter().any(|setting| setting.is_secret && value.contains(&format!("{}=", setting.name)))
     };
-    if place.contains('@') || credentials.contains(['/', '?']) || !host.split(',').all(port_is_number) {
-        return None;
-    }
-    let parts = [("host", host), ("dbname", database), ("user", user), ("password", password)].into_iter();
-    let options = parts.chain(query.split('&').filter_map(|option| option.split_once('=')));
-    Some(options.filter(|(_, value)| !value.is_empty()).map(|(name, value)| (name.into(), value.into())).collect())
+    // In a URI, a password with an unescaped `@`, `/` or `?` ends early, and one with no host after it is a port.
+    let uri = peer.strip_prefix("postgresql://").or_else(|| peer.strip_prefix("postgres://"));
+    let is_cut_short = uri.is_some_and(|uri| {
+        let (place, query) = uri.split_once('?').unwrap_or((uri, ""));
+        let has_stray_at = place.rsplit_once('@').is_some_and(|(credentials, _)| credentials.contains(['@', '/']));
+        let query_is_credentials = !place.contains(['@', '/']) && query.contains('@');
+        let is_port = |port: &str| port.is_empty() || port.parse::<u16>().is_ok();
+        has_stray_at
+            || query_is_credentials
+            || !text_of(options.get("port").unwrap_or_default()).split(',').all(is_port)
+    });
+    is_cut_short || options.given().any(|(setting, value)| !setting.is_secret && swallows_one(value))
+}
+
+/// Whether all that libpq can object to is the name of an option, and no password is near.
+fn is_only_harmless_pairs(peer: &str) -> bool {
+    peer.split_whitespace().all(|pair| {
+        pair.split_once('=').is_some_and(|(name, _)| {
+            let is_secret = name.contains("password") || name.contains("secret");
+            name.chars().all(|c| c.is_ascii_lowercase() || c == '_') && !is_secret
+        })
+    })
 }

@@ -1,5 +1,6 @@
 //! Puts a limit on how long dblink waits to connect. A foreign server's name takes no added options.
 
+use std::ffi::{OsStr, OsString};
 use std::time::Duration;
 
 pub use implementation::Deadline;
@@ -7,44 +8,57 @@ pub use implementation::Deadline;
 /// How long to wait when neither the connection string nor `recon.peer_timeout` says less.
 pub const PATIENCE: Duration = Duration::from_secs(10);
 
+/// One of libpq's environment variables, which is put back on drop.
+pub struct Variable(&'static str, Option<OsString>);
+
+impl Variable {
+    pub fn set(name: &'static str, value: Option<&OsStr>) -> Variable {
+        let before = Variable(name, std::env::var_os(name));
+        before.assign(value);
+        before
+    }
+
+    fn assign(&self, value: Option<&OsStr>) {
+        // SAFETY: a backend has one thread, so nothing reads the environment meanwhile.
+        unsafe {
+            match value {
+                Some(value) => std::env::set_var(self.0, value),
+                None => std::env::remove_var(self.0),
+            }
+        }
+    }
+}
+
+impl Drop for Variable {
+    fn drop(&mut self) {
+        self.assign(self.1.as_deref());
+    }
+}
+
 /// Here dblink blocks in libpq, where only libpq's own timeout can end the wait.
 #[cfg(feature = "pg15")]
 mod implementation {
-    use std::ffi::OsString;
     use std::time::Duration;
 
-    const VARIABLE: &str = "PGCONNECT_TIMEOUT";
+    use super::Variable;
 
-    pub struct Deadline(Option<OsString>);
+    pub struct Deadline {
+        _timeout: Variable,
+    }
 
     impl Deadline {
         pub fn after(mut wait: Duration) -> Deadline {
-            let before = std::env::var_os(VARIABLE);
-            // SAFETY: a backend has one thread, so nothing reads the global or the environment meanwhile.
-            unsafe {
-                if pgrx::pg_sys::StatementTimeout > 0 {
-                    wait = wait.min(Duration::from_millis(pgrx::pg_sys::StatementTimeout as u64));
-                }
-                std::env::set_var(VARIABLE, wait.as_secs().max(2).to_string());
+            // SAFETY: a backend reads its own global.
+            if let milliseconds @ 1.. = unsafe { pgrx::pg_sys::StatementTimeout } {
+                wait = wait.min(Duration::from_millis(milliseconds as u64));
             }
-            Deadline(before)
+            let seconds = wait.as_secs().max(2).to_string();
+            Deadline { _timeout: Variable::set("PGCONNECT_TIMEOUT", Some(seconds.as_ref())) }
         }
 
         /// Whether it was this deadline that cancelled the statement.
         pub fn cancelled(&self) -> bool {
             false
-        }
-    }
-
-    impl Drop for Deadline {
-        fn drop(&mut self) {
-            // SAFETY: as above.
-            unsafe {
-                match &self.0 {
-                    Some(before) => std::env::set_var(VARIABLE, before),
-                    None => std::env::remove_var(VARIABLE),
-                }
-            }
         }
     }
 }
@@ -63,21 +77,35 @@ mod implementation {
         fn RegisterTimeout(id: c_int, handler: unsafe extern "C" fn()) -> c_int;
         fn enable_timeout_after(id: c_int, milliseconds: c_int);
         fn disable_timeout(id: c_int, keep_indicator: bool);
+        fn get_timeout_active(id: c_int) -> bool;
     }
 
     /// Any id from `USER_TIMEOUT` up asks for a free one.
     const ANY_FREE_ID: c_int = c_int::MAX;
 
+    /// Its place in the enum `TimeoutId`.
+    const STATEMENT_TIMEOUT: c_int = 3;
+
     static FIRED: AtomicBool = AtomicBool::new(false);
 
     /// Runs in a signal handler, whose caller then sets the latch.
     unsafe extern "C" fn fire() {
-        FIRED.store(true, SeqCst);
-        // SAFETY: these flags are made to be set from signal handlers.
-        unsafe { (pg_sys::QueryCancelPending, pg_sys::InterruptPending) = (1, 1) };
+        // SAFETY: these flags are made to be used from signal handlers. A cancel that is pending stays the user's.
+        unsafe {
+            FIRED.store(pg_sys::QueryCancelPending == 0, SeqCst);
+            (pg_sys::QueryCancelPending, pg_sys::InterruptPending) = (1, 1);
+        }
     }
 
-    pub struct Deadline(c_int);
+    fn statement_is_timed() -> bool {
+        // SAFETY: the id is one of PostgreSQL's own.
+        unsafe { get_timeout_active(STATEMENT_TIMEOUT) }
+    }
+
+    pub struct Deadline {
+        id: c_int,
+        statement_was_timed: bool,
+    }
 
     impl Deadline {
         pub fn after(wait: Duration) -> Deadline {
@@ -87,13 +115,13 @@ mod implementation {
             unsafe {
                 let id = *ID.get_or_init(|| RegisterTimeout(ANY_FREE_ID, fire));
                 enable_timeout_after(id, wait.as_millis().min(c_int::MAX as u128) as c_int);
-                Deadline(id)
+                Deadline { id, statement_was_timed: statement_is_timed() }
             }
         }
 
-        /// Whether it was this deadline that cancelled the statement.
+        /// Whether it was this deadline that cancelled the statement, and not `statement_timeout` at the same moment.
         pub fn cancelled(&self) -> bool {
-            FIRED.load(SeqCst)
+            FIRED.load(SeqCst) && statement_is_timed() == self.statement_was_timed
         }
     }
 
@@ -101,7 +129,7 @@ mod implementation {
         fn drop(&mut self) {
             // SAFETY: the id is registered. A cancel that the timer asked for too late is withdrawn.
             unsafe {
-                disable_timeout(self.0, false);
+                disable_timeout(self.id, false);
                 if self.cancelled() {
                     pg_sys::QueryCancelPending = 0;
                 }

@@ -8,14 +8,12 @@ use std::time::{Duration, Instant};
 use pgrx::pg_sys;
 use recon_core::error::Cause;
 use recon_core::{Error, Result};
-use serde::Deserialize;
 
-use super::address::Address;
-use super::connect::{Deadline, PATIENCE};
+use super::dial::Dialler;
 use crate::pg::datum::{self, Value};
 use crate::pg::error::{Thrown, reworded};
 use crate::pg::scope::{Scratch, with_settings};
-use crate::pg::spi::{Query, lookup};
+use crate::pg::spi::Query;
 use crate::report::Traffic;
 use crate::{progress, settings};
 
@@ -25,15 +23,6 @@ const RESULT_OVERHEAD: u64 = 63;
 
 /// On top of `recon.peer_timeout`, a peer gets this long for each row of its table.
 const WAIT_PER_ROW: Duration = Duration::from_micros(100);
-
-#[derive(Deserialize)]
-struct Installation {
-    /// As SQL.
-    schema: String,
-    is_busy: u32,
-    disconnect: u32,
-    is_server: bool,
-}
 
 pub struct Connection {
     /// dblink's name for it.
@@ -52,59 +41,27 @@ pub struct Connection {
 impl Connection {
     pub fn open(peer: &str) -> Result<Connection> {
         static CONNECTIONS: AtomicU64 = AtomicU64::new(0);
-        let sql = "SELECT json_build_object(
-                       'schema', extnamespace::regnamespace,
-                       'is_busy', format('%s.dblink_is_busy(text)', extnamespace::regnamespace)::regprocedure::int8,
-                       'disconnect', format('%s.dblink_disconnect(text)', extnamespace::regnamespace)::regprocedure::int8,
-                       'is_server', EXISTS (SELECT FROM pg_foreign_server WHERE srvname::text = $1))
-                   FROM pg_extension WHERE extname = 'dblink'";
-        let dblink: Installation = lookup(sql, &[Value::text(peer)]).ok_or_else(|| {
-            Cause::Prerequisite.error(
-                "the extension dblink is not installed in this database",
-                "Run CREATE EXTENSION dblink on this side.",
-            )
-        })?;
+        let dialler = Dialler::new(peer)?;
+        let dblink = &dialler.dblink;
         let [is_busy, disconnect] = [dblink.is_busy, dblink.disconnect].map(|oid| {
             let mut function = Box::<pg_sys::FmgrInfo>::default();
             // SAFETY: it fills in the struct, in the current memory context, which outlives the connection.
             unsafe { pg_sys::fmgr_info(oid.into(), &mut *function) };
             function
         });
-        let (name, address) = (
-            format!("robust_recon {}", CONNECTIONS.fetch_add(1, Ordering::Relaxed)),
-            Address::new(peer, dblink.is_server),
-        );
-        let wait = address
-            .connect_timeout
-            .map_or(settings::peer_timeout().map_or(PATIENCE, |wait| wait.min(PATIENCE)), Duration::from_secs);
-        let deadline = Deadline::after(wait);
-        let sql = format!("SELECT {}.dblink_connect($1, $2)", dblink.schema);
         // It exists before dblink connects, so that a cancel which comes just afterwards still closes it.
         let connection = Connection {
-            name,
-            schema: dblink.schema,
+            name: format!("robust_recon {}", CONNECTIONS.fetch_add(1, Ordering::Relaxed)),
+            schema: dblink.schema.clone(),
             is_busy,
             disconnect,
-            label: address.label.clone(),
+            label: dialler.address.label.clone(),
             traffic: Traffic::default(),
             sent_at: Instant::now(),
             allowance: Duration::ZERO,
             memory: Scratch::new(),
         };
-        reworded(
-            || Query::read(&sql, &[Value::text(&connection.name), Value::text(peer)]).run(),
-            |thrown| {
-                let reason = match thrown.sqlstate().as_str() {
-                    "08001" => address.reason(&thrown.detail()),
-                    _ if thrown.is_cancel() && deadline.cancelled() => format!("no answer in {} s", wait.as_secs_f64()),
-                    _ => return None,
-                };
-                Some(Cause::Unreachable.error(
-                    format!("could not connect to the peer {}: {reason}", address.label),
-                    "Give the name of a foreign server that this role has a user mapping for, or a connection string.",
-                ))
-            },
-        );
+        dialler.dial(&connection.name)?;
         Ok(connection)
     }
 

@@ -5,6 +5,10 @@
 mod address;
 mod connect;
 mod dblink;
+mod dial;
+mod failover;
+mod foreign_server;
+mod libpq;
 mod message;
 mod serve;
 
