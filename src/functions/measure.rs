@@ -23,23 +23,13 @@ fn measure(call: Call) -> Option<Datum> {
         peer.finish().map(|()| (found, description.metric))
     })
     .or_raise();
-    if let (true, Some(drift), Some(nearest)) = (found.overlap, found.drift_p99, found.nearest_p1) {
-        warning(
-            &format!(
-                "drift and the distance between distinct rows overlap: copies are up to {drift:.3e} apart, and some distinct rows only {nearest:.3e}"
-            ),
-            "No tolerance separates them. The suggested one is above the drift, so a smaller real change goes unseen.",
-        );
-    } else if found.twins == 0 && found.rows_sampled > 0 {
-        warning(
-            "no sampled remote row has a local twin with a position, so drift cannot be measured",
-            "Check that these are copies of one table.",
-        );
-    }
+    warn_of_doubts(&found);
     let details = json!({
         "metric": metric.name(),
-        "overlap": found.overlap,
+        "overlap": found.overlap.is_some(),
+        "strict_tolerance": found.strict_tolerance,
         "twins": found.twins,
+        "changed": found.changed,
         "drift_max": found.drift_max,
         "local_rows": found.local_rows,
         "remote_rows": found.remote_rows,
@@ -51,4 +41,37 @@ fn measure(call: Call) -> Option<Datum> {
             .concat();
     call.result_set().push(&row);
     None
+}
+
+fn warn_of_doubts(found: &live::Measurement) {
+    if let (Some(drift), Some(nearest)) = (found.drift_p99, found.overlap) {
+        let distances = format!("copies are up to {drift:.3e} apart, and some distinct rows only {nearest:.3e}");
+        match found.strict_tolerance {
+            None => warning(
+                &format!("drift and the distance between distinct rows overlap: {distances}"),
+                "No tolerance separates them. The suggested one is above the drift, so a smaller real change goes unseen.",
+            ),
+            Some(strict) => warning(
+                &format!("drift and the distance between distinct rows nearly overlap: {distances}"),
+                &format!(
+                    "The suggested tolerance keeps a run cheap, and a smaller real change goes unseen. A tolerance of {strict:.3e} separates them, but a run may fetch most rows."
+                ),
+            ),
+        }
+    }
+    if let Some(near) = found.far_nearer {
+        warning(
+            &format!(
+                "{near} of {} sampled rows are far nearer their copies than the rest, so what is taken for drift may be real changes",
+                found.twins
+            ),
+            "The suggested tolerance takes all of them for equal. To see the rest as changed, use one well below drift_median.",
+        );
+    }
+    if found.twins == 0 && found.rows_sampled > 0 {
+        warning(
+            "no sampled remote row has a local twin with a position near its own, so drift cannot be measured",
+            "Check that these are copies of one table.",
+        );
+    }
 }
