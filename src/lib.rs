@@ -4,6 +4,7 @@
 //! core finds the differences, and [`output`] returns them or [`repair`] writes them.
 
 mod completion;
+mod foreign;
 mod functions;
 mod log;
 mod omissions;

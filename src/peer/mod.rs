@@ -10,6 +10,7 @@ mod failover;
 mod foreign_server;
 mod libpq;
 mod message;
+mod plain;
 mod serve;
 
 use base64_simd::STANDARD_NO_PAD as BASE64;
@@ -26,6 +27,7 @@ use crate::table::{Description, Dialect, Outlines, SNAPSHOT_TRIES};
 pub use dblink::Connection;
 use message::{FILTER_SETTINGS, Opening};
 pub use message::{Opened, Request, Role};
+pub use plain::literal;
 pub use serve::serve;
 
 pub struct Peer {

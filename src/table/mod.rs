@@ -9,6 +9,7 @@ mod row_security;
 mod scan;
 mod snapshot;
 mod task;
+pub mod tree;
 
 pub use arguments::{Arguments, identifiers};
 pub use catalog::{Attribute, Leaf, Relation};

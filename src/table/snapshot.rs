@@ -12,6 +12,7 @@ use recon_core::error::Cause;
 use serde::Deserialize;
 
 use super::{Description, Relation};
+use crate::foreign::Watch;
 use crate::pg::datum::Value;
 use crate::pg::scope::{can_renew_snapshot, is_snapshot_latest, with_latest_snapshot, with_snapshot};
 use crate::pg::spi::{lookup, plan};
@@ -43,7 +44,12 @@ impl Outlines {
     /// all that the transaction has read.
     pub fn query(earlier: Option<&Outlines>) -> String {
         let list = |earlier: &Outlines| earlier.asked.iter().map(u32::to_string).collect::<Vec<_>>().join(",");
-        OUTLINES.replace("$1::", &earlier.map_or("NULL::".into(), |earlier| format!("'{{{}}}'::", list(earlier))))
+        Outlines::query_for(&earlier.map_or("NULL".into(), |earlier| format!("'{{{}}}'", list(earlier))))
+    }
+
+    /// The same, for an array of OIDs as SQL.
+    pub fn query_for(oids: &str) -> String {
+        OUTLINES.replace("$1::", &format!("{oids}::"))
     }
 
     fn here(earlier: Option<&Outlines>) -> Outlines {
@@ -115,8 +121,9 @@ pub fn with_table<T>(
         tries -= 1;
         let outcome = with_snapshot(|| {
             let description = describe(Relation::open(Some(table))?)?;
+            let watch = Watch::begin(&description)?;
             description.hold()?;
-            work.take().expect("work that has begun is not tried again")(description)
+            watch.judge(work.take().expect("work that has begun is not tried again")(description))
         });
         match outcome {
             Err(error) if error.cause == Cause::Serialization && tries > 0 && work.is_some() => {}
