@@ -5,7 +5,7 @@ from contextlib import ExitStack, closing
 from dataclasses import dataclass
 
 import pytest
-from support.checks import agree, assert_same, reconcile, written
+from support.checks import agree, assert_same, reconcile, refused, written
 from support.cluster import EXTENSION, READER, Cluster
 from support.methods import LIVE, SKETCH
 from support.real_data import Options, binary_size
@@ -94,6 +94,20 @@ def test_keyless_repairs_and_filters(sharded: Sharded) -> None:
     assert written(SKETCH.repair(sharded.pair, deletes=True, **options)) == counts
     sharded.assert_only_sketches_crossed()
     assert SKETCH.truth(sharded.pair, **options) == []
+
+
+def test_keys_are_listed_only_where_they_do_not_decide_the_shard(sharded: Sharded) -> None:
+    coordinator, totals = sharded.pair.local, {}
+    sharded.traffic()
+    for key in "id", "title":
+        coordinator.sketch(tolerance=TOLERANCE, key=key, capacity=1)
+        totals[key] = sum(sharded.traffic())
+    assert 8 * ROWS < totals["title"] - totals["id"] < 12 * ROWS
+    assert coordinator.notices == []
+    row = sharded.shards[0].value("SELECT min(part::text) FROM part")
+    sharded.shards[1].run("INSERT INTO part SELECT (%s::part).*", row)
+    with refused("21000"):
+        coordinator.sketch(tolerance=TOLERANCE, **OPTIONS)
 
 
 @only(18)
