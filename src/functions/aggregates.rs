@@ -72,7 +72,9 @@ fn add_row(call: Call) -> Option<Datum> {
             omissions.note_in(builder.origin_mut());
         }
         match &mut state.roster {
-            Some(roster) if roster.len() < room => roster.push((id, address)),
+            Some(roster) if roster.len() < room => {
+                roster.extend([id].into_iter().chain(builder.mark(&row)).map(|entry| (entry, address)))
+            }
             roster => *roster = None,
         }
     }

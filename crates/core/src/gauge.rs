@@ -33,6 +33,15 @@ impl Gauge {
         self.0.iter().map(|&counter| (counter as f64).powi(2)).sum()
     }
 
+    /// About how many rows those ids stand for. An id with many copies stands out in its counter, and counts as that
+    /// many, where [`Gauge::estimate`] has their square.
+    pub fn rows(&self) -> f64 {
+        let mut sizes = self.0.map(i64::unsigned_abs);
+        // The median is two thirds of a standard deviation, so chance keeps a counter well below this.
+        let outlier = sizes.select_nth_unstable(COUNTERS / 2).1.saturating_add(1).saturating_mul(10);
+        sizes.iter().map(|&size| if size > outlier { size as f64 } else { (size as f64).powi(2) }).sum()
+    }
+
     pub fn write(&self, out: &mut Vec<u8>) {
         self.0.iter().for_each(|&counter| put_signed(out, counter));
     }

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use crate::Result;
 use crate::live::{checksum::Checksummer, lanes::Locator};
 use crate::row::{Layout, Row};
-use crate::sketch::{Encoder, Shape};
+use crate::sketch::{Namer, Shape};
 use crate::space::Space;
 
 /// Finds a row again within one snapshot. Only rows with equal contents may share an address.
@@ -30,7 +30,7 @@ pub trait Table {
 /// The few bytes that a scan should keep of each row.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Recipe {
-    /// Its id in one layer of a sketch.
+    /// Its id in one layer of a sketch, and its mark if it has one.
     Id { shape: Shape, layer: usize },
     /// Its tolerant checksum.
     Checksum { space: Space, seed: u64 },
@@ -41,7 +41,7 @@ pub enum Recipe {
 }
 
 pub enum Summariser {
-    Id(Box<Encoder>),
+    Id(Box<Namer>),
     Checksum(Box<Checksummer>),
     Lanes(Box<Locator>),
     Address,
@@ -50,7 +50,7 @@ pub enum Summariser {
 impl Summariser {
     pub fn new(recipe: &Recipe, layout: &Layout) -> Result<Summariser> {
         Ok(match *recipe {
-            Recipe::Id { ref shape, layer } => Summariser::Id(Box::new(Encoder::new(shape.plan(layer)?))),
+            Recipe::Id { ref shape, layer } => Summariser::Id(Box::new(Namer::new(shape, layer)?)),
             Recipe::Checksum { space, seed } => {
                 Summariser::Checksum(Box::new(Checksummer::new(layout.clone(), space, seed)))
             }
@@ -63,7 +63,7 @@ impl Summariser {
     #[inline]
     pub fn summarise(&mut self, row: &Row<'_>, out: &mut Vec<u8>) {
         match self {
-            Summariser::Id(encoder) => out.extend(encoder.name(row).to_le_bytes()),
+            Summariser::Id(namer) => namer.summarise(row, out),
             Summariser::Checksum(checksummer) => checksummer.summarise(row, out),
             Summariser::Lanes(locator) => locator.summarise(row, out),
             Summariser::Address => {}

@@ -2,10 +2,11 @@
 
 use super::recover::Failure;
 use super::shape::MAX_CAPACITY;
-use super::{Layer, Shape, Sketch};
+use super::{Layer, Plan, Shape, Sketch};
 use crate::Error;
 use crate::error::Cause;
 use crate::gauge::Gauge;
+use crate::iblt::Name;
 use crate::lsh::{LEVEL_BITS, ONE_SIDED_DIMENSIONS};
 use crate::metric::Metric;
 
@@ -25,7 +26,7 @@ pub struct Diagnosis {
 
 impl Diagnosis {
     pub fn new(difference: &Sketch, finest: &Layer, rows: Option<i64>) -> Diagnosis {
-        let exact = finest.gauges.last().map_or(0.0, Gauge::estimate);
+        let exact = finest.gauges.last().map_or(0.0, Gauge::rows);
         let imbalance = difference.rows.unsigned_abs() as f64;
         Diagnosis {
             ids: Vec::new(),
@@ -36,13 +37,27 @@ impl Diagnosis {
         }
     }
 
-    /// Takes in the gauges of the next layer.
-    pub fn observe(&mut self, layer: &Layer) {
-        self.ids.extend(layer.gauges[..layer.gauges.len() - 1].iter().map(Gauge::estimate));
+    /// Takes in the gauges of the next layer, and its names if it peeled.
+    pub fn observe(&mut self, gauges: &[Gauge], names: Option<&[Name]>, plan: &Plan) {
+        // A gauge counts the copies of a row as their square, and only names show how much that comes to.
+        let counts = names.into_iter().flatten().map(|name| name.count.unsigned_abs() as f64);
+        let (rows, squares) = counts.fold((0.0, 0.0), |(rows, squares), count| (rows + count, squares + count * count));
+        let count = |gauge: &Gauge| if squares > rows { gauge.estimate() * rows / squares } else { gauge.rows() };
+        let most = self.rows.unwrap_or(f64::INFINITY);
+        let first = self.ids.len();
+        self.ids.extend(gauges[..gauges.len() - 1].iter().map(|gauge| count(gauge).min(most)));
+        if squares > rows && plan.id_level == 0 {
+            (self.ids[first], self.exact) = (rows, self.exact.min(rows));
+        }
     }
 
     pub fn explain(&self, failure: Failure, shape: &Shape) -> Error {
         let capacity = shape.capacity() as f64;
+        match failure {
+            Failure::Crowded => return too_close(shape),
+            Failure::Unnamed if shape.tolerance.is_some() => return unnamed(shape),
+            _ => {}
+        }
         let Some(tolerance) = shape.tolerance.filter(|tolerance| !tolerance.is_exact()) else {
             let fewest = self.ids.iter().copied().fold(f64::INFINITY, f64::min);
             // Noise falls as cells are added, and is gone once every row is named.
@@ -60,16 +75,12 @@ impl Diagnosis {
         let metric = shape.metric.unwrap_or(Metric::L2);
         let widened = |factor: f64| metric.from_embedded(metric.to_embedded(tolerance.get()) * factor);
         let (cause, wider, larger) = match failure {
-            Failure::Unnamed => {
-                return Cause::Drift.error(
-                    format!(
-                        "rows moved within their cells, perhaps beyond the tolerance {}, and only their table can \
-                         name them",
-                        tolerance.get()
-                    ),
-                    "Decode the remote sketch against the local table: recon.decode(remote, 'table').",
-                );
-            }
+            // Errors fall as the root of the number of sums, of which the least sketch has those of 20 rows.
+            Failure::Borderline(ratio) => (
+                format!("a pair is so near the tolerance that errors must be {ratio:.1} times smaller to settle it"),
+                Some(widened(3.0)),
+                (capacity + 20.0) * 2.0 * ratio * ratio,
+            ),
             Failure::Noisy(ratio) => (
                 format!("the errors that it leaves are {ratio:.1} times too large to prove the answer"),
                 (!crowded || !level).then(|| widened(3.0 * ratio)),
@@ -137,6 +148,43 @@ impl Diagnosis {
             ),
         )
     }
+}
+
+fn tolerance_of(shape: &Shape) -> f64 {
+    shape.tolerance.map_or(0.0, |tolerance| tolerance.get())
+}
+
+fn unnamed(shape: &Shape) -> Error {
+    Cause::Drift.error(
+        format!(
+            "rows moved by so little that only their table can tell whether they are within the tolerance {}",
+            tolerance_of(shape)
+        ),
+        "Decode the remote sketch against the local table: recon.decode(remote, 'table').",
+    )
+}
+
+fn too_close(shape: &Shape) -> Error {
+    Cause::Drift.error(
+        format!(
+            "keyless rows lie so close together that a sketch with tolerance {} cannot tell how many of them pair off",
+            tolerance_of(shape)
+        ),
+        "Use the live recon.diff() or recon.sync(), which see each row, or make the sketch with a key. A tolerance \
+         well below the distance between rows also works, if it is above their drift: recon.measure() gives both.",
+    )
+}
+
+/// For vectors that are typically `apart`, which is less than the finest `resolution`.
+pub fn too_coarse(resolution: f64, apart: f64) -> Error {
+    Cause::Drift.error(
+        format!(
+            "the vectors are only about {:e} apart, and a sketch with no tolerance sees nothing below {:e}",
+            round(apart),
+            round(resolution)
+        ),
+        "Make the sketch again with a tolerance. recon.measure() suggests one.",
+    )
 }
 
 /// A capacity under which every id that did not cancel can be an unknown, even if the gauge read a third too low.

@@ -1,6 +1,7 @@
 //! Adds rows to a sketch.
 
 use super::layer::{Layer, RECORD_SUM_BYTES, VALUE_SUM_BYTES};
+use super::region::has_marks;
 use super::{Encoder, Origin, Shape, Sketch, format};
 use crate::riblt::{Footprint, Sums, add_scaled};
 use crate::row::Row;
@@ -17,7 +18,8 @@ pub struct Builder {
 
 impl Builder {
     pub fn new(shape: Shape) -> Result<Builder> {
-        let stages = shape.plans()?.into_iter().map(|plan| (Encoder::new(plan), Staging::default())).collect();
+        let stage = |plan| (Encoder::marking(plan, has_marks(&shape)), Staging::default());
+        let stages = shape.plans()?.into_iter().map(stage).collect();
         Ok(Builder { sketch: Sketch::empty(shape), stages, unchecked: 0 })
     }
 
@@ -52,6 +54,12 @@ impl Builder {
     /// The table that the sketch says it was made from, which plays no part in its cells once they are planned.
     pub fn origin_mut(&mut self) -> &mut Option<Origin> {
         &mut self.sketch.shape.origin
+    }
+
+    /// What follows the id of the row that was last added in a [`super::Roster`], if anything.
+    #[inline]
+    pub fn mark(&self, row: &Row<'_>) -> Option<u64> {
+        self.stages[0].0.mark(row, self.sketch.shape.layout())
     }
 
     /// The sketch of the rows so far.

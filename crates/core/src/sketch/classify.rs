@@ -3,22 +3,19 @@
 use std::collections::BTreeMap;
 
 use super::pairing::{Pair, pair_up};
-use super::recover::{Attempt, Estimate, Failure, Recovered};
+use super::recover::{Attempt, Estimate, Failure, NARROW_MARGIN, Recovered, shortfall};
+use super::ruler::Ruler;
 use crate::Error;
 use crate::difference::{Change, Difference};
 use crate::metric::{Metric, Tolerance};
 use crate::row::Layout;
 use crate::space::Space;
 
-/// A pair that may be on either side of the tolerance is refused, unless the doubt is below this share of it. It is
-/// then reported, with an error that covers the doubt, since no capacity would settle a pair right at the tolerance.
-const NARROW_MARGIN: f64 = 0.02;
-
 /// `strict` says that the space's tolerance is the user's. If not, a pair differs when the remote estimate is surely
-/// nearer the remote vector than the local one is.
-pub fn classify(recovered: Recovered, layout: &Layout, space: Space, strict: bool) -> Attempt<Vec<Difference>> {
-    let Recovered { remote, local } = recovered;
-    let metric = space.metric;
+/// nearer the remote vector than the local one is. Also returns the distance below which a difference may be unseen.
+pub fn classify(recovered: Recovered, layout: &Layout, space: Space, strict: bool) -> Attempt<(Vec<Difference>, f64)> {
+    let Recovered { remote, local, mut blur, .. } = recovered;
+    let (metric, ruler) = (space.metric, Ruler(space));
     let local_error = local.iter().fold(0.0, |most, local| local.accuracy.bound.max(most));
     let local_margin = local.iter().fold(0.0, |most, local| local.accuracy.margin.max(most));
     let threshold = |remote: &Estimate| match strict {
@@ -33,6 +30,8 @@ pub fn classify(recovered: Recovered, layout: &Layout, space: Space, strict: boo
     };
     let pairs = match layout.is_keyed() {
         true => pair_by_key(&remote, &local, layout)?,
+        // Recovery has paired these off.
+        false if strict && !space.tolerance.is_exact() => Vec::new(),
         false => {
             pair_up(&remote, &local, layout, metric, |remote| threshold(remote) + remote.accuracy.margin + local_margin)
         }
@@ -51,9 +50,13 @@ pub fn classify(recovered: Recovered, layout: &Layout, space: Space, strict: boo
         // The true distance may then be on the other side of the tolerance by more than the expected error.
         if strict && excess.abs() + error < margin {
             if margin > NARROW_MARGIN * space.tolerance.get() {
-                return Err(Failure::Noisy(1.0));
+                return Err(Failure::Borderline(shortfall(margin, excess, space.tolerance.get())));
             }
             (vector, x.accuracy.expected) = (true, margin - excess);
+        }
+        if let (Some(distance), false) = (distance, vector) {
+            let errors = ruler.length(x.accuracy.expected) + ruler.length(y.accuracy.expected);
+            blur = blur.max(ruler.length(distance) + errors);
         }
         let columns = layout.differing(&a.record, &b.record);
         if !layout.is_keyed() && vector {
@@ -63,11 +66,12 @@ pub fn classify(recovered: Recovered, layout: &Layout, space: Space, strict: boo
             differences.push(Difference::Changed { remote: x.found.row, local: y.found, change, error });
         }
     }
-    let missing = |x: Estimate| Difference::Missing { remote: x.found.row, error: x.accuracy.expected };
+    let missing = |x: Estimate| Difference::Missing { remote: x.found.row, error: x.accuracy.error(ruler) };
     differences.extend(remote.into_iter().flatten().map(missing));
-    differences
-        .extend(local.into_iter().flatten().map(|y| Difference::Extra { local: y.found, error: y.accuracy.expected }));
-    Ok(differences)
+    differences.extend(
+        local.into_iter().flatten().map(|y| Difference::Extra { local: y.found, error: y.accuracy.error(ruler) }),
+    );
+    Ok((differences, if strict { space.tolerance.get() } else { ruler.distance(blur).max(space.tolerance.get()) }))
 }
 
 fn pair_by_key(remote: &[Estimate], local: &[Estimate], layout: &Layout) -> Attempt<Vec<Pair>> {

@@ -1,18 +1,14 @@
 //! Decoding: the finest layer that works.
 
-use super::advice::Diagnosis;
+use super::advice::{Diagnosis, too_coarse};
 use super::classify::classify;
 use super::recover::{Context, Failure, recover};
-use super::{Layer, Local, Plan, Sketch};
+use super::resolution::{Scale, Witnesses};
+use super::{Layer, Local, Sketch};
 use crate::Result;
 use crate::difference::Difference;
-use crate::metric::Metric;
-use crate::riblt::{Footprint, check_growth};
+use crate::riblt::check_growth;
 use crate::vector::Vector;
-
-/// A layer whose radius is this many times the length of a typical vector has nearly all rows in one cell. It would
-/// decode whatever the difference, and say nothing.
-const USELESS_RADIUS: f64 = 8.0;
 
 pub struct Decoded {
     pub differences: Vec<Difference>,
@@ -34,58 +30,61 @@ pub struct Host<'a> {
 /// Decodes a remote sketch, given the sketch of the local rows under its shape, and a way to look those rows up.
 pub fn decode(mut remote: Sketch, own: Sketch, local: &mut dyn Local, host: Host<'_>) -> Result<Decoded> {
     let rows = remote.rows.saturating_add(own.rows);
+    let scale = Scale::of(&own)?;
     remote.subtract(&own)?;
     drop(own);
-    run(remote, Some((local, rows)), host)
+    run(remote, Some((local, rows)), scale, host)
 }
 
 /// Decodes a remote sketch less a local one, without either table.
 pub fn decode_difference(difference: Sketch, host: Host<'_>) -> Result<Decoded> {
-    run(difference, None, host)
+    run(difference, None, Scale::default(), host)
 }
 
-fn run(difference: Sketch, table: Option<(&mut dyn Local, i64)>, host: Host<'_>) -> Result<Decoded> {
+fn run(difference: Sketch, table: Option<(&mut dyn Local, i64)>, mut scale: Scale, host: Host<'_>) -> Result<Decoded> {
     let (shape, plans) = (&difference.shape, difference.shape.plans()?);
     let Some(finest) = difference.layers.first() else {
         return Ok(Decoded { differences: Vec::new(), resolution: plans[0].space.tolerance.get(), layer: 0 });
     };
     let mut diagnosis = Diagnosis::new(&difference, finest, table.as_ref().map(|&(_, rows)| rows));
     let strict = shape.tolerance.is_some();
-    let mut context =
-        Context { layout: shape.layout(), table: table.map(|(local, _)| local), integers: host.integers, strict };
-    let (mut failure, mut typical) = (Failure::Overloaded, None);
+    let Host { integers, frame } = host;
+    let table = table.map(|(local, _)| local);
+    let mut context = Context { layout: shape.layout(), table, integers, strict, frame };
+    let mut failure = Failure::Overloaded;
     for (index, (layer, plan)) in difference.layers.into_iter().zip(plans).enumerate() {
         check_growth(plan.sum_cells * layer.carried.values.width())?;
-        let useless = match plan.space.metric {
-            Metric::Hamming => plan.space.tolerance.get() > USELESS_RADIUS * difference.dimensions as f64,
-            _ => typical.is_some_and(|length| plan.space.radius() > USELESS_RADIUS * length),
-        };
-        if useless && index > 0 {
-            break;
+        if !strict {
+            scale.observe(&layer, &plan);
+            if index > 0 && scale.is_surely_below(&plan, difference.dimensions) {
+                break;
+            }
         }
-        typical = typical.or_else(|| typical_length(&layer, &plan));
-        diagnosis.observe(&layer);
-        let mut recovered = recover(layer, index, plan, &mut context);
-        if let (Ok(rows), Some(frame)) = (&mut recovered, host.frame) {
-            rows.remote.iter_mut().chain(&mut rows.local).for_each(|estimate| frame(&mut estimate.found.row.vector));
-        }
-        failure = match recovered.and_then(|rows| classify(rows, shape.layout(), plan.space, strict)) {
+        let Layer { names, fine_names, gauges, carried } = layer;
+        let names = names.peel();
+        let attempt = names.as_deref().ok_or(Failure::Overloaded).and_then(|names| {
+            let recovered = recover(names, fine_names, carried, index, plan, &mut context)?;
+            let witnesses = (!strict).then(|| Witnesses::of(&recovered, plan.space));
+            Ok((classify(recovered, shape.layout(), plan.space, strict)?, witnesses))
+        });
+        failure = match attempt {
             // Extra rows need no sums, so far more of them may peel than the sketch was asked to hold.
-            Ok(differences) if differences.len() > plan.sum_cells => Failure::Overloaded,
-            Ok(differences) => {
-                return Ok(Decoded { differences, resolution: plan.space.tolerance.get(), layer: index });
+            Ok(((differences, _), _)) if differences.len() > plan.sum_cells => Failure::Overloaded,
+            Ok(((differences, resolution), witnesses)) => {
+                let table = context.table.as_deref_mut();
+                match witnesses.map(|seen| scale.blurred(seen, resolution, index, table)).transpose()?.flatten() {
+                    None => return Ok(Decoded { differences, resolution, layer: index }),
+                    Some(apart) if index == 0 && apart <= plan.space.tolerance.get() => {
+                        return Err(too_coarse(resolution, apart));
+                    }
+                    Some(_) if index > 0 => break,
+                    Some(_) => Failure::Noisy(1.0),
+                }
             }
             Err(Failure::Error(error)) => return Err(error),
             Err(failure) => failure,
         };
+        diagnosis.observe(&gauges, names.as_deref(), &plan);
     }
     Err(diagnosis.explain(failure, shape))
-}
-
-/// The length, in the embedding's norm, of the vectors that did not cancel in a layer.
-fn typical_length(layer: &Layer, plan: &Plan) -> Option<f64> {
-    let energy: f64 = layer.carried.values.cells().iter().flatten().map(|&sum| (sum as f64).powi(2)).sum();
-    let places = Footprint::new(0, plan.sum_cells).iter().len() as f64;
-    let length = (energy / places / layer.gauges[0].estimate().max(1.0)).sqrt() * plan.step;
-    (energy > 0.0).then(|| length * plan.space.slack(layer.carried.values.width()))
 }

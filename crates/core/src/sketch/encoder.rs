@@ -1,7 +1,8 @@
 //! Turns a row into what a layer holds of it, and a recovered record back into a row.
 
 use super::layer::Carried;
-use super::{Format, Plan};
+use super::region::{Axes, has_marks};
+use super::{Format, Plan, Shape};
 use crate::iblt::id_from;
 use crate::lsh::Cells;
 use crate::metric::Metric;
@@ -26,6 +27,8 @@ pub struct Encoder {
     sealed: Vec<u8>,
     sealed_hash: u64,
     placed: bool,
+    /// Kept only by an encoder that makes marks, with the radius.
+    axes: Option<(Axes, f64)>,
     pub(super) words: Vec<i32>,
     pub(super) values: Values,
 }
@@ -49,9 +52,28 @@ impl Encoder {
             sealed: Vec::new(),
             sealed_hash: 0,
             placed: false,
+            axes: None,
             words: Vec::new(),
             values: Values::default(),
         }
+    }
+
+    /// An encoder that can also say in which region a row is.
+    pub(super) fn marking(plan: Plan, marks: bool) -> Encoder {
+        Encoder { axes: marks.then(|| (Axes::default(), plan.space.radius())), ..Encoder::new(plan) }
+    }
+
+    /// The mark of the row that was last taken, if this encoder makes them.
+    #[inline]
+    pub(super) fn mark(&self, row: &Row<'_>, layout: &Layout) -> Option<u64> {
+        self.axes.map(|(axes, _)| axes.mark(layout.hashes(&row.record, 0).1))
+    }
+
+    /// The marks of all rows that have a row's other columns and lie within so many radii of it.
+    pub(super) fn marks_within(&mut self, row: &Row<'_>, layout: &Layout, radii: f64) -> Vec<u64> {
+        self.name(row);
+        let radii = if self.plan.space.metric == Metric::Hamming { 0.0 } else { radii };
+        self.axes.iter().flat_map(|(axes, _)| axes.marks_within(layout.hashes(&row.record, 0).1, radii)).collect()
     }
 
     /// The row's id.
@@ -83,6 +105,10 @@ impl Encoder {
                 }
             }
             None => row.vector.write(&mut self.sealed),
+        }
+        if let Some((axes, radius)) = &mut self.axes {
+            let of = |point| Axes::of(point, self.cells.lanes(), self.plan.space, *radius);
+            *axes = point.as_ref().map(of).unwrap_or_default();
         }
         if quantise {
             self.values.set(point.as_ref(), &self.plan);
@@ -131,6 +157,24 @@ impl Encoder {
             carried.lengths.add(footprint, &[log_length], copies)?;
         }
         carried.records.add(footprint, &self.words, copies)
+    }
+}
+
+/// Gives what a roster would hold of each row, for any layer.
+pub struct Namer {
+    encoder: Encoder,
+    layout: Layout,
+}
+
+impl Namer {
+    pub fn new(shape: &Shape, layer: usize) -> Result<Namer> {
+        Ok(Namer { encoder: Encoder::marking(shape.plan(layer)?, has_marks(shape)), layout: shape.layout().clone() })
+    }
+
+    #[inline]
+    pub fn summarise(&mut self, row: &Row<'_>, out: &mut Vec<u8>) {
+        out.extend(self.encoder.name(row).to_le_bytes());
+        out.extend(self.encoder.mark(row, &self.layout).into_iter().flat_map(u64::to_le_bytes));
     }
 }
 

@@ -2,22 +2,27 @@
 
 use ahash::AHashMap;
 
-use super::Shape;
+use super::region::is_mark;
+use super::{Plan, Shape};
 use crate::Result;
 use crate::difference::Found;
 use crate::error::reserve;
 use crate::table::{Address, Recipe, Table};
-use crate::wire::Reader;
 
 pub trait Local {
-    /// Each local row's id in a layer.
+    /// Each local row's id in a layer, followed by its mark if it has one.
     fn ids(&mut self, layer: usize) -> Result<Vec<u64>>;
 
     /// The local rows that have one of `ids` in a layer. Of a great many with one id, some may be left out.
     fn rows(&mut self, layer: usize, ids: &[u64]) -> Result<Vec<Found>>;
 }
 
-/// Each row's id in the finest layer, and its address.
+/// No decode takes more rows than this from one id.
+pub(super) fn most_rows_of_an_id(plan: &Plan) -> usize {
+    plan.room + 1024
+}
+
+/// Each row's id in the finest layer, then any mark, each with the row's address.
 pub type Roster = Vec<(u64, Address)>;
 
 /// A [`Local`] over a table.
@@ -38,7 +43,9 @@ impl<'a> Scanned<'a> {
             return roster.iter().try_for_each(|&(id, address)| visit(id, address));
         }
         let recipe = Recipe::Id { shape: self.shape.clone(), layer };
-        self.table.summarise(&recipe, &mut |summary, address| visit(Reader::new(summary).word()?, address))
+        self.table.summarise(&recipe, &mut |summary, address| {
+            summary.as_chunks().0.iter().try_for_each(|&word| visit(u64::from_le_bytes(word), address))
+        })
     }
 }
 
@@ -50,12 +57,13 @@ impl Local for Scanned<'_> {
     }
 
     fn rows(&mut self, layer: usize, ids: &[u64]) -> Result<Vec<Found>> {
-        // No decode takes more rows than this from one id.
-        let most = self.shape.plan(layer)?.room + 1024;
+        let most = most_rows_of_an_id(&self.shape.plan(layer)?);
         let mut counts: AHashMap<u64, usize> = ids.iter().map(|&id| (id, 0)).collect();
         let (mut addresses, mut found) = (Vec::new(), Vec::new());
         self.each_id(layer, |id, address| {
-            if let Some(count) = counts.get_mut(&id).filter(|count| **count < most) {
+            if !is_mark(id)
+                && let Some(count) = counts.get_mut(&id).filter(|count| **count < most)
+            {
                 *count += 1;
                 addresses.push(address);
             }

@@ -1,5 +1,6 @@
 //! Seeded tests of the core against brute force, with both sides in one process.
 
+mod close_rows;
 mod fixture;
 mod golden;
 mod hostile;

@@ -5,10 +5,17 @@
 //! 2. [`fit`]: least squares gives the values of the remaining ids.
 //! 3. [`proof`]: a row can also move inside its cell, so suspects are scored against the residual and join the
 //!    unknowns, until none can have moved as far as the tolerance.
-//! 4. [`rows`]: the values become rows, each with its error.
+//! 4. [`rows`]: the values become rows, each with its error. Keyless rows that share a cell are known less well
+//!    than their sum: see [`cells`].
+//! 5. [`matching`]: keyless rows pair off, and [`chains`] proves that no more of them can.
 
+mod cells;
+mod chains;
 mod fit;
+mod graph;
+mod matching;
 mod names;
+mod nearby;
 mod noise;
 mod proof;
 mod rows;
@@ -17,21 +24,41 @@ use std::collections::BTreeMap;
 
 use ahash::AHashSet;
 
-use super::layer::{Carried, Layer};
+use super::layer::Carried;
+use super::ruler::Ruler;
 use super::{Encoder, Local, Plan};
 use crate::Error;
 use crate::difference::Found;
+use crate::iblt::{Iblt, Name};
 use crate::riblt::Footprint;
 use crate::row::{Layout, Row};
+use crate::vector::Vector;
+
+/// A pair that may be on either side of the tolerance is refused, unless the doubt is below this share of it. It is
+/// then reported, with an error that covers the doubt, since no capacity would settle a pair right at the tolerance.
+pub const NARROW_MARGIN: f64 = 0.02;
+
+/// How many of the local rows that were named are kept as a sample of the table.
+pub const SAMPLE: usize = 32;
 
 pub enum Failure {
     /// More rows were named than the layer has room for.
     Overloaded,
     /// Errors are this many times too large for the answer to be sure.
     Noisy(f64),
-    /// A row moved inside its cell, and without the table nothing says which.
+    /// A pair is so near the tolerance that errors must be this many times smaller to settle it.
+    Borderline(f64),
+    /// Rows moved inside their cells, or may have, and without the table nothing says which.
     Unnamed,
+    /// Keyless rows lie so close that the answer turns on where in their cells they are.
+    Crowded,
     Error(Error),
+}
+
+/// How many times smaller the `margin` of a pair must be, whose estimate is `excess` beyond the tolerance. Half of that
+/// may be the estimate's own error.
+pub fn shortfall(margin: f64, excess: f64, tolerance: f64) -> f64 {
+    margin / (excess.abs() / 2.0).max(NARROW_MARGIN * tolerance)
 }
 
 impl From<Error> for Failure {
@@ -49,6 +76,20 @@ pub struct Accuracy {
     pub bound: f64,
     /// A bound on how much the error can change a distance near the tolerance.
     pub margin: f64,
+    /// Beside the errors above, which are those of noise, the length by which a row may be elsewhere in its cell.
+    pub spread: f64,
+}
+
+impl Accuracy {
+    /// By how much more than the expected error a distance near the tolerance may be wrong.
+    pub fn doubt(&self) -> f64 {
+        (self.margin - self.expected).max(0.0)
+    }
+
+    /// The error to report.
+    pub fn error(&self, ruler: Ruler) -> f64 {
+        ruler.widen(self.expected, self.spread).min(ruler.0.tolerance.get()).max(self.expected)
+    }
 }
 
 /// A row that only one side has, as far as ids tell.
@@ -56,12 +97,18 @@ pub struct Accuracy {
 pub struct Estimate {
     pub found: Found,
     pub accuracy: Accuracy,
+    /// Its id.
+    cell: u64,
 }
 
 #[derive(Default)]
 pub struct Recovered {
     pub remote: Vec<Estimate>,
     pub local: Vec<Estimate>,
+    /// With no tolerance, some local rows that drift split from their twins.
+    pub sample: Vec<Vector<'static>>,
+    /// The greatest length that rows may be apart that were taken for twins by their estimates.
+    pub blur: f64,
 }
 
 /// An id whose sum, of remote rows less local rows, is to be solved for.
@@ -74,8 +121,6 @@ struct Unknown {
     row: Row<'static>,
     /// How many embedded coordinates `row` lacks.
     dimensions: usize,
-    /// The local rows with this id, when some or all of them have a remote row in the same cell.
-    cellmates: Vec<Found>,
 }
 
 /// What is known of the local side.
@@ -86,6 +131,14 @@ pub struct Context<'a, 'b> {
     pub integers: Option<(f64, f64)>,
     /// Whether the resolution is a tolerance, which the answer must be proved against.
     pub strict: bool,
+    /// See [`super::Host::frame`].
+    pub frame: Option<&'a dyn Fn(&mut Vector<'static>)>,
+}
+
+impl Context<'_, '_> {
+    fn give_frame(&self, row: &mut Row<'static>) {
+        self.frame.iter().for_each(|frame| frame(&mut row.vector));
+    }
 }
 
 struct Recovery<'a, 'b, 'c> {
@@ -101,31 +154,51 @@ struct Recovery<'a, 'b, 'c> {
     surplus: Vec<Found>,
     /// The local rows of split pairs, by their twins' ids.
     twins: BTreeMap<u64, Found>,
+    /// Keyless, the local rows that cancelled in each named cell: those that are in it, and the twins of its rows.
+    homes: BTreeMap<u64, Vec<Found>>,
+    /// The cells of which only some local rows were fetched.
+    partial: AHashSet<u64>,
+    blur: f64,
 }
 
-pub fn recover(layer: Layer, index: usize, plan: Plan, context: &mut Context<'_, '_>) -> Attempt<Recovered> {
-    let names = layer.names.peel().ok_or(Failure::Overloaded)?;
+/// `names` are the ids that peeling the layer listed, and `fine_names` is its table of those at the tolerance.
+pub fn recover(
+    names: &[Name],
+    fine_names: Option<Iblt>,
+    carried: Carried,
+    index: usize,
+    plan: Plan,
+    context: &mut Context<'_, '_>,
+) -> Attempt<Recovered> {
+    let matches = context.strict && !context.layout.is_keyed() && !plan.space.tolerance.is_exact();
     let mut recovery = Recovery {
         context,
         plan,
         layer: index,
-        encoder: Encoder::new(plan),
-        carried: layer.carried,
+        encoder: Encoder::marking(plan, matches),
+        carried,
         named: names.iter().map(|name| name.id).collect(),
         unknowns: Vec::new(),
         surplus: Vec::new(),
         twins: BTreeMap::new(),
+        homes: BTreeMap::new(),
+        partial: AHashSet::new(),
+        blur: 0.0,
     };
-    recovery.settle(&names)?;
+    recovery.settle(names)?;
     recovery.read_records()?;
     let mut fit = recovery.fit()?;
     if recovery.reunite(&fit)? {
         fit = recovery.fit()?;
     }
     if recovery.context.strict {
-        fit = recovery.prove(fit, layer.fine_names)?;
+        fit = recovery.prove(fit, fine_names)?;
     }
-    recovery.rows(&fit)
+    let mut recovered = recovery.rows(&fit)?;
+    if matches {
+        recovery.pair_off(&mut recovered, &fit)?;
+    }
+    Ok(recovered)
 }
 
 impl Recovery<'_, '_, '_> {

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use super::cells::all_alike;
 use super::fit::Fit;
 use super::{Attempt, Estimate, Failure, Recovery, Unknown};
 use crate::difference::Found;
@@ -11,7 +12,9 @@ use crate::metric::Metric;
 use crate::riblt::check_growth;
 use crate::row::Row;
 use crate::sketch::encoder::unseal;
+use crate::sketch::local::most_rows_of_an_id;
 use crate::sketch::pairing::pair_up;
+use crate::sketch::ruler::Ruler;
 use crate::vector::Coords;
 use crate::{Error, interrupt};
 
@@ -29,8 +32,8 @@ impl Recovery<'_, '_, '_> {
             return Err(Failure::Overloaded);
         }
         let mut counts: BTreeMap<u64, i64> = names.iter().map(|name| (name.id, name.count)).collect();
-        // Only keyless rows share an id, and only a proof needs the local ones beside a missing row.
-        let crowds = self.context.strict && !self.context.layout.is_keyed() && !self.plan.space.tolerance.is_exact();
+        // Only keyless rows share an id, and the local ones beside a missing row say how well it is known.
+        let crowds = !self.context.layout.is_keyed() && !self.plan.space.tolerance.is_exact();
         let wanted = names.iter().filter(|name| name.count < 0 || crowds).map(|name| name.id);
         let mut cells = self.local_rows(&wanted.collect::<Vec<_>>())?;
         for (&id, rows) in &mut cells {
@@ -49,32 +52,42 @@ impl Recovery<'_, '_, '_> {
                         *counts.entry(twin).or_default() -= 1;
                         self.encoder.carry(&mut self.carried, id, 1)?;
                         self.encoder.carry(&mut self.carried, twin, -1)?;
-                        self.twins.insert(twin, found);
+                        self.add_twin(twin, found);
                     }
                     None => staying.push(found),
                 }
             }
             *rows = staying;
         }
-        for (id, count) in counts.into_iter().filter(|&(_, count)| count != 0) {
-            let cellmates = cells.remove(&id).unwrap_or_default();
-            let surplus = count.unsigned_abs() as usize;
-            if count > 0 || self.context.table.is_none() {
-                self.unknowns.push(Unknown { id, count, cellmates, ..Unknown::default() });
-            } else if cellmates.len() < surplus {
+        for (id, count) in counts {
+            let mut mates = cells.remove(&id).unwrap_or_default();
+            let surplus = count.min(0).unsigned_abs() as usize;
+            if count > 0 || (count < 0 && self.context.table.is_none()) {
+                self.unknowns.push(Unknown { id, count, ..Unknown::default() });
+            } else if mates.len() < surplus {
                 // Only a sketch with rows subtracted from it can ask for this.
                 return Err(Error::damaged("it takes away rows that it never held").into());
-            } else if cellmates.len() == surplus || all_alike(&cellmates) {
-                for found in cellmates.into_iter().take(surplus) {
+            } else if count == 0 || mates.len() == surplus || all_alike(&mates) {
+                for found in mates.drain(..surplus) {
                     self.encoder.load(&found.row);
                     self.encoder.carry(&mut self.carried, id, 1)?;
                     self.surplus.push(found);
                 }
             } else {
-                self.unknowns.push(Unknown { id, count, cellmates, ..Unknown::default() });
+                self.unknowns.push(Unknown { id, count, ..Unknown::default() });
+            }
+            if !mates.is_empty() {
+                self.homes.entry(id).or_default().append(&mut mates);
             }
         }
         if self.unknowns.len() > self.plan.most_unknowns() { Err(Failure::Overloaded) } else { Ok(()) }
+    }
+
+    fn add_twin(&mut self, id: u64, found: Found) {
+        if !self.context.layout.is_keyed() {
+            self.homes.entry(id).or_default().push(found.clone());
+        }
+        self.twins.insert(id, found);
     }
 
     /// The ids that drift may have given a row's twin. Leaves the row loaded.
@@ -111,6 +124,8 @@ impl Recovery<'_, '_, '_> {
             rows.into_iter().for_each(|found| cells.entry(self.encoder.name(&found.row)).or_default().push(found));
             let wanted: ahash::AHashSet<_> = ids.iter().collect();
             cells.retain(|id, _| wanted.contains(id));
+            let is_cut = |rows: &Vec<Found>| rows.len() >= most_rows_of_an_id(&self.plan);
+            self.partial.extend(cells.iter().filter(|(_, rows)| is_cut(rows)).map(|(id, _)| id));
         }
         Ok(cells)
     }
@@ -136,9 +151,13 @@ impl Recovery<'_, '_, '_> {
     /// Cancels the split pairs that the fit has shown, because fewer unknowns means smaller errors. Says if any were.
     pub(super) fn reunite(&mut self, fit: &Fit) -> Attempt<bool> {
         let space = self.plan.space;
-        let single: Vec<usize> = (0..self.unknowns.len()).filter(|&index| self.unknowns[index].count == 1).collect();
+        // The value of a row that has others in its cell holds their drift too.
+        let is_single = |unknown: &Unknown| {
+            unknown.count == 1 && (!self.context.strict || self.homes.get(&unknown.id).is_none_or(Vec::is_empty))
+        };
+        let single: Vec<usize> = (0..self.unknowns.len()).filter(|&index| is_single(&self.unknowns[index])).collect();
         let remote: Vec<Estimate> = single.iter().map(|&index| self.estimate(index, fit, None)).collect();
-        let local: Vec<Estimate> = self.surplus.iter().cloned().map(Estimate::exact).collect();
+        let local: Vec<Estimate> = self.surplus.iter().map(|found| Estimate::exact(found.clone(), 0)).collect();
         let sure = if self.context.strict { space.metric.from_embedded(space.radius() / 4.0) } else { f64::INFINITY };
         let limit = |remote: &Estimate| if remote.accuracy.bound < sure { remote.accuracy.bound } else { -1.0 };
         let mut pairs = pair_up(&remote, &local, self.context.layout, space.metric, limit);
@@ -149,16 +168,13 @@ impl Recovery<'_, '_, '_> {
             let found = found.expect("a row is in one pair at most");
             self.encoder.load(&found.row);
             self.encoder.carry(&mut self.carried, unknown.id, -1)?;
-            self.twins.insert(unknown.id, found);
             unknown.count = 0;
+            let id = unknown.id;
+            self.add_twin(id, found);
+            self.blur = self.blur.max(2.0 * Ruler(space).length(remote[pair.remote].accuracy.bound));
         }
         self.surplus = surplus.into_iter().flatten().collect();
         self.unknowns.retain(|unknown| unknown.count != 0);
         Ok(!pairs.is_empty())
     }
-}
-
-fn all_alike(rows: &[Found]) -> bool {
-    let first = rows[0].row.vector.canonical();
-    rows.iter().all(|found| found.row.vector.canonical() == first)
 }

@@ -7,6 +7,7 @@ use super::{Attempt, Failure, Recovery, Unknown};
 use crate::iblt::Iblt;
 use crate::interrupt;
 use crate::riblt::{Footprint, add_scaled};
+use crate::sketch::region::is_mark;
 
 /// Each round names all suspects that score near the best, so this many are enough to fill a table.
 const MOST_ROUNDS: usize = 128;
@@ -68,7 +69,7 @@ impl Recovery<'_, '_, '_> {
     }
 
     fn suspects(&self, mut ids: Vec<u64>) -> Vec<u64> {
-        ids.retain(|id| !self.named.contains(id));
+        ids.retain(|id| !is_mark(*id) && !self.named.contains(id));
         ids.extend(self.twins.keys());
         ids.sort_unstable();
         ids.dedup();
@@ -151,24 +152,32 @@ impl Recovery<'_, '_, '_> {
     /// `a` is its footprint, so `aᵀR / ‖P⊥ a‖²` estimates `δ`.
     fn score(&self, fit: &Fit, suspects: &[u64]) -> Attempt<Vec<Score>> {
         let unknown: AHashSet<u64> = self.unknowns.iter().map(|unknown| unknown.id).collect();
-        let (noise, radius) = (&fit.noise, self.radius());
         let (mut scores, mut sum) = (Vec::new(), Vec::new());
         for &id in suspects.iter().filter(|id| !unknown.contains(id)) {
             interrupt::check();
-            let footprint = Footprint::new(id, self.plan.sum_cells);
-            sum.clear();
-            footprint.iter().try_for_each(|(place, sign)| add_scaled(&mut sum, &fit.residual.cells()[place], sign))?;
-            let gain = fit.leverage.visibility(&footprint).max(1e-9).recip();
-            let moved = noise.norm(sum.iter().map(|&x| x as f64)) * gain;
-            // The last term keeps a footprint that the residual cannot see from passing as unmoved.
-            let reach = (moved + noise.bound_along(gain) + 16.0 * gain) / radius;
-            let significance = moved / noise.expected(gain).max(1.0);
-            scores.push(Score { id, moved: moved / radius, significance, reach });
+            scores.push(self.score_one(id, fit, &mut sum)?);
             if scores.len() == 2 * SHORTLIST * self.plan.sum_cells {
                 halve(&mut scores);
             }
         }
         Ok(scores)
+    }
+
+    #[inline]
+    fn score_one(&self, id: u64, fit: &Fit, sum: &mut Vec<i64>) -> Attempt<Score> {
+        let (noise, radius, footprint) = (&fit.noise, self.radius(), Footprint::new(id, self.plan.sum_cells));
+        sum.clear();
+        footprint.iter().try_for_each(|(place, sign)| add_scaled(sum, &fit.residual.cells()[place], sign))?;
+        let gain = fit.leverage.visibility(&footprint).max(1e-9).recip();
+        let moved = noise.norm(sum.iter().map(|&x| x as f64)) * gain;
+        // The last term keeps a footprint that the residual cannot see from passing as unmoved.
+        let reach = (moved + noise.bound_along(gain) + 16.0 * gain) / radius;
+        Ok(Score { id, moved: moved / radius, significance: moved / noise.expected(gain).max(1.0), reach })
+    }
+
+    /// How many steps the rows of an id that is no unknown may have moved in all.
+    pub(super) fn farthest_move(&self, id: u64, fit: &Fit) -> Option<f64> {
+        self.score_one(id, fit, &mut Vec::new()).ok().map(|score| score.reach * self.radius())
     }
 
     /// With no suspects to score, the residual must be too small to hold even one faintly visible move.

@@ -2,7 +2,7 @@
 
 use super::fit::Fit;
 use super::noise::{Noise, count_bound};
-use super::{Accuracy, Attempt, Estimate, Failure, Recovered, Recovery};
+use super::{Accuracy, Attempt, Estimate, Failure, Recovered, Recovery, SAMPLE};
 use crate::difference::Found;
 use crate::least_squares::solve;
 use crate::metric::Metric;
@@ -13,32 +13,32 @@ use crate::vector::Vector;
 /// Under cosine a vector gets its length back if the logarithm of it is known this well, and has unit length if not.
 const LENGTH_ACCURACY: f64 = 0.002;
 
-/// An error below this share of the radius is within every grid's margin, so it leads no farther than a neighbour.
-const NEIGHBOURLY_ERROR: f64 = 1.0 / 160.0;
-
 impl Estimate {
-    pub(super) fn exact(found: Found) -> Estimate {
-        Estimate { found, accuracy: Accuracy::default() }
+    pub(super) fn exact(found: Found, cell: u64) -> Estimate {
+        Estimate { found, accuracy: Accuracy::default(), cell }
     }
 }
 
 impl Recovery<'_, '_, '_> {
-    pub(super) fn rows(mut self, fit: &Fit) -> Attempt<Recovered> {
+    pub(super) fn rows(&mut self, fit: &Fit) -> Attempt<Recovered> {
         let worst = self.worst_error(fit);
         if worst > 1.0 {
             return Err(Failure::Noisy(worst));
         }
         let lengths = self.lengths(fit)?;
-        let mut recovered = Recovered::default();
+        let mut recovered = Recovered { blur: self.blur, ..Recovered::default() };
+        if !self.context.strict {
+            recovered.sample = self.twins.values().take(SAMPLE).map(|found| found.row.vector.clone()).collect();
+        }
         for (index, &length) in lengths.iter().enumerate() {
-            let count = self.unknowns[index].count;
-            if count < 0 && !self.unknowns[index].cellmates.is_empty() {
+            let (count, is_placed) = (self.unknowns[index].count, self.unknowns[index].dimensions > 0);
+            if count < 0 && self.context.table.is_some() {
                 self.choose(index, fit)?;
             } else if count != 0 {
-                let mut estimate = self.estimate(index, fit, length);
-                if self.context.strict && !self.context.layout.is_keyed() && self.unknowns[index].dimensions > 0 {
-                    estimate = self.confine(index, estimate)?;
-                }
+                let estimate = match is_placed && !self.context.layout.is_keyed() {
+                    true => self.confine(index, fit, length)?,
+                    false => self.estimate(index, fit, length),
+                };
                 let side = if count > 0 { &mut recovered.remote } else { &mut recovered.local };
                 side.extend(std::iter::repeat_n(estimate, count.unsigned_abs() as usize));
             }
@@ -46,39 +46,22 @@ impl Recovery<'_, '_, '_> {
         if self.context.layout.is_keyed() {
             self.moved_rows(fit, &lengths, &mut recovered)?;
         }
-        recovered.local.extend(self.surplus.into_iter().map(Estimate::exact));
+        for found in std::mem::take(&mut self.surplus) {
+            let cell = self.encoder.name(&found.row);
+            recovered.local.push(Estimate::exact(found, cell));
+        }
+        for estimate in recovered.remote.iter_mut().chain(&mut recovered.local) {
+            self.context.give_frame(&mut estimate.found.row);
+        }
         Ok(recovered)
-    }
-
-    /// Keyless rows in one cell are one unknown, so the drift of the common ones adds to its value and leaves no
-    /// residual. A value that is still in the cell is within the tolerance of them all, and so is a local row there.
-    fn confine(&mut self, index: usize, estimate: Estimate) -> Attempt<Estimate> {
-        let (unknown, space) = (&self.unknowns[index], self.plan.space);
-        let is_sharp = space.metric.to_embedded(estimate.accuracy.bound) < NEIGHBOURLY_ERROR * space.radius();
-        let cellmates = unknown.cellmates.iter().chain(self.twins.get(&unknown.id));
-        let is_checkable = if self.context.table.is_some() { cellmates.clone().next().is_some() } else { is_sharp };
-        if !is_checkable || self.encoder.name(&estimate.found.row) == unknown.id {
-            return Ok(estimate);
-        }
-        let gap = |found: &Found| space.metric.distance(&found.row.vector.coords, &estimate.found.row.vector.coords);
-        let gaps = cellmates.filter_map(|found| Some((gap(found)?, found)));
-        match gaps.min_by(|a, b| a.0.total_cmp(&b.0)) {
-            Some((gap, nearest)) => {
-                let row = Row { vector: nearest.row.vector.clone(), ..unknown.row.clone() };
-                let expected = gap.max(estimate.accuracy.expected).min(space.tolerance.get());
-                let accuracy = Accuracy { expected, bound: space.tolerance.get(), ..estimate.accuracy };
-                Ok(Estimate { found: Found { row, address: 0 }, accuracy })
-            }
-            None if self.encoder.neighbours().contains(&unknown.id) => Ok(estimate),
-            None => Err(Failure::Unnamed),
-        }
     }
 
     /// The largest error of a row that would be reported, over what is allowed.
     pub(super) fn worst_error(&self, fit: &Fit) -> f64 {
         let space = self.plan.space;
         let reported = (0..self.unknowns.len()).filter(|&index| self.unknowns[index].dimensions > 0);
-        let errors = reported.map(|index| self.accuracy(index, self.unknowns[index].dimensions, fit));
+        let errors = reported
+            .map(|index| self.accuracy(index, self.unknowns[index].dimensions, self.unknowns[index].count, fit));
         let worst =
             errors.map(|error| if self.context.strict { error.bound } else { error.expected }).fold(0.0, f64::max);
         if worst == 0.0 {
@@ -103,21 +86,24 @@ impl Recovery<'_, '_, '_> {
         let unknown = &self.unknowns[index];
         let found = Found { row: unknown.row.clone(), address: 0 };
         match unknown.dimensions {
-            0 => Estimate::exact(found),
-            dimensions => self.restore(found.row, &fit.values[index], dimensions, length, index, fit),
+            0 => Estimate::exact(found, unknown.id),
+            dimensions => self.restore(found.row, &fit.values[index], dimensions, length, index, unknown.count, fit),
         }
     }
 
-    fn restore(
+    /// The mean of `rows` rows whose sum is `steps`, with the noise of the unknown at `index`.
+    #[expect(clippy::too_many_arguments)]
+    pub(super) fn restore(
         &self,
         mut row: Row<'static>,
         steps: &[i64],
         dimensions: usize,
         length: Option<i64>,
         index: usize,
+        rows: i64,
         fit: &Fit,
     ) -> Estimate {
-        let unit = self.plan.step / if self.unknowns[index].count == 0 { 1 } else { self.unknowns[index].count } as f64;
+        let unit = self.plan.step / rows as f64;
         let position = (0..dimensions).map(|i| steps.get(i).map_or(0.0, |&x| x as f64 * unit)).collect();
         let coords = self.plan.space.restore(position, length.map_or(0.0, |length| length as f64 * unit));
         row.vector = Vector { frame: row.vector.frame, ..coords.into() };
@@ -126,12 +112,13 @@ impl Recovery<'_, '_, '_> {
             let rounded = numbers.iter().map(|x| x.round().clamp(least, greatest) + 0.0).collect();
             row.vector.coords = crate::vector::Coords::F64(rounded);
         }
-        Estimate { found: Found { row, address: 0 }, accuracy: self.accuracy(index, dimensions, fit) }
+        let accuracy = self.accuracy(index, dimensions, rows, fit);
+        Estimate { found: Found { row, address: 0 }, accuracy, cell: self.unknowns[index].id }
     }
 
-    fn accuracy(&self, index: usize, dimensions: usize, fit: &Fit) -> Accuracy {
+    pub(super) fn accuracy(&self, index: usize, dimensions: usize, rows: i64, fit: &Fit) -> Accuracy {
         let (space, step, noise) = (self.plan.space, self.plan.step, &fit.noise);
-        let gain = fit.leverage.gains[index] / (self.unknowns[index].count as f64).powi(2).max(1.0);
+        let gain = fit.leverage.gains[index] / (rows as f64).powi(2).max(1.0);
         let cautious = gain * fit.leverage.slack;
         if space.metric == Metric::Hamming {
             // A bit rounds the wrong way only under an error of a half.
@@ -139,13 +126,18 @@ impl Recovery<'_, '_, '_> {
             let expected = noise.wrong_bits(gain, step.recip()).min(bound);
             // That bound holds however the bits' errors are related, and is too loose to repair by with no proof due.
             let bound = if self.context.strict { bound } else { bound.min(count_bound(expected)) };
-            return Accuracy { expected, bound, margin: bound };
+            return Accuracy { expected, bound, margin: bound, spread: 0.0 };
         }
         let dimensions = dimensions as f64;
-        let (mut expected, rounding) = match space.metric {
+        let (mut expected, mut rounding) = match space.metric {
             Metric::L1 => (noise.expected(gain).hypot(dimensions / 4.0), dimensions),
             _ => (noise.expected(gain).hypot((dimensions / 12.0).sqrt()), dimensions.sqrt()),
         };
+        if space.metric == Metric::Cosine {
+            // A unit vector may have passed through `f32`, which is done only while that errs far less than the radius.
+            let narrowing = (f64::from(f32::EPSILON) / 4.0).min(space.radius() / 1000.0) / step;
+            (expected, rounding) = (expected.hypot(narrowing), rounding + 2.0 * narrowing);
+        }
         let (mut bound, mut along) = (noise.bound(cautious) + rounding, noise.bound_along(cautious));
         if self.context.integers.is_some() && space.metric != Metric::Cosine {
             // Rounding to integers removes an error below a half, and at worst doubles a larger one.
@@ -158,29 +150,8 @@ impl Recovery<'_, '_, '_> {
             expected: distance(expected),
             bound: distance(bound),
             margin: distance(radius + along) - distance(radius),
+            spread: 0.0,
         }
-    }
-
-    /// Picks the surplus rows of a cell: one by one, the nearest to the mean of what is still to be explained.
-    fn choose(&mut self, index: usize, fit: &Fit) -> Attempt<()> {
-        let mut choices = Vec::new();
-        for found in std::mem::take(&mut self.unknowns[index].cellmates) {
-            self.encoder.load(&found.row);
-            choices.push((self.encoder.steps(), found));
-        }
-        let mut sum = fit.values[index].clone();
-        sum.resize(self.unknowns[index].dimensions, 0);
-        for left in (1..=self.unknowns[index].count.unsigned_abs()).rev() {
-            crate::interrupt::check();
-            let gap = |steps: &[i64]| {
-                fit.noise.norm(steps.iter().zip(&sum).map(|(&x, &s)| x as f64 + s as f64 / left as f64))
-            };
-            let nearest = (0..choices.len()).min_by(|&a, &b| gap(&choices[a].0).total_cmp(&gap(&choices[b].0)));
-            let (steps, found) = choices.swap_remove(nearest.expect("a cell has more choices than surplus rows"));
-            add_scaled(&mut sum, &steps, 1)?;
-            self.surplus.push(found);
-        }
-        Ok(())
     }
 
     /// With a key, a suspect that may be beyond the tolerance is its local row, and that row plus the move.
@@ -204,7 +175,7 @@ impl Recovery<'_, '_, '_> {
             }
             add_scaled(&mut steps, &fit.values[index], 1)?;
             let length = lengths[index].zip(self.encoder.values.log_length).map(|(moved, own)| own.wrapping_add(moved));
-            let estimate = self.restore(local.row.clone(), &steps, dimensions, length, index, fit);
+            let estimate = self.restore(local.row.clone(), &steps, dimensions, length, index, 1, fit);
             let (metric, tolerance) = (self.plan.space.metric, self.plan.space.tolerance.get());
             if estimate.accuracy.bound > tolerance {
                 return Err(Failure::Noisy(
@@ -212,7 +183,7 @@ impl Recovery<'_, '_, '_> {
                 ));
             }
             recovered.remote.push(estimate);
-            recovered.local.push(Estimate::exact(local));
+            recovered.local.push(Estimate::exact(local, id));
         }
         Ok(())
     }

@@ -1,0 +1,73 @@
+//! Finds the rows that may lie near a given one, in near linear time while few of them lie close together.
+
+use std::collections::BTreeMap;
+
+use crate::metric::Metric;
+use crate::random::derive;
+use crate::row::{Layout, Row};
+use crate::vector::Coords;
+
+/// What rows must share to be a pair: a hash of the other columns, the length, the frame, and a vector with no position.
+pub type Group = (u64, usize, Vec<u8>, Option<Vec<u8>>);
+
+pub fn group(row: &Row<'_>, layout: &Layout, metric: Metric) -> Group {
+    let exact = metric.magnitude(&row.vector.coords).is_none().then(|| row.vector.canonical());
+    (layout.hashes(&row.record, 0).1, row.vector.coords.len(), row.vector.frame.to_vec(), exact)
+}
+
+pub struct Index<'a> {
+    layout: &'a Layout,
+    metric: Metric,
+    /// In the order of the first projection.
+    groups: BTreeMap<Group, Vec<(Shadow, usize)>>,
+}
+
+impl<'a> Index<'a> {
+    /// Rows are known by their place in `rows`.
+    pub fn new<'r>(rows: impl Iterator<Item = &'r Row<'static>>, layout: &'a Layout, metric: Metric) -> Index<'a> {
+        let mut groups = BTreeMap::<_, Vec<(Shadow, usize)>>::new();
+        for (index, row) in rows.enumerate() {
+            groups.entry(group(row, layout, metric)).or_default().push((shadow(&row.vector.coords, metric), index));
+        }
+        groups.values_mut().for_each(|rows| rows.sort_by(|a, b| a.0[0].total_cmp(&b.0[0])));
+        Index { layout, metric, groups }
+    }
+
+    /// The rows of a group.
+    pub fn members(&self, group: &Group) -> impl Iterator<Item = usize> + use<'_> {
+        self.groups.get(group).into_iter().flatten().map(|&(_, index)| index)
+    }
+
+    /// All rows of the group of `row` that are within `distance` of it, and some that are not.
+    pub fn around(&self, row: &Row<'_>, distance: f64) -> impl Iterator<Item = usize> + use<'_> {
+        let rows = self.groups.get(&group(row, self.layout, self.metric)).map_or(&[][..], Vec::as_slice);
+        let own = if rows.is_empty() { Shadow::default() } else { shadow(&row.vector.coords, self.metric) };
+        let reach =
+            self.metric.to_embedded(distance.max(0.0)) * 1.001 + 1e-9 * own.iter().map(|x| x.abs()).sum::<f64>();
+        let window = rows[rows.partition_point(|row| row.0[0] < own[0] - reach)..].iter();
+        window
+            .take_while(move |row| row.0[0] <= own[0] + reach)
+            .filter(move |row| own.iter().zip(row.0).all(|(a, b)| (a - b).abs() <= reach))
+            .map(|&(_, index)| index)
+    }
+}
+
+/// Four projections of a vector, none of which differs between two vectors by more than their embedded distance.
+type Shadow = [f64; 4];
+
+fn shadow(coords: &Coords<'_>, metric: Metric) -> Shadow {
+    let mut shadow = Shadow::default();
+    let Some(magnitude) = metric.magnitude(coords) else { return shadow };
+    let mut xs = coords.numbers().into_owned();
+    match metric {
+        Metric::Cosine => _ = crate::metric::normalise(&mut xs, magnitude),
+        Metric::Sphere => xs = crate::metric::on_sphere(xs[0], xs[1]).to_vec(),
+        _ => {}
+    }
+    let weight = (xs.len() as f64).sqrt().recip();
+    for (index, x) in xs.iter().enumerate() {
+        let (signs, x) = (derive(0, index as u64), x.clamp(-1e300, 1e300) * weight);
+        shadow.iter_mut().enumerate().for_each(|(axis, sum)| *sum += if signs >> axis & 1 == 1 { -x } else { x });
+    }
+    shadow
+}

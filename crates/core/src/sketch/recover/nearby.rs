@@ -1,0 +1,92 @@
+//! Looks up the local rows near some points.
+
+use ahash::AHashSet;
+
+use super::{Attempt, Failure, Recovery};
+use crate::difference::Found;
+use crate::interrupt;
+use crate::row::Row;
+use crate::sketch::index::Index;
+use crate::sketch::region::marked;
+use crate::sketch::ruler::Ruler;
+use crate::space::Embedder;
+
+/// Rows are fetched, and kept, up to about this many numbers at a time: 64 MB.
+const MOST_NUMBERS: usize = 8 << 20;
+
+/// What a row costs beside its vector, in numbers.
+const ROW_NUMBERS: usize = 32;
+
+/// A ball reaches a tolerance and two cells, unless the tolerance is past the largest radius.
+const MOST_RADII: f64 = 4.0;
+
+/// A row, and the distance around it that is to be searched.
+pub struct Ball {
+    pub centre: Row<'static>,
+    pub reach: f64,
+}
+
+/// How many rows like this one may be held.
+pub fn most_rows(row: &Row<'_>) -> usize {
+    let numbers = row.vector.coords.len() / if row.vector.coords.is_bits() { 64 } else { 1 };
+    MOST_NUMBERS / (numbers + ROW_NUMBERS + row.record.len() / 8)
+}
+
+impl Recovery<'_, '_, '_> {
+    /// Each cell that has a local row in one of `balls` and is not among `seen`, with all of its local rows. `marks`
+    /// are the table's ids and marks.
+    pub(super) fn nearby(
+        &mut self,
+        balls: &[Ball],
+        marks: &[u64],
+        seen: &AHashSet<u64>,
+    ) -> Attempt<Vec<(u64, Vec<Found>)>> {
+        let (ruler, layout) = (Ruler(self.plan.space), self.context.layout);
+        let (mut regions, mut everywhere) = (AHashSet::new(), false);
+        for ball in balls {
+            interrupt::check();
+            let radii = ruler.0.metric.to_embedded(ball.reach) / ruler.0.radius();
+            everywhere |= Embedder::new(ruler.0).is_outsized(&ball.centre.vector.coords)
+                || radii > MOST_RADII
+                || regions.len() > MOST_NUMBERS;
+            if !everywhere {
+                regions.extend(self.encoder.marks_within(&ball.centre, layout, radii));
+            }
+        }
+        let is_wanted = |mark: Option<u64>| everywhere || mark.is_none_or(|mark| regions.contains(&mark));
+        let wanted = marked(marks).filter(|&(id, mark)| is_wanted(mark) && !seen.contains(&id));
+        let mut wanted: Vec<u64> = wanted.map(|(id, _)| id).collect();
+        wanted.sort_unstable();
+
+        let index = Index::new(balls.iter().map(|ball| &ball.centre), layout, ruler.0.metric);
+        let farthest = balls.iter().fold(0.0, |farthest, ball| ball.reach.max(farthest));
+        let most = balls.iter().map(|ball| most_rows(&ball.centre)).min().unwrap_or(0).max(1);
+        let (mut cells, mut kept, mut rest) = (Vec::new(), 0, &wanted[..]);
+        while !rest.is_empty() {
+            // A batch ends where a cell does.
+            let last = rest[most.min(rest.len()) - 1];
+            let batch;
+            (batch, rest) = rest.split_at(rest.partition_point(|&id| id <= last));
+            for (id, mut rows) in self.local_rows(batch)? {
+                interrupt::check();
+                rows.iter_mut().for_each(|found| self.context.give_frame(&mut found.row));
+                // Rows that were left out are within the tolerance of those that were not.
+                let unseen = if self.partial.contains(&id) { ruler.cell() } else { 0.0 };
+                let is_near = |found: &Found| {
+                    index.around(&found.row, ruler.widen(farthest, unseen)).any(|ball| {
+                        let gap = ruler.0.metric.between(&balls[ball].centre.vector, &found.row.vector);
+                        gap.is_some_and(|gap| gap <= ruler.widen(balls[ball].reach, unseen))
+                    })
+                };
+                if rows.iter().any(is_near) {
+                    kept += rows.len();
+                    cells.push((id, rows));
+                }
+            }
+            if kept > most {
+                return Err(Failure::Crowded);
+            }
+        }
+        Ok(cells)
+    }
+}
