@@ -5,6 +5,7 @@ mod fixture;
 mod golden;
 mod hostile;
 mod live;
+mod numbers;
 mod parts;
 mod sketch;
 mod tamper;
