@@ -73,12 +73,12 @@ def _worst(runs: list[Record]) -> str:
         [
             run["input"],
             f"{METRICS[run['metric']]}, {run['dimensions']}",
-            "yes" if run["keyed"] else "no",
+            *("yes" if run[fact] else "no" for fact in ("keyed", "table")),
             *(run[count] for count in counts),
         ]
         for run in runs
     )
-    return _table(["input", "metric, dimensions", "key", *counts], rows)
+    return _table(["input", "metric, dimensions", "key", "table", *counts], rows)
 
 
 def _misses(runs: list[Record]) -> str:

@@ -6,7 +6,7 @@ use recon_core::live::Settings;
 use recon_core::memory::{Rows, Run};
 use recon_core::metric::Metric;
 use recon_core::row::{Class, Column, Layout, Row, put_field};
-use recon_core::sketch::{Decoded, Origin, Shape, Sketch};
+use recon_core::sketch::{Decoded, Host, Origin, Shape, Sketch, decode_difference};
 use recon_core::space::Space;
 
 use crate::data::{Point, Twins, distance};
@@ -98,6 +98,12 @@ impl Tables {
 
     pub fn decode(&self, sketch: &Sketch) -> Result<Decoded> {
         self.side(&self.local).decode(sketch)
+    }
+
+    /// Decodes the remote sketch less the local one, without either table.
+    pub fn decode_difference(&self, mut sketch: Sketch) -> Result<Decoded> {
+        sketch.subtract(&self.side(&self.local).sketch(&sketch.shape)?)?;
+        decode_difference(sketch, Host::default())
     }
 
     pub fn live(&self, tolerance: f64, seed: u64) -> Run {

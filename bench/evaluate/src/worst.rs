@@ -1,8 +1,10 @@
 //! Inputs built to make a sketch with a tolerance answer wrongly, and a judge that holds it to its promise.
 
+use recon_core::Result;
 use recon_core::difference::Difference;
 use recon_core::metric::Metric;
 use recon_core::row::Row;
+use recon_core::sketch::Decoded;
 use serde::Serialize;
 
 use crate::data::{Point, Sampler, Twins, distance, point};
@@ -75,7 +77,10 @@ impl<'a> Judge<'a> {
 
     /// Decodes a sketch under one seed, counts the verdict, and returns what was decoded.
     pub fn try_sketch(&self, capacity: usize, seed: u64, verdicts: &mut Verdicts) -> Option<Vec<Difference>> {
-        let decoded = self.tables.decode(&self.tables.sketch(Some(self.tolerance), capacity, seed));
+        self.count(self.tables.decode(&self.tables.sketch(Some(self.tolerance), capacity, seed)), verdicts)
+    }
+
+    fn count(&self, decoded: Result<Decoded>, verdicts: &mut Verdicts) -> Option<Vec<Difference>> {
         let differences = decoded.ok().map(|decoded| decoded.differences);
         *match &differences {
             None => &mut verdicts.refused,
@@ -146,6 +151,19 @@ impl Forge {
         self
     }
 
+    /// Groups of rows on a line along the first axis, each with its number of copies and its remote and local place.
+    fn line(mut self, groups: &[(usize, f64, f64)]) -> Forge {
+        let start = self.sampler.fresh().numbers().into_owned();
+        let at = |place: f64| {
+            let mut numbers = start.clone();
+            numbers[0] += place * self.tolerance;
+            point(self.sampler.metric, numbers)
+        };
+        let twins = groups.iter().flat_map(|&(copies, remote, local)| vec![(at(remote), at(local)); copies]);
+        self.twins.extend(twins.collect::<Vec<_>>());
+        self
+    }
+
     fn tables(self, keyed: bool) -> (Tables, f64) {
         let tables = Tables::keyless(self.sampler.metric, self.twins, self.missing, Vec::new());
         (if keyed { tables.keyed() } else { tables }, self.tolerance)
@@ -156,6 +174,8 @@ impl Forge {
 pub struct Attack {
     pub input: &'static str,
     pub keyed: bool,
+    /// Whether it was decoded against the local table, and not as a difference of sketches.
+    pub table: bool,
     pub metric: Metric,
     pub dimensions: usize,
     #[serde(flatten)]
@@ -169,7 +189,14 @@ const BEYOND: &str = "every difference just beyond the tolerance";
 const AROUND: &str = "moves of 0.7 and 1.3 tolerances under heavy drift";
 const CLOSE: &str = "missing rows near each other under heavy drift";
 
-const INPUTS: [Input; 12] = [
+const ONE_MORE: Input = ("one more of 50 copies that drift alike", false, Metric::L2, 2, |forge, x| {
+    forge.crowd(50, 0.1 * x).missing(2, 100.0)
+});
+const STRAY: Input = ("one of 20 drifting copies moves by 1.1 to 5 tolerances", false, Metric::L2, 2, |forge, x| {
+    forge.line(&[(19, 0.0, 0.01), (1, 0.0, 0.9 - 5.0 * x)])
+});
+
+const INPUTS: [Input; 14] = [
     (BEYOND, true, Metric::L2, 2, |forge, x| forge.moved(20, 0.001 * x).moved(10, 1.01)),
     (BEYOND, false, Metric::L2, 20, |forge, _| forge.moved(5, 1.001)),
     (BEYOND, false, Metric::L1, 20, |forge, _| forge.moved(5, 1.001)),
@@ -185,23 +212,38 @@ const INPUTS: [Input; 12] = [
         forge.moved(16, 0.6 * x).missing(5, 100.0)
     }),
     (CLOSE, false, Metric::L2, 2, |forge, x| forge.moved(40, 0.16 * x).missing(3, 0.8).missing(2, 2.1)),
-    ("one more of 50 copies that drift alike", false, Metric::L2, 2, |forge, x| {
-        forge.crowd(50, 0.1 * x).missing(2, 100.0)
+    ONE_MORE,
+    STRAY,
+    ("a row is nearer another's twin than its own", false, Metric::L2, 2, |forge, x| {
+        forge.line(&[0.0, 0.7].map(|place| (1, place, place + 0.7 - 0.1 * x)))
     }),
+];
+
+const WITHOUT_TABLE: [Input; 2] = [
+    ("one more of 50 copies that drift alike, beside other drift", false, Metric::L2, 2, |forge, x| {
+        forge.moved(40, 0.01).crowd(50, 0.03 * x.powi(4)).missing(2, 100.0)
+    }),
+    STRAY,
 ];
 
 /// A wrong answer is likeliest just short of a refusal, so each input is tried with its drift scaled by each of these.
 const SCALES: [f64; 5] = [0.4, 0.6, 0.8, 1.0, 1.25];
 
 pub fn attack(seeds: u64) -> Vec<Attack> {
-    let run = |(input, keyed, metric, dimensions, build): Input| {
+    let run = |(input, keyed, metric, dimensions, build): Input, table: bool| {
         let mut verdicts = Verdicts::default();
         for (first, scale) in (0..).zip(SCALES) {
             let (tables, tolerance) = build(Forge::new(metric, dimensions, first), scale).tables(keyed);
             let judge = Judge::new(&tables, tolerance);
-            (first..seeds).step_by(SCALES.len()).for_each(|seed| drop(judge.try_sketch(CAPACITY, seed, &mut verdicts)));
+            for seed in (first..seeds).step_by(SCALES.len()) {
+                let sketch = tables.sketch(Some(tolerance), CAPACITY, seed);
+                judge.count(
+                    if table { tables.decode(&sketch) } else { tables.decode_difference(sketch) },
+                    &mut verdicts,
+                );
+            }
         }
-        Attack { input, keyed, metric, dimensions, verdicts }
+        Attack { input, keyed, table, metric, dimensions, verdicts }
     };
-    INPUTS.map(run).into()
+    INPUTS.map(|input| run(input, true)).into_iter().chain(WITHOUT_TABLE.map(|input| run(input, false))).collect()
 }
