@@ -140,6 +140,15 @@ def test_a_type_that_the_server_does_not_declare(pair: Pair, method: Method) -> 
     mend(method, pair, key="id")
 
 
+@only(18)
+def test_a_key_that_cannot_be_sent(pair: Pair, method: Method) -> None:
+    pair.run("CREATE EXTENSION citext")
+    ours = "(1, 'a', 0), (2, 'b', 0), (11, 'c', 0), (12, 'd', 0)"
+    theirs = "(1, 'a', 1), (11, 'c', 0), (12, 'd', 0)"
+    arrange(pair, ours=ours, theirs=theirs, columns="id int, name citext, n int")
+    assert written(mend(method, pair, key="name")) == Counts(0, 1, 1)
+
+
 def test_rows_that_row_security_hides(pair: Pair, method: Method) -> None:
     arrange(pair, front="partition")
     pair.run(f"GRANT ALL ON items TO {WRITER}, {READER}")

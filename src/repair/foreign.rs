@@ -69,14 +69,14 @@ impl Writer<'_> {
         let operators: Vec<_> = self.columns.iter().map(|column| equality(column)).collect();
         let mut done = Counts::default();
         for row in &deletes {
-            done.deleted += self.write_row(&format!("DELETE FROM {}", self.table), row, &operators);
+            done.deleted += self.write_row(&format!("DELETE FROM {}", self.table), &[], row, &operators);
         }
         for (columns, &group) in &self.stage.groups {
             for row in updates.iter().filter(|row| row.group == group) {
                 let set =
                     |&index: &usize| format!("{} = {}", quote(&self.columns[index].name), self.constant(row, index));
                 let set = columns.iter().map(set).collect::<Vec<_>>().join(", ");
-                done.updated += self.write_row(&format!("UPDATE {} SET {set}", self.table), row, &operators);
+                done.updated += self.write_row(&format!("UPDATE {} SET {set}", self.table), columns, row, &operators);
             }
         }
         if let Some(sql) = self.insert() {
@@ -136,51 +136,65 @@ impl Writer<'_> {
         format!("{}::{}", row.values[index].as_deref().unwrap_or("NULL"), self.columns[index].base_type().sql())
     }
 
-    /// Runs an UPDATE or a DELETE, which lacks its WHERE, on one row.
-    fn write_row(&self, command: &str, row: &Literals, operators: &[Option<String>]) -> u64 {
+    /// Runs an UPDATE of the columns `written`, or a DELETE, on one row. The command lacks its WHERE.
+    fn write_row(&self, command: &str, written: &[usize], row: &Literals, operators: &[Option<String>]) -> u64 {
         crate::pg::check_for_interrupts();
         let description = self.scanner.description;
-        let same = |index: usize| match (&row.values[index], &operators[index]) {
-            (None, _) => format!("{} IS NULL", self.column(index)),
-            (_, Some(equals)) => format!("{} {equals} {}", self.column(index), self.constant(row, index)),
-            _ => format!(
-                "{}::pg_catalog.text {EQUALS} {}::pg_catalog.text",
-                self.column(index),
-                self.constant(row, index)
-            ),
-        };
-        let (alias, filter) = (&description.alias, description.condition());
-        let (finds, exactly, places) = match (&row.table, &row.place) {
-            (Some(table), Some(place)) => {
-                // Only the types that every server has can be sent.
-                let sent = |&index: &usize| {
-                    operators[index].is_some()
-                        && self.columns[index].base_type().oid.to_u32() < pg_sys::FirstGenbkiObjectId
-                };
-                let place = format!("{place}::pg_catalog.tid");
-                let mut conditions = vec![format!("{alias}.ctid {EQUALS} {place}")];
-                conditions.extend((0..description.layout().columns().count()).filter(sent).map(same));
-                let exactly = format!("{alias}.tableoid {EQUALS} {table}::pg_catalog.oid");
-                (conditions.join(" AND "), exactly, Some(format!("SELECT {place}")))
-            }
-            _ => {
-                let key = (0..self.keys()).map(same).collect::<Vec<_>>().join(" AND ");
-                let places = self.places_where(&key);
-                (key, filter, places)
+        let same = |index: usize| {
+            let (own, constant) = (self.column(index), self.constant(row, index));
+            match (&row.values[index], &operators[index]) {
+                (None, _) => format!("{own} IS NULL"),
+                (_, Some(equals)) => format!("{own} {equals} {constant}"),
+                _ => format!("{own}::pg_catalog.text {EQUALS} {constant}::pg_catalog.text"),
             }
         };
-        let (narrow, wide) = (format!("{command} WHERE {finds} AND {exactly}"), format!("{command} WHERE {finds}"));
-        let sql = match () {
-            _ if is_sent_whole(&narrow) => narrow,
-            _ if is_sent_whole(&wide)
-                && self.select::<bool>("true", &format!("{} WHERE {finds}", self.table)).len() == 1 =>
-            {
-                wide
-            }
-            _ if self.are_unique(places) => narrow,
-            _ => self.refuse(),
+        let alias = &description.alias;
+        // Of the rows at a place, the other columns tell which. Only the types that every server has can be sent.
+        let at = |place: &str| {
+            let sent = |index: &usize| {
+                let built_in = self.columns[*index].base_type().oid.to_u32() < pg_sys::FirstGenbkiObjectId;
+                built_in
+                    && operators[*index].is_some()
+                    && !written.contains(index)
+                    && !self.stage.facts[*index].generated
+            };
+            let others = (0..description.layout().columns().count()).filter(sent).map(same);
+            others
+                .fold(format!("{alias}.ctid {EQUALS} {place}::pg_catalog.tid"), |all, next| format!("{all} AND {next}"))
         };
-        match Query::write(&sql, &[]).run() {
+        // `finds` may pass other rows too, and with `exactly` it does not.
+        let (finds, exactly) = match (&row.table, &row.place) {
+            (Some(table), Some(place)) => (at(place), format!("{alias}.tableoid {EQUALS} {table}::pg_catalog.oid")),
+            _ => ((0..self.keys()).map(same).collect::<Vec<_>>().join(" AND "), description.condition()),
+        };
+        let narrow = format!("{finds} AND {exactly}");
+        let whole = |condition: &str| is_sent_whole(&format!("{command} WHERE {condition}"));
+        let one =
+            |condition: &str| self.select::<bool>("true", &format!("{} WHERE {condition}", self.table)).len() == 1;
+        let by_place = || {
+            let places = row.place.as_ref().map(|place| format!("SELECT {place}::pg_catalog.tid"));
+            self.are_unique(places.or_else(|| self.places_where(&finds)))
+        };
+        let instead_of_key = || {
+            let place = format!("pg_catalog.quote_literal({alias}.ctid)");
+            let readable = description.relation.kind != 'v' && description.relation.readable;
+            let source = format!("{} WHERE {narrow}", self.table);
+            let places = match readable.then(|| attempt(|| self.select::<String>(&place, &source)))? {
+                Err(thrown) if thrown.sqlstate() == UNDEFINED_COLUMN => return None,
+                outcome => outcome.unwrap_or_else(|thrown| thrown.rethrow()),
+            };
+            Some(at(places.first()?)).filter(|at| whole(at) && one(at) && one(&format!("{at} AND {narrow}")))
+        };
+        let condition = if whole(&narrow) {
+            narrow.clone()
+        } else if whole(&finds) && one(&finds) {
+            finds.clone()
+        } else if by_place() {
+            narrow.clone()
+        } else {
+            instead_of_key().unwrap_or_else(|| self.refuse())
+        };
+        match Query::write(&format!("{command} WHERE {condition}"), &[]).run() {
             rows @ (0 | 1) => rows,
             _ => self.refuse(),
         }
