@@ -59,7 +59,7 @@ impl Builder {
     /// What follows the id of the row that was last added in a [`super::Roster`], if anything.
     #[inline]
     pub fn mark(&self, row: &Row<'_>) -> Option<u64> {
-        self.stages[0].0.mark(row, self.sketch.shape.layout())
+        self.stages[0].0.site(row, self.sketch.shape.layout()).map(|site| site.mark())
     }
 
     /// The sketch of the rows so far.

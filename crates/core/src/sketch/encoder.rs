@@ -1,7 +1,7 @@
 //! Turns a row into what a layer holds of it, and a recovered record back into a row.
 
 use super::layer::Carried;
-use super::region::{Axes, has_marks};
+use super::region::{Axes, Detail, Site, has_marks};
 use super::{Format, Plan, Shape};
 use crate::iblt::id_from;
 use crate::lsh::Cells;
@@ -63,17 +63,13 @@ impl Encoder {
         Encoder { axes: marks.then(|| (Axes::default(), plan.space.radius())), ..Encoder::new(plan) }
     }
 
-    /// The mark of the row that was last taken, if this encoder makes them.
+    /// The site of the row that was last taken, if this encoder makes marks.
     #[inline]
-    pub(super) fn mark(&self, row: &Row<'_>, layout: &Layout) -> Option<u64> {
-        self.axes.map(|(axes, _)| axes.mark(layout.hashes(&row.record, 0).1))
-    }
-
-    /// The marks of all rows that have a row's other columns and lie within so many radii of it.
-    pub(super) fn marks_within(&mut self, row: &Row<'_>, layout: &Layout, radii: f64) -> Vec<u64> {
-        self.name(row);
-        let radii = if self.plan.space.metric == Metric::Hamming { 0.0 } else { radii };
-        self.axes.iter().flat_map(|(axes, _)| axes.marks_within(layout.hashes(&row.record, 0).1, radii)).collect()
+    pub(super) fn site(&self, row: &Row<'_>, layout: &Layout) -> Option<Site> {
+        let (axes, radius) = self.axes?;
+        let detail =
+            if self.placed { Detail::of(&row.vector.coords, self.cells.lanes(), radius) } else { Detail::None };
+        Some(Site { group: layout.hashes(&row.record, 0).1, axes, detail })
     }
 
     /// The row's id.
@@ -174,7 +170,7 @@ impl Namer {
     #[inline]
     pub fn summarise(&mut self, row: &Row<'_>, out: &mut Vec<u8>) {
         out.extend(self.encoder.name(row).to_le_bytes());
-        out.extend(self.encoder.mark(row, &self.layout).into_iter().flat_map(u64::to_le_bytes));
+        out.extend(self.encoder.site(row, &self.layout).into_iter().flat_map(|site| site.mark().to_le_bytes()));
     }
 }
 

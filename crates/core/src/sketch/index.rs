@@ -57,7 +57,8 @@ type Shadow = [f64; 4];
 
 fn shadow(coords: &Coords<'_>, metric: Metric) -> Shadow {
     let mut shadow = Shadow::default();
-    let Some(magnitude) = metric.magnitude(coords) else { return shadow };
+    // Bit strings lie too close in any projection for it to be of use.
+    let Some(magnitude) = metric.magnitude(coords).filter(|_| metric != Metric::Hamming) else { return shadow };
     let mut xs = coords.numbers().into_owned();
     match metric {
         Metric::Cosine => _ = crate::metric::normalise(&mut xs, magnitude),
@@ -65,9 +66,14 @@ fn shadow(coords: &Coords<'_>, metric: Metric) -> Shadow {
         _ => {}
     }
     let weight = (xs.len() as f64).sqrt().recip();
-    for (index, x) in xs.iter().enumerate() {
-        let (signs, x) = (derive(0, index as u64), x.clamp(-1e300, 1e300) * weight);
-        shadow.iter_mut().enumerate().for_each(|(axis, sum)| *sum += if signs >> axis & 1 == 1 { -x } else { x });
+    for (index, xs) in xs.chunks(16).enumerate() {
+        let mut signs = derive(0, index as u64);
+        for x in xs.iter().map(|x| x.clamp(-1e300, 1e300) * weight) {
+            for sum in &mut shadow {
+                *sum += f64::from_bits(x.to_bits() ^ signs << 63);
+                signs >>= 1;
+            }
+        }
     }
     shadow
 }

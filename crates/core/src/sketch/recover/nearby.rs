@@ -7,7 +7,7 @@ use crate::difference::Found;
 use crate::interrupt;
 use crate::row::Row;
 use crate::sketch::index::Index;
-use crate::sketch::region::marked;
+use crate::sketch::region::{Search, marked};
 use crate::sketch::ruler::Ruler;
 use crate::space::Embedder;
 
@@ -16,6 +16,9 @@ const MOST_NUMBERS: usize = 8 << 20;
 
 /// What a row costs beside its vector, in numbers.
 const ROW_NUMBERS: usize = 32;
+
+/// A search takes about a kilobyte for each.
+const MOST_BALLS: usize = 1 << 16;
 
 /// A ball reaches a tolerance and two cells, unless the tolerance is past the largest radius.
 const MOST_RADII: f64 = 4.0;
@@ -42,18 +45,20 @@ impl Recovery<'_, '_, '_> {
         seen: &AHashSet<u64>,
     ) -> Attempt<Vec<(u64, Vec<Found>)>> {
         let (ruler, layout) = (Ruler(self.plan.space), self.context.layout);
-        let (mut regions, mut everywhere) = (AHashSet::new(), false);
+        let (mut search, mut everywhere) = (Search::default(), balls.len() > MOST_BALLS);
         for ball in balls {
             interrupt::check();
-            let radii = ruler.0.metric.to_embedded(ball.reach) / ruler.0.radius();
             everywhere |= Embedder::new(ruler.0).is_outsized(&ball.centre.vector.coords)
-                || radii > MOST_RADII
-                || regions.len() > MOST_NUMBERS;
+                || ruler.0.metric.to_embedded(ball.reach) > MOST_RADII * ruler.0.radius();
             if !everywhere {
-                regions.extend(self.encoder.marks_within(&ball.centre, layout, radii));
+                self.encoder.name(&ball.centre);
+                self.encoder.site(&ball.centre, layout).iter().for_each(|site| search.add(site, ball.reach, ruler.0));
             }
         }
-        let is_wanted = |mark: Option<u64>| everywhere || mark.is_none_or(|mark| regions.contains(&mark));
+        let is_wanted = |mark: Option<u64>| {
+            interrupt::check();
+            everywhere || mark.is_none_or(|mark| search.admits(mark))
+        };
         let wanted = marked(marks).filter(|&(id, mark)| is_wanted(mark) && !seen.contains(&id));
         let mut wanted: Vec<u64> = wanted.map(|(id, _)| id).collect();
         wanted.sort_unstable();
