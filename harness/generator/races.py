@@ -56,10 +56,10 @@ def _reload(table: str) -> str:
 
 def _unless_refused(*statements: str) -> str:
     blocks = (
-        f"BEGIN {statement}; EXCEPTION WHEN integrity_constraint_violation THEN NULL; END;"
+        f"\nBEGIN {statement};\nEXCEPTION WHEN integrity_constraint_violation THEN NULL; END;"
         for statement in statements
     )
-    return f"SET CONSTRAINTS ALL IMMEDIATE; DO $do$ BEGIN {' '.join(blocks)} END $do$"
+    return f"SET CONSTRAINTS ALL IMMEDIATE; DO $do$ BEGIN {''.join(blocks)}\nEND $do$"
 
 
 RACES = {

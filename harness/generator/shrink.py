@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import islice
 
 from harness.generator import trial
 from harness.generator.rig import Rig
 from harness.generator.traits import PLAIN, Traits, settle
 from harness.generator.trial import Verdict
 
-_ROW_TRIALS = 40
+_ROW_TRIALS = 60
 """Bounds the time spent on a case that needs most of its many rows."""
 
 
@@ -34,10 +35,10 @@ def shrink(rig: Rig, verdict: Verdict, rows: bool = True) -> Verdict:
 
     simplify()
     if rows:
-        for _, chunk in zip(range(_ROW_TRIALS), _chunks(verdict.traits.rows), strict=False):
+        left = (c for c in _chunks(verdict.traits.rows) if set(c) & set(verdict.traits.rows))
+        for chunk in islice(left, _ROW_TRIALS):
             kept = tuple(number for number in verdict.traits.rows if number not in chunk)
-            if kept != verdict.traits.rows:
-                adopt(replace(verdict.traits, rows=kept))
+            adopt(replace(verdict.traits, rows=kept))
         simplify()
     return verdict
 
