@@ -39,7 +39,9 @@ def for_comparing(case: Case, plan: Plan, raced: bool) -> Excuses:
     race = RACES[t.race] if raced and t.race else None
     if race and not race.writes:
         yield "40001", "the snapshot is older than the table"
-    if race and race.replaces_table and not t.storage(t.race_side).elsewhere:
+    # A regclass is looked up before the call can wait for the table.
+    named_too_early = t.race_timing == "pending" and not t.storage(t.race_side).elsewhere
+    if race and race.replaces_table and named_too_early:
         yield "42P01", "the table that was named is gone"
 
 
