@@ -1,5 +1,6 @@
 """The errors that a case justifies. Any other error is a finding."""
 
+import re
 from collections import Counter
 from collections.abc import Iterator
 
@@ -68,8 +69,9 @@ def for_repairing(oracle: Oracle, plan: Plan, before: State) -> Excuses:
     updates = [write for write in plan.writes if write.old and write.new]
     if t.sequence == "always" and any("ticket" in write.columns for write in updates):
         yield "428C9", "an identity that is GENERATED ALWAYS cannot be updated"
-    if t.storage("local").surface == "shards" and any("zone" in w.columns for w in updates):
-        yield "23514", "postgres_fdw moves no row between shards"
+    yield from _postgres_fdw(case, plan)
+    if _tree_alters(oracle, plan, before):
+        yield "55000", "a foreign key's action would change rows that should stay"
     # postgres_fdw reads and writes in a REPEATABLE READ transaction too.
     if t.race_timing == "earlier" or t.storage("local").elsewhere:
         if plan.overtaken:
@@ -78,6 +80,27 @@ def for_repairing(oracle: Oracle, plan: Plan, before: State) -> Excuses:
             yield "40001", "a row was written since the snapshot"
     yield from _unique(oracle, plan, updates)
     yield from ((code, why) for why in _foreign_keys(oracle, plan, before) for code in _FOREIGN_KEY)
+
+
+def _postgres_fdw(case: Case, plan: Plan) -> Excuses:
+    t, storage = case.traits, case.traits.storage("local")
+    rewrites = [write for write in plan.writes if write.old]
+    if storage.surface == "shards" and any("zone" in write.columns for write in rewrites):
+        yield "0A000", "postgres_fdw moves no row between shards"
+    if storage.surface == "foreign" and storage.partitioned and rewrites:
+        # It names a row by a ctid, which partitions share, unless it can send the whole command.
+        types = " ".join(kind.local for kind in case.columns.values())
+        of_extensions = re.search("citext|geometry|geography|vec", types)
+        if not case.key or "COLLATE" in types or (of_extensions and not t.ships_extensions):
+            yield "0A000", "postgres_fdw cannot name the row"
+
+
+def _tree_alters(oracle: Oracle, plan: Plan, before: State) -> bool:
+    t = oracle.case.traits
+    if not t.tree or {t.tree_deletes, t.tree_updates} <= set(_REFUSING):
+        return False
+    # With rules, the first statement's actions meet the rows as they were.
+    return _tree_acts(oracle, plan, plan.result + (before.base if t.rules else []))
 
 
 def _unique(oracle: Oracle, plan: Plan, updates: list[Write]) -> Excuses:

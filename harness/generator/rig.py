@@ -122,11 +122,11 @@ class Rig:
 
     def _link_to_shard(self, side: str) -> None:
         port = self._servers[f"{side}_shard"].port
-        self._servers[side].psql(
-            f"""ALTER DATABASE {side} SET app.tenant = '{TENANT}';
-            CREATE SERVER shard FOREIGN DATA WRAPPER postgres_fdw
-                OPTIONS (host '{HOST}', port '{port}', dbname '{side}_shard');
-            CREATE USER MAPPING FOR PUBLIC SERVER shard
-                OPTIONS (user '{SHARD_ROLE}', password '{PASSWORD}')""",
-            dbname=side,
-        )
+        shipped = f", extensions 'citext, {'postgis' if self.major == 15 else 'vector'}'"
+        script = f"ALTER DATABASE {side} SET app.tenant = '{TENANT}';"
+        for name, options in ("shard", ""), ("shard_with_extensions", shipped):
+            script += f"""CREATE SERVER {name} FOREIGN DATA WRAPPER postgres_fdw
+                    OPTIONS (host '{HOST}', port '{port}', dbname '{side}_shard'{options});
+                CREATE USER MAPPING FOR PUBLIC SERVER {name}
+                    OPTIONS (user '{SHARD_ROLE}', password '{PASSWORD}');"""
+        self._servers[side].psql(script, dbname=side)

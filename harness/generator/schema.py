@@ -135,18 +135,19 @@ def child_default(case: Case) -> Row:
 def _surface(case: Case, side: str) -> Iterator[str]:
     t, storage = case.traits, case.traits.storage(side)
     columns = ", ".join(f"{name} {getattr(kind, side)}" for name, kind in case.columns.items())
+    server = "shard_with_extensions" if t.ships_extensions else "shard"
     if storage.surface == "view":
         where = "" if storage.zones == ZONES else f" WHERE zone IN {storage.zones}"
         yield f"CREATE VIEW shown AS SELECT * FROM base{where}"
     elif storage.surface == "materialized":
         yield "CREATE MATERIALIZED VIEW shown AS TABLE base"
     elif storage.surface == "foreign":
-        yield f"CREATE FOREIGN TABLE shown ({columns}) SERVER shard OPTIONS (table_name 'base')"
+        yield f"CREATE FOREIGN TABLE shown ({columns}) SERVER {server} OPTIONS (table_name 'base')"
     elif storage.surface == "shards":
         yield f"CREATE TABLE shown ({columns}) PARTITION BY LIST (zone)"
         for zone in ZONES:
             yield f"""CREATE FOREIGN TABLE base_{zone} PARTITION OF shown FOR VALUES IN ({zone})
-                SERVER shard"""
+                SERVER {server}"""
     if t.filter == "subquery":
         yield f"CREATE VIEW tenants AS SELECT text '{TENANT}' AS name"
     if t.rules and side == "local":

@@ -32,6 +32,8 @@ class Traits:
     small_sketch: bool = False
     local: str = "table"
     remote: str = "table"
+    ships_extensions: bool = False
+    """Whether postgres_fdw is told that the shards have the extensions."""
 
     key: str = "primary"
     key_type: str = "int"
@@ -155,6 +157,7 @@ def draw(seed: int, major: int, **pinned: Any) -> Traits:
         race_timing=random.choice((*TIMINGS, "pending")),
         race_loses_rows=chance(0.4),
         race_meets_diff=chance(0.2),
+        ships_extensions=chance(0.6),
     )
     return settle(replace(drawn, **pinned))
 
@@ -180,6 +183,7 @@ def _fitting(t: Traits) -> dict[str, object]:
     depended_on = not t.race_is_remote and (t.child or t.tree or t.rules or t.published)
     return {
         "small_sketch": t.sketch,
+        "ships_extensions": local.elsewhere or remote.elsewhere,
         # Only an index says that two spellings are one key.
         "key_type": keyed and not (SERIES[t.key_type].folds and t.key == "unindexed"),
         "generated": not local.elsewhere,

@@ -107,8 +107,11 @@ class _Trial:
         said = f"{error.diag.message_primary or error} ({error.diag.message_detail})"
         if not reason:
             return "wrong", Finding(f"error {code}", said)
-        # The errors of the user's own constraints, and of postgres_fdw, are passed on as they are.
-        if code in ("22023", "54000", "P0003", "428C9") and not error.diag.message_hint:
+        # The errors of the user's own constraints are passed on as they are.
+        if (
+            code in ("0A000", "22023", "428C9", "54000", "55000", "P0003")
+            and not error.diag.message_hint
+        ):
             return "wrong", Finding("hint", f"{code} has none: {said}")
         return f"refused with {code}, as {reason}", None
 
