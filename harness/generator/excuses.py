@@ -62,6 +62,9 @@ def for_repairing(oracle: Oracle, plan: Plan, before: State) -> Excuses:
         yield "0A000", "keyless rows cannot be deleted through a view"
     if t.deletes and not t.filter and t.storage("remote").secured:
         yield "22023", "row security hides remote rows"
+    shares_places = t.storage("local").surface == "foreign" and t.storage("local").partitioned
+    if t.deletes and not case.key and not t.sketch and shares_places:
+        yield "0A000", "a live run knows keyless rows by their ctid, which partitions share"
     if guard(case, plan, plan.overtaken):
         yield "P0003", "a guard stops it"
     if t.dry_run:
