@@ -89,7 +89,10 @@ def _postgres_fdw(case: Case, plan: Plan) -> Excuses:
     t, storage = case.traits, case.traits.storage("local")
     rewrites = [write for write in plan.writes if write.old]
     if storage.surface == "shards" and any("zone" in write.columns for write in rewrites):
-        yield "0A000", "postgres_fdw moves no row between shards"
+        # The shard's own partition constraint may be the first to object.
+        yield from (
+            (code, "postgres_fdw moves no row between shards") for code in ("0A000", "23514")
+        )
     if storage.surface == "foreign" and storage.partitioned and rewrites:
         # It names a row by a ctid, which partitions share, unless it can send the whole command.
         types = " ".join(kind.local for kind in case.columns.values())
