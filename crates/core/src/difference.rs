@@ -35,9 +35,11 @@ pub enum Difference {
 pub struct Change {
     /// Indexes into [`Layout::others`].
     pub columns: Vec<usize>,
-    /// Whether the vectors count as different.
+    /// Whether the vectors of the first part count as different.
     pub vector: bool,
     pub distance: Option<f64>,
+    /// The indexes into [`Layout::more`] of the other parts that do.
+    pub more: Vec<usize>,
 }
 
 impl Change {
@@ -46,7 +48,15 @@ impl Change {
         let distance = space.metric.between(&remote.vector, &local.vector);
         let vector = !space.tolerance.admits(distance, &remote.vector, &local.vector);
         let columns = layout.differing(&remote.record, &local.record);
-        (vector || !columns.is_empty()).then_some(Change { columns, vector, distance })
+        let parts = layout.more.iter().zip(remote.more.iter().zip(&local.more)).enumerate();
+        let more: Vec<usize> =
+            parts.filter(|(_, (part, (a, b)))| !part.space.near(a, b)).map(|(index, _)| index).collect();
+        (vector || !columns.is_empty() || !more.is_empty()).then_some(Change { columns, vector, distance, more })
+    }
+
+    /// Whether a part differs. The first is 0.
+    pub fn has_part(&self, index: usize) -> bool {
+        index.checked_sub(1).map_or(self.vector, |index| self.more.contains(&index))
     }
 }
 

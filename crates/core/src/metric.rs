@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::error::Cause;
+use crate::sparse::Sparse;
 use crate::vector::{Coords, Vector};
 use crate::{Error, Result, simd};
 
@@ -59,7 +60,7 @@ impl Metric {
             (Coords::Bits { .. } | Coords::Null, _) | (_, Metric::Hamming) => return None,
             (_, Metric::Sphere) if coords.len() != 2 => return None,
             (Coords::F32(xs), _) => f64::from(simd::largest_f32(xs)),
-            (Coords::F64(xs), _) => simd::largest_f64(xs),
+            (Coords::F64(xs) | Coords::Sparse(Sparse { values: xs, .. }), _) => simd::largest_f64(xs),
         };
         (largest.is_finite() && (largest > 0.0 || self != Metric::Cosine)).then_some(largest)
     }
@@ -102,7 +103,13 @@ impl Metric {
         if let (Coords::Bits { bytes: x, .. }, Coords::Bits { bytes: y, .. }) = (a, b) {
             return Some(f64::from(simd::differing_bits(x, y)));
         }
-        let (x, y) = (a.numbers(), b.numbers());
+        let (x, y) = match (a, b) {
+            (Coords::Sparse(_), _) | (_, Coords::Sparse(_)) if self != Metric::Sphere => {
+                let (x, y) = a.sparse().align(&b.sparse());
+                (x.into(), y.into())
+            }
+            _ => (a.numbers(), b.numbers()),
+        };
         Some(match self {
             Metric::L2 | Metric::Hamming => euclidean(&x, &y),
             Metric::L1 => simd::absolute_distance(&x, &y),

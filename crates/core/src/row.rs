@@ -5,7 +5,9 @@ use std::borrow::Cow;
 use serde::{Deserialize, Serialize};
 
 use crate::edition::Edition;
-use crate::random::{derive, hash, mix};
+use crate::part::Part;
+use crate::random::{hash, mix};
+use crate::space::Space;
 use crate::vector::Vector;
 use crate::wire::{Reader, put_bytes, put_varint};
 use crate::{Error, Result, canonical};
@@ -58,13 +60,15 @@ pub struct Column {
 }
 
 /// The fields of a record: the key's columns, then the others, each part sorted by name.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Layout {
     pub key: Vec<Column>,
     pub others: Vec<Column>,
-    /// It is not serialised: whatever carries a layout has a version of its own.
+    /// This and the rest are not serialised: whatever carries a layout has a version of its own, and adds them.
     #[serde(skip)]
     pub edition: Edition,
+    #[serde(skip)]
+    pub more: Vec<Part>,
 }
 
 /// A field of a record; `None` is NULL.
@@ -92,7 +96,18 @@ pub fn fields(record: &[u8]) -> impl Iterator<Item = Field<'_>> {
 
 impl Layout {
     pub const fn new(key: Vec<Column>, others: Vec<Column>) -> Layout {
-        Layout { key, others, edition: Edition::Second }
+        Layout { key, others, edition: Edition::Second, more: Vec::new() }
+    }
+
+    /// The space of each part.
+    pub fn spaces(&self, first: Space) -> impl Iterator<Item = Space> {
+        [first].into_iter().chain(self.more.iter().map(|part| part.space))
+    }
+
+    /// Whether two rows count as equal.
+    pub fn near(&self, first: Space, a: &Row<'_>, b: &Row<'_>) -> bool {
+        self.spaces(first).zip(a.vectors().zip(b.vectors())).all(|(space, (a, b))| space.near(a, b))
+            && self.differing(&a.record, &b.record).is_empty()
     }
 
     pub fn is_keyed(&self) -> bool {
@@ -165,40 +180,48 @@ pub struct Row<'a> {
     /// Fields that a live insert copies and nothing compares.
     pub ignored: Cow<'a, [u8]>,
     pub vector: Vector<'a>,
+    /// One for each of [`Layout::more`].
+    pub more: Vec<Vector<'a>>,
 }
 
-impl Row<'_> {
+impl<'a> Row<'a> {
+    /// The vector of each part.
+    #[inline]
+    pub fn vectors(&self) -> impl Iterator<Item = &Vector<'a>> {
+        [&self.vector].into_iter().chain(&self.more)
+    }
+
+    pub fn vectors_mut(&mut self) -> impl Iterator<Item = &mut Vector<'a>> {
+        [&mut self.vector].into_iter().chain(&mut self.more)
+    }
+
     pub fn into_owned(self) -> Row<'static> {
         Row {
             record: self.record.into_owned().into(),
             ignored: self.ignored.into_owned().into(),
             vector: self.vector.into_owned(),
+            more: self.more.into_iter().map(Vector::into_owned).collect(),
         }
     }
 
     pub fn write(&self, out: &mut Vec<u8>) {
         put_bytes(out, &self.record);
         put_bytes(out, &self.ignored);
-        self.vector.write(out);
+        self.vectors().for_each(|vector| vector.write(out));
     }
 
-    pub fn read<'a>(reader: &mut Reader<'a>, layout: &Layout) -> Result<Row<'a>> {
+    pub fn read(reader: &mut Reader<'a>, layout: &Layout) -> Result<Row<'a>> {
         let record = reader.bytes()?;
         layout.check(record)?;
-        Ok(Row { record: record.into(), ignored: reader.bytes()?.into(), vector: Vector::read(reader)? })
-    }
-
-    /// A hash of what a row that has a position, of so many dimensions, must share exactly with its twin.
-    #[inline]
-    pub fn exact_part(&self, record_hash: u64, dimensions: usize) -> u64 {
-        let exact = derive(record_hash, dimensions as u64);
-        if self.vector.frame.is_empty() { exact } else { hash(&self.vector.frame, exact) }
+        let (ignored, vector) = (reader.bytes()?.into(), Vector::read(reader)?);
+        let more = layout.more.iter().map(|_| Vector::read(reader)).collect::<Result<_>>()?;
+        Ok(Row { record: record.into(), ignored, vector, more })
     }
 
     /// A hash of everything that is compared, equal for rows that are equal by value.
     pub fn fingerprint(&self, layout: &Layout, seed: u64, scratch: &mut Vec<u8>) -> u64 {
         scratch.clear();
-        self.vector.write_canonical(scratch);
+        self.vectors().for_each(|vector| vector.write_canonical(scratch));
         hash(scratch, layout.hashes(&self.record, seed).1)
     }
 }

@@ -5,7 +5,11 @@
 use serde::{Deserialize, Serialize};
 
 use crate::metric::{Metric, Tolerance, normalise, on_sphere};
-use crate::vector::{Coords, Vector};
+use crate::sparse::Sparse;
+use crate::vector::{Coords, MAX_DIMENSIONS, Vector};
+
+/// A sparse vector of so few dimensions is placed as a dense one, and so gets the grids that suit those.
+const FEW_DIMENSIONS: usize = crate::lsh::ONE_SIDED_DIMENSIONS;
 
 /// A point is placed only while its magnitude times its dimensions (or 4, if that is more) stays within this many
 /// radii. That leaves an `f64` some 12 bits below the radius, and lets fixed-point coordinates fit 64 bits. Larger
@@ -30,6 +34,7 @@ pub struct Space {
 pub enum Position<'a> {
     F32(&'a [f32]),
     F64(&'a [f64]),
+    Sparse { len: usize, indexes: &'a [u32], values: &'a [f64] },
     Bits { bytes: &'a [u8], len: usize },
 }
 
@@ -49,7 +54,7 @@ impl Point<'_> {
         match self.position {
             Position::F32(xs) => xs.len(),
             Position::F64(xs) => xs.len(),
-            Position::Bits { len, .. } => len,
+            Position::Sparse { len, .. } | Position::Bits { len, .. } => len,
         }
     }
 }
@@ -96,16 +101,25 @@ pub struct Embedder {
     radius: f64,
     buffer: Vec<f64>,
     narrowed: Vec<f32>,
+    /// Sparse vectors of up to this many dimensions are placed as dense ones.
+    spreads: usize,
 }
 
 impl Embedder {
     pub fn new(space: Space) -> Embedder {
-        Embedder { space, radius: space.radius(), buffer: Vec::new(), narrowed: Vec::new() }
+        Embedder { space, radius: space.radius(), buffer: Vec::new(), narrowed: Vec::new(), spreads: FEW_DIMENSIONS }
+    }
+
+    /// One that gives no sparse position to a vector of up to [`MAX_DIMENSIONS`].
+    pub fn dense(space: Space) -> Embedder {
+        Embedder { spreads: MAX_DIMENSIONS, ..Embedder::new(space) }
     }
 
     #[inline]
     fn largest(&self, coords: &Coords<'_>) -> f64 {
-        RANGE * self.radius / coords.len().max(4) as f64
+        // Twins need not have as many non-zero elements, so a sparse vector counts the most that it usually can.
+        let terms = if matches!(coords, Coords::Sparse(_)) { coords.len().min(MAX_DIMENSIONS) } else { coords.len() };
+        RANGE * self.radius / terms.max(4) as f64
     }
 
     /// Whether a vector has a position that is past the range that can be placed, or close to its edge.
@@ -129,6 +143,15 @@ impl Embedder {
         let mut magnitude = self.space.metric.magnitude(coords)?;
         let (largest, mut log_length) = (self.largest(coords), 0.0);
         let mut position = match (coords, self.space.metric) {
+            (Coords::Sparse(Sparse { len, indexes, values }), metric) if *len > self.spreads => {
+                self.buffer.clear();
+                self.buffer.extend_from_slice(values);
+                if metric == Metric::Cosine {
+                    log_length = normalise(&mut self.buffer, magnitude);
+                    magnitude = crate::simd::largest_f64(&self.buffer);
+                }
+                Position::Sparse { len: *len, indexes, values: &self.buffer }
+            }
             (_, Metric::Cosine) => {
                 self.buffer.clear();
                 match coords {
@@ -148,6 +171,10 @@ impl Embedder {
             }
             (Coords::F32(xs), _) => Position::F32(xs),
             (Coords::F64(xs), _) => Position::F64(xs),
+            (Coords::Sparse(sparse), _) => {
+                sparse.spread(&mut self.buffer);
+                Position::F64(&self.buffer)
+            }
             (Coords::Bits { bytes, len }, _) => Position::Bits { bytes, len: *len },
             (Coords::Null, _) => return None,
         };

@@ -3,10 +3,15 @@
 use std::borrow::Cow;
 
 use crate::error::Cause;
+use crate::random::{derive, hash};
+use crate::sparse::{MAX_SPARSE_DIMENSIONS, Sparse};
 use crate::wire::{Reader, put_bytes, put_varint};
 use crate::{Error, Result};
 
+/// Of a vector that a sketch places, and of any dense vector in the first edition.
 pub const MAX_DIMENSIONS: usize = 16_000;
+/// Of any dense vector: 1,024 tokens of 256 dimensions.
+pub const MAX_NUMBERS: usize = 262_144;
 pub const MAX_BITS: usize = 64_000;
 
 #[derive(Clone, Debug, Default)]
@@ -16,6 +21,7 @@ pub enum Coords<'a> {
     Null,
     F32(Cow<'a, [f32]>),
     F64(Cow<'a, [f64]>),
+    Sparse(Sparse<'a>),
     /// `len` bits, the first in the top of the first byte. The bits past `len` are zero.
     Bits {
         bytes: Cow<'a, [u8]>,
@@ -38,7 +44,7 @@ pub struct Vector<'a> {
 /// Refuses a vector past the limits. `bits` says whether `len` counts bits.
 #[inline]
 pub fn check_length(len: usize, bits: bool) -> Result<()> {
-    let (most, unit) = if bits { (MAX_BITS, "bits") } else { (MAX_DIMENSIONS, "dimensions") };
+    let (most, unit) = if bits { (MAX_BITS, "bits") } else { (MAX_NUMBERS, "dimensions") };
     if len <= most { Ok(()) } else { Err(too_long(len, most, unit)) }
 }
 
@@ -56,7 +62,7 @@ impl Coords<'_> {
             Coords::Null => 0,
             Coords::F32(xs) => xs.len(),
             Coords::F64(xs) => xs.len(),
-            Coords::Bits { len, .. } => *len,
+            Coords::Sparse(Sparse { len, .. }) | Coords::Bits { len, .. } => *len,
         }
     }
 
@@ -68,12 +74,25 @@ impl Coords<'_> {
         matches!(self, Coords::Bits { .. })
     }
 
-    /// The coordinates as numbers; bits are 0 and 1.
+    /// The same coordinates with only their non-zero elements.
+    pub fn sparse(&self) -> Cow<'_, Sparse<'_>> {
+        match self {
+            Coords::Sparse(sparse) => Cow::Borrowed(sparse),
+            _ => Cow::Owned(Sparse::of(&self.numbers())),
+        }
+    }
+
+    /// The coordinates as numbers; bits are 0 and 1. The caller bounds the length of a sparse vector.
     pub fn numbers(&self) -> Cow<'_, [f64]> {
         match self {
             Coords::Null => Cow::Borrowed(&[]),
             Coords::F32(xs) => xs.iter().map(|&x| f64::from(x)).collect(),
             Coords::F64(xs) => Cow::Borrowed(xs),
+            Coords::Sparse(sparse) => {
+                let mut numbers = Vec::new();
+                sparse.spread(&mut numbers);
+                numbers.into()
+            }
             Coords::Bits { bytes, len } => (0..*len).map(|i| f64::from(bit(bytes, i))).collect(),
         }
     }
@@ -101,6 +120,8 @@ const BITS: u8 = 3;
 const ANNOTATED: u8 = 4;
 /// Set in the tag when a frame comes last.
 const FRAMED: u8 = 8;
+/// Set in the tag of floats when indexes come before them.
+const SPARSE: u8 = 16;
 
 impl<'a> From<Coords<'a>> for Vector<'a> {
     fn from(coords: Coords<'a>) -> Self {
@@ -114,10 +135,18 @@ impl Vector<'_> {
             Coords::Null => Coords::Null,
             Coords::F32(xs) => Coords::F32(xs.into_owned().into()),
             Coords::F64(xs) => Coords::F64(xs.into_owned().into()),
+            Coords::Sparse(sparse) => Coords::Sparse(sparse.into_owned()),
             Coords::Bits { bytes, len } => Coords::Bits { bytes: bytes.into_owned().into(), len },
         };
         let [spelling, residue, frame] = [self.spelling, self.residue, self.frame].map(|part| part.into_owned().into());
         Vector { coords, spelling, residue, frame }
+    }
+
+    /// Adds to a hash what a vector that has a position, of so many dimensions, must share exactly with its twin.
+    #[inline]
+    pub fn exact_part(&self, before: u64, dimensions: usize) -> u64 {
+        let exact = derive(before, dimensions as u64);
+        if self.frame.is_empty() { exact } else { hash(&self.frame, exact) }
     }
 
     /// Appends the vector without loss. The same numbers give the same bytes in either float width.
@@ -125,20 +154,26 @@ impl Vector<'_> {
         write_parts(&self.coords, &self.spelling, self, out);
     }
 
-    /// Appends bytes that are equal exactly when the vectors are equal by value.
+    /// Appends bytes that are equal exactly when the vectors are equal by value, and both sparse or both not.
     pub fn write_canonical(&self, out: &mut Vec<u8>) {
         let start = out.len();
         write_parts(&self.coords, &[], self, out);
         let irregular = |x: f64| x.is_nan() || x.to_bits() == (-0.0f64).to_bits();
         let respell = match &self.coords {
             Coords::F32(xs) => xs.iter().fold(false, |any, &x| any | irregular(x.into())),
-            Coords::F64(xs) => xs.iter().fold(false, |any, &x| any | irregular(x)),
+            Coords::F64(xs) | Coords::Sparse(Sparse { values: xs, .. }) => {
+                xs.iter().fold(false, |any, &x| any | irregular(x))
+            }
             _ => false,
         };
         if respell {
             out.truncate(start);
-            let numbers = self.coords.numbers().iter().map(|x| if x.is_nan() { f64::NAN } else { x + 0.0 }).collect();
-            write_parts(&Coords::F64(numbers), &[], self, out);
+            let regular = |xs: &[f64]| xs.iter().map(|x| if x.is_nan() { f64::NAN } else { x + 0.0 }).collect();
+            let coords = match &self.coords {
+                Coords::Sparse(sparse) => Coords::Sparse(Sparse { values: regular(&sparse.values), ..sparse.clone() }),
+                dense => Coords::F64(regular(&dense.numbers())),
+            };
+            write_parts(&coords, &[], self, out);
         }
     }
 
@@ -152,8 +187,21 @@ impl Vector<'_> {
         let tag = reader.byte()?;
         let coords = match tag & !(ANNOTATED | FRAMED) {
             NULL => Coords::Null,
-            F32 => Coords::F32(read_floats(reader, f32::from_le_bytes)?.into()),
-            F64 => Coords::F64(read_floats(reader, f64::from_le_bytes)?.into()),
+            F32 => {
+                Coords::F32(reader.size(MAX_NUMBERS).and_then(|len| floats(reader, len, f32::from_le_bytes))?.into())
+            }
+            F64 => {
+                Coords::F64(reader.size(MAX_NUMBERS).and_then(|len| floats(reader, len, f64::from_le_bytes))?.into())
+            }
+            kind if kind == SPARSE | F32 || kind == SPARSE | F64 => {
+                let len = reader.size(MAX_SPARSE_DIMENSIONS)?;
+                let indexes = Sparse::read_indexes(reader, len)?;
+                let values = match kind & !SPARSE {
+                    F32 => floats(reader, indexes.len(), |bytes| f32::from_le_bytes(bytes).into())?,
+                    _ => floats(reader, indexes.len(), f64::from_le_bytes)?,
+                };
+                Coords::Sparse(Sparse { len, indexes: indexes.into(), values: values.into() })
+            }
             BITS => {
                 let len = reader.size(MAX_BITS)?;
                 let bytes = reader.take(len.div_ceil(8))?;
@@ -180,9 +228,13 @@ impl Vector<'_> {
 fn write_parts(coords: &Coords<'_>, spelling: &[u8], Vector { residue, frame, .. }: &Vector<'_>, out: &mut Vec<u8>) {
     let annotated = !(spelling.is_empty() && residue.is_empty());
     let mut begin = |tag: u8| {
+        let tag = if matches!(coords, Coords::Sparse(_)) { tag | SPARSE } else { tag };
         out.push(tag | if annotated { ANNOTATED } else { 0 } | if frame.is_empty() { 0 } else { FRAMED });
         if tag != NULL {
             put_varint(out, coords.len() as u64);
+        }
+        if let Coords::Sparse(sparse) = coords {
+            sparse.write_indexes(out);
         }
     };
     match coords {
@@ -191,11 +243,13 @@ fn write_parts(coords: &Coords<'_>, spelling: &[u8], Vector { residue, frame, ..
             begin(F32);
             out.extend(xs.iter().flat_map(|x| x.to_le_bytes()));
         }
-        Coords::F64(xs) if xs.iter().all(|&x| x.is_nan() || f64::from(x as f32) == x) => {
+        Coords::F64(xs) | Coords::Sparse(Sparse { values: xs, .. })
+            if xs.iter().all(|&x| x.is_nan() || f64::from(x as f32) == x) =>
+        {
             begin(F32);
             out.extend(xs.iter().flat_map(|&x| (x as f32).to_le_bytes()));
         }
-        Coords::F64(xs) => {
+        Coords::F64(xs) | Coords::Sparse(Sparse { values: xs, .. }) => {
             begin(F64);
             out.extend(xs.iter().flat_map(|x| x.to_le_bytes()));
         }
@@ -213,7 +267,6 @@ fn write_parts(coords: &Coords<'_>, spelling: &[u8], Vector { residue, frame, ..
     }
 }
 
-fn read_floats<T, const N: usize>(reader: &mut Reader<'_>, from: impl Fn([u8; N]) -> T) -> Result<Vec<T>> {
-    let len = reader.size(MAX_DIMENSIONS)?;
+fn floats<T, const N: usize>(reader: &mut Reader<'_>, len: usize, from: impl Fn([u8; N]) -> T) -> Result<Vec<T>> {
     Ok(reader.take(len * N)?.as_chunks().0.iter().map(|&bytes| from(bytes)).collect())
 }

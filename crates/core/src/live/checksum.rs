@@ -6,6 +6,7 @@
 use std::ops::Range;
 
 use super::message::Split;
+use super::parts::Parts;
 use super::roster::{Entry, Roster, put_width};
 use super::{Settings, Stretch};
 use crate::lsh::Projection;
@@ -38,6 +39,7 @@ pub struct Checksummer {
     embedder: Embedder,
     projection: Projection,
     stretch: Stretch,
+    parts: Option<Parts>,
     scratch: Vec<u8>,
 }
 
@@ -45,19 +47,22 @@ impl Checksummer {
     pub fn new(layout: Layout, space: Space, seed: u64) -> Checksummer {
         let (embedder, projection) = (Embedder::new(space), Projection::new(seed));
         let scale = STEPS / space.radius() / (LANES as f64).sqrt();
-        let stretch = Stretch::new(layout.edition, seed);
-        Checksummer { layout, space, seed, scale, embedder, projection, stretch, scratch: Vec::new() }
+        let (stretch, parts) = (Stretch::new(layout.edition, seed), Parts::new(&layout, space, None, seed));
+        Checksummer { layout, space, seed, scale, embedder, projection, stretch, parts, scratch: Vec::new() }
     }
 
     /// The hash of the row's key, and its checksum.
     #[inline]
     pub fn checksum(&mut self, row: &Row<'_>) -> (u64, Checksum) {
         let (key, record) = self.layout.hashes(&row.record, self.seed);
+        if let Some(all) = self.parts.as_mut().map(|parts| parts.gather(row, record, true)) {
+            return (key, rotate(&all.lanes, &self.stretch, derive(key, 0), STEPS / (LANES as f64).sqrt(), all.exact));
+        }
         let Some(point) = self.embedder.place(&row.vector.coords) else {
             return (key, offsets(row.fingerprint(&self.layout, self.seed, &mut self.scratch)));
         };
         let scale = self.scale * self.space.slack(point.dimensions());
-        let offset_hash = row.exact_part(record, point.dimensions());
+        let offset_hash = row.vector.exact_part(record, point.dimensions());
         (key, rotate(&self.projection.lanes(&point), &self.stretch, derive(key, 0), scale, offset_hash))
     }
 

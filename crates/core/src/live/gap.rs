@@ -76,7 +76,7 @@ impl Gap<'_, '_> {
         prefixes.sort_unstable();
         (1..prefixes.len()).rev().for_each(|index| prefixes[index] -= prefixes[index - 1]);
         let splits =
-            !self.session.settings.space.tolerance.is_exact() && local_only.len().min(remote_only.len()) >= REGRID_ROWS;
+            self.session.settings.drifting_parts() > 0 && local_only.len().min(remote_only.len()) >= REGRID_ROWS;
         let regrid = (splits && round < MOST_GRIDS).then_some(round);
         let asked = !prefixes.is_empty();
         if asked {
@@ -128,7 +128,7 @@ impl Gap<'_, '_> {
 
     /// At tolerance 0, once ids have been reconciled, one that the other side lacks is the whole answer.
     fn ids_decide(&self) -> bool {
-        self.session.settings.space.tolerance.is_exact() && self.remote_open < self.remote_rows
+        self.session.settings.drifting_parts() == 0 && self.remote_open < self.remote_rows
     }
 
     /// Returns the peer's rows that are still open.
@@ -204,8 +204,7 @@ fn check(session: &mut Session<'_>, rows: &[Found]) -> Result<Vec<u8>> {
     let mut bytes = Vec::new();
     for Found { row, .. } in rows {
         // Only what is compared needs to leave this side.
-        let vector = row.vector.clone();
-        crate::row::Row { record: row.record.as_ref().into(), ignored: Default::default(), vector }.write(&mut bytes);
+        crate::row::Row { ignored: Default::default(), ..row.clone() }.write(&mut bytes);
     }
     match session.ask(&Request::Check(&bytes))? {
         found if found.len() == rows.len() => Ok(found),

@@ -5,6 +5,7 @@
 use ahash::AHashMap;
 
 use super::checksum::offsets;
+use super::parts::Parts;
 use super::roster::{Entry, Roster, fetch, put_width};
 use super::{Settings, Stretch};
 use crate::gauge::Gauge;
@@ -46,6 +47,7 @@ pub struct Locator {
     cells: Cells,
     projection: Projection,
     stretch: Stretch,
+    parts: Option<Parts>,
     scratch: Vec<u8>,
 }
 
@@ -54,20 +56,25 @@ impl Locator {
         let (embedder, cells, projection) =
             (Embedder::new(space), Cells::new(space, MISS, seed), Projection::new(seed));
         let (scale, stretch) = (STEPS / space.radius(), Stretch::new(layout.edition, seed));
-        Locator { layout, space, seed, scale, embedder, cells, projection, stretch, scratch: Vec::new() }
+        let parts = Parts::new(&layout, space, Some(MISS), seed);
+        Locator { layout, space, seed, scale, embedder, cells, projection, stretch, parts, scratch: Vec::new() }
     }
 
     /// Lanes that are far apart prove that rows are. With `tight`, lanes that are close prove that rows are, which is
     /// the same thing except under ℓ1.
     #[inline]
     pub fn locate(&mut self, row: &Row<'_>, tight: bool) -> Keyless {
-        let (hash, cell, lanes, scale) = match self.embedder.place(&row.vector.coords) {
-            Some(point) => {
-                self.cells.locate(&point);
+        let (hash, cell, lanes, scale) = match &mut self.parts {
+            Some(parts) => {
+                let all = parts.gather(row, self.layout.hashes(&row.record, self.seed).1, tight);
+                (all.exact, all.cell, all.lanes, STEPS)
+            }
+            None if let Some(point) = self.embedder.place(&row.vector.coords) => {
+                let cell = self.cells.finest(&point);
                 let lanes = self.cells.lanes().copied().unwrap_or_else(|| self.projection.lanes(&point));
-                let hash = row.exact_part(self.layout.hashes(&row.record, self.seed).1, point.dimensions());
+                let hash = row.vector.exact_part(self.layout.hashes(&row.record, self.seed).1, point.dimensions());
                 let slack = if tight { self.space.slack(point.dimensions()) } else { 1.0 };
-                (hash, self.cells.cell(0), lanes, self.scale * slack)
+                (hash, cell, lanes, self.scale * slack)
             }
             None => (row.fingerprint(&self.layout, self.seed, &mut self.scratch), 0, [0.0; LANES], 0.0),
         };
@@ -77,7 +84,9 @@ impl Locator {
 
     /// Whether the row, or one near it, may be too large to be placed, so that lanes say nothing of their distance.
     pub fn is_outsized(&self, row: &Row<'_>) -> bool {
-        self.embedder.is_outsized(&row.vector.coords)
+        self.parts
+            .as_ref()
+            .map_or_else(|| self.embedder.is_outsized(&row.vector.coords), |parts| parts.is_outsized(row))
     }
 
     #[inline]
@@ -206,7 +215,7 @@ impl TightLanes<'_> {
 }
 
 pub fn tight_lanes<'a>(table: &mut dyn Table, entries: &'a [Keyless], settings: &Settings) -> Result<TightLanes<'a>> {
-    if settings.space.metric != Metric::L1 {
+    if settings.spaces().all(|space| space.metric != Metric::L1) {
         return Ok(TightLanes::Stored(entries));
     }
     let mut locator = Locator::new(settings.layout.clone(), settings.space, settings.seed);

@@ -10,6 +10,7 @@ pub mod lanes;
 mod measure;
 mod message;
 mod nearby;
+mod parts;
 mod peer;
 pub mod rateless;
 mod roster;
@@ -64,6 +65,15 @@ impl Settings {
             settings.space.tolerance = shrunk.try_into().unwrap_or(self.space.tolerance);
         }
         settings
+    }
+
+    fn spaces(&self) -> impl Iterator<Item = Space> {
+        self.layout.spaces(self.space)
+    }
+
+    /// How many parts have a tolerance above 0.
+    fn drifting_parts(&self) -> usize {
+        self.spaces().filter(|space| !space.tolerance.is_exact()).count()
     }
 
     /// About how long a message may be. A side holds a few copies of one while it is encoded and sent.

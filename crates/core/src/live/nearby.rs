@@ -14,7 +14,7 @@ use crate::table::{Address, Table};
 use crate::{Result, interrupt};
 
 /// A lane differs by more than 6.5 times the distance once in 10^10 pairs; rounding adds a step.
-const LANE_REACH: u16 = (6.5 * STEPS * MOST_STRETCH) as u16 + 1;
+const LANE_REACH: f64 = 6.5 * STEPS * MOST_STRETCH + 1.0;
 
 /// The same confidence for all lanes together: χ² of 32 degrees below 115, and rounding.
 pub const ANY_NEAR: i32 = (31_400.0 * MOST_STRETCH * MOST_STRETCH) as i32;
@@ -55,7 +55,10 @@ impl<'a> Search<'a> {
         reach: i32,
         mut near: Option<&mut dyn FnMut(Address)>,
     ) -> Result<()> {
-        self.index();
+        // Each part may be at its own tolerance, and their squared distances add.
+        let parts = self.settings.drifting_parts().max(1);
+        let reach = reach.saturating_mul(if reach == ANY_NEAR { parts as i32 } else { 1 });
+        self.index((LANE_REACH * (parts as f64).sqrt()) as i32);
         if self.indexed.is_empty() {
             return Ok(());
         }
@@ -75,8 +78,7 @@ impl<'a> Search<'a> {
             for &query in hits.iter().chain(&self.outsized) {
                 let other = &self.queries[query];
                 if (untold.is_some() || !self.found[query])
-                    && self.settings.space.near(&other.vector, &row.vector)
-                    && self.settings.layout.differing(&other.record, &row.record).is_empty()
+                    && self.settings.layout.near(self.settings.space, other, &row)
                 {
                     self.found[query] = true;
                     untold.take().into_iter().for_each(|near| near(address));
@@ -90,7 +92,7 @@ impl<'a> Search<'a> {
         }
     }
 
-    fn index(&mut self) {
+    fn index(&mut self, lane_reach: i32) {
         self.indexed.clear();
         self.masks.clear();
         self.outsized.clear();
@@ -101,9 +103,9 @@ impl<'a> Search<'a> {
             }
             let masks = self.masks.last_mut().expect("one was pushed for the first query");
             for (lane, masks) in masks.iter_mut().enumerate() {
-                let value = u16::from_le_bytes([entry.low[lane], entry.high[lane]]);
-                for end in [value.wrapping_sub(LANE_REACH), value.wrapping_add(LANE_REACH)] {
-                    masks[usize::from(end >> 8)][bit / 64] |= 1 << (bit % 64);
+                let value = i32::from(u16::from_le_bytes([entry.low[lane], entry.high[lane]]));
+                for high in (value - lane_reach) >> 8..=(value + lane_reach) >> 8 {
+                    masks[usize::from(high as u8)][bit / 64] |= 1 << (bit % 64);
                 }
             }
             self.indexed.push((query, entry.low));

@@ -7,7 +7,7 @@ use crate::Result;
 use crate::error::{Cause, reserve};
 use crate::row::Row;
 use crate::table::{Address, Recipe, Table};
-use crate::vector::Coords;
+use crate::vector::{Coords, Vector};
 use crate::wire::Reader;
 
 pub trait Entry: Sized {
@@ -32,12 +32,14 @@ pub struct Roster<E> {
 /// Ends a summary with about how many bytes the row takes in a message.
 #[inline]
 pub fn put_width(row: &Row<'_>, out: &mut Vec<u8>) {
-    let coords = match &row.vector.coords {
+    let bytes = |vector: &Vector<'_>| match &vector.coords {
         Coords::Null => 0,
         Coords::F32(xs) => 4 * xs.len(),
         Coords::F64(xs) => 8 * xs.len(),
+        Coords::Sparse(sparse) => 6 * sparse.values.len(),
         Coords::Bits { bytes, .. } => bytes.len(),
     };
+    let coords = bytes(&row.vector) + row.more.iter().map(bytes).sum::<usize>();
     out.extend(((row.record.len() + coords + 4) as u32).to_le_bytes());
 }
 

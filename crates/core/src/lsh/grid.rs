@@ -6,7 +6,7 @@
 
 use super::{LEVEL_BITS, Projection};
 use crate::metric::Metric;
-use crate::random::Stream;
+use crate::random::{Stream, derive};
 use crate::simd::{LANES, round, vectorised};
 use crate::space::{Point, Position, Space};
 
@@ -26,6 +26,7 @@ const PROBED_AXES: usize = 8;
 pub struct Grid {
     space: Space,
     radius: f64,
+    seed: u64,
     one_sided_limit: usize,
     /// `ln(1 / miss)`.
     surprise: f64,
@@ -45,6 +46,7 @@ impl Grid {
         Grid {
             space,
             radius: space.radius(),
+            seed,
             one_sided_limit,
             surprise: -libm::log(miss),
             gaussian_width: gaussian_width(libm::pow(miss, 1.0 / LANES as f64) - GAUSSIAN_MARGIN),
@@ -82,8 +84,26 @@ impl Grid {
             (Some(lanes), _) => place(lanes, scale, &self.shifts, &mut self.positions),
             (None, Position::F32(xs)) => place(xs, scale, &self.shifts, &mut self.positions),
             (None, Position::F64(xs)) => place(xs, scale, &self.shifts, &mut self.positions),
+            (None, Position::Sparse { .. }) => unreachable!("sparse vectors under ℓ1 have only a finest cell"),
             (None, Position::Bits { .. }) => unreachable!("bit strings are sampled"),
         }
+    }
+
+    /// The cell at level 0. Under ℓ1 that of a sparse vector is counted from the cell of the origin, so that its zeros
+    /// add nothing.
+    #[inline]
+    pub fn finest(&mut self, point: &Point<'_>) -> u64 {
+        let (Metric::L1, Position::Sparse { indexes, values, .. }) = (self.space.metric, point.position) else {
+            self.locate(point);
+            return self.cell(0);
+        };
+        self.lanes = None;
+        let scale = (self.surprise + L1_MARGINS) * f64::from(1 << FRACTION_BITS) / self.radius;
+        indexes.iter().zip(values).fold(0u64, |cell, (&index, x)| {
+            let [shift, multiplier] = [0, 1].map(|word| derive(!self.seed, 2 * u64::from(index) + word));
+            let steps = (round(x * scale) + (shift % (1 << FRACTION_BITS)) as i64) >> FRACTION_BITS;
+            cell.wrapping_add((steps as u64).wrapping_mul(multiplier | 1))
+        })
     }
 
     #[inline]

@@ -47,6 +47,16 @@ impl Cells {
         }
     }
 
+    /// Locates a point, and returns its cell at level 0. Only this takes a sparse position under ℓ1.
+    #[inline]
+    pub fn finest(&mut self, point: &Point<'_>) -> u64 {
+        if let Cells::Grid(grid) = self {
+            return grid.finest(point);
+        }
+        self.locate(point);
+        self.cell(0)
+    }
+
     /// A hash of the point's cell.
     #[inline]
     pub fn cell(&mut self, level: usize) -> u64 {

@@ -1,12 +1,18 @@
 //! A Gaussian projection onto 32 lanes. Between two points, each lane differs by a normal value whose standard
 //! deviation is their ℓ2 distance.
 
-use crate::random::Stream;
+use crate::random::{Stream, derive};
 use crate::simd::{self, LANES, Weights};
 use crate::space::{Point, Position};
 use crate::vector::bit;
 
+/// A sparse vector may have a billion dimensions, so its weights are not kept: a hash of the index picks each from this
+/// many normal values.
+const POOL_BITS: usize = 12;
+
 pub struct Projection {
+    seed: u64,
+    pool: Option<Box<[f64; 1 << POOL_BITS]>>,
     stream: Stream,
     /// Drawn in order, as far as the longest point so far needs.
     weights: Vec<Weights>,
@@ -15,11 +21,20 @@ pub struct Projection {
 
 impl Projection {
     pub fn new(seed: u64) -> Projection {
-        Projection { stream: Stream::new(seed, "projection"), weights: Vec::new(), narrowed: Vec::new() }
+        Projection {
+            seed,
+            pool: None,
+            stream: Stream::new(seed, "projection"),
+            weights: Vec::new(),
+            narrowed: Vec::new(),
+        }
     }
 
     #[inline]
     pub fn lanes(&mut self, point: &Point<'_>) -> [f64; LANES] {
+        if let Position::Sparse { indexes, values, .. } = point.position {
+            return self.sparse_lanes(indexes, values);
+        }
         while self.weights.len() < point.dimensions() {
             let words = std::array::from_fn(|_| {
                 let (low, high) = self.stream.normal_pair();
@@ -36,12 +51,31 @@ impl Projection {
                 &self.narrowed
             }
             Position::F64(xs) => return simd::project_double(xs, &self.weights),
+            Position::Sparse { .. } => unreachable!("it was projected above"),
             Position::Bits { bytes, len } => {
                 self.narrowed.extend((0..len).map(|i| f32::from(bit(bytes, i))));
                 &self.narrowed
             }
         };
         simd::project_single(single, &self.weights).map(f64::from)
+    }
+
+    fn sparse_lanes(&mut self, indexes: &[u32], values: &[f64]) -> [f64; LANES] {
+        let pool = self.pool.get_or_insert_with(|| {
+            // Each value comes with its negative and the variance is made 1, so that the pool has no bias of its own.
+            let mut stream = Stream::new(self.seed, "pool");
+            let half: Vec<f64> = (0..1 << (POOL_BITS - 1)).map(|_| stream.normal()).collect();
+            let deviation = (simd::dot(&half, &half) / half.len() as f64).sqrt();
+            Box::new(std::array::from_fn(|i| half[i / 2] / if i % 2 == 0 { deviation } else { -deviation }))
+        });
+        let mut lanes = [0.0; LANES];
+        for (&index, x) in indexes.iter().zip(values) {
+            for (lanes, word) in lanes.as_chunks_mut::<4>().0.iter_mut().zip(u64::from(index) * (LANES as u64 / 4)..) {
+                let picks = derive(self.seed, word) as usize;
+                (0..4).for_each(|i| lanes[i] += x * pool[picks >> (POOL_BITS * i) & ((1 << POOL_BITS) - 1)]);
+            }
+        }
+        lanes
     }
 }
 

@@ -3,9 +3,11 @@
 use super::layer::{Layer, RECORD_SUM_BYTES, VALUE_SUM_BYTES};
 use super::region::has_marks;
 use super::{Encoder, Origin, Shape, Sketch, format};
+use crate::error::Cause;
 use crate::riblt::{Footprint, Sums, add_scaled};
 use crate::row::Row;
-use crate::{Result, simd};
+use crate::vector::{Coords, MAX_DIMENSIONS};
+use crate::{Error, Result, simd};
 
 /// The size of a sketch is checked each time that this many bytes of records have gone into it.
 const CHECK_INTERVAL: usize = 4 << 20;
@@ -31,11 +33,15 @@ impl Builder {
             self.sketch.dimensions = dimensions;
             // Refuse now what a longer table would reach anyway.
             let cells = self.stages.len() * self.stages[0].0.plan.sum_cells;
-            let bits = self.stages[0].0.plan.space.tolerance.is_exact() && row.vector.coords.is_bits();
-            format::check_bytes(
-                cells * if bits { dimensions / 8 } else { dimensions * VALUE_SUM_BYTES },
-                &self.sketch.shape,
-            )?;
+            let bytes = match (&row.vector.coords, self.stages[0].0.plan.space.tolerance.is_exact()) {
+                (Coords::Bits { .. }, true) => dimensions / 8,
+                (Coords::Sparse(_), true) => 0,
+                (coords, false) if dimensions > MAX_DIMENSIONS && !coords.is_bits() => {
+                    return Err(too_long(dimensions));
+                }
+                _ => dimensions * VALUE_SUM_BYTES,
+            };
+            format::check_bytes(cells * bytes, &self.sketch.shape)?;
         }
         self.sketch.allocate()?;
         self.sketch.rows += 1;
@@ -74,6 +80,13 @@ impl Builder {
         self.sketch()?;
         Ok(self.sketch)
     }
+}
+
+fn too_long(dimensions: usize) -> Error {
+    Cause::Limit.error(
+        format!("a vector has {dimensions} dimensions, and the limit of a sketch with a tolerance is {MAX_DIMENSIONS}"),
+        "Use recon.diff() or recon.sync(), or sketch it exactly with tolerance => 0.",
+    )
 }
 
 #[inline]

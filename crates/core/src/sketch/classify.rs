@@ -62,7 +62,7 @@ pub fn classify(recovered: Recovered, layout: &Layout, space: Space, strict: boo
         if !layout.is_keyed() && vector {
             (remote[pair.remote], local[pair.local]) = (Some(x), Some(y));
         } else if vector || !columns.is_empty() {
-            let (change, error) = (Change { columns, vector, distance }, x.accuracy.expected);
+            let (change, error) = (Change { columns, vector, distance, more: Vec::new() }, x.accuracy.expected);
             differences.push(Difference::Changed { remote: x.found.row, local: y.found, change, error });
         }
     }

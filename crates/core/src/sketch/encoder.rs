@@ -47,7 +47,7 @@ impl Encoder {
     pub fn new(plan: Plan) -> Encoder {
         Encoder {
             plan,
-            embedder: Embedder::new(plan.space),
+            embedder: Embedder::dense(plan.space),
             cells: Cells::new(plan.space, plan.miss, plan.seed),
             sealed: Vec::new(),
             sealed_hash: 0,
@@ -91,7 +91,9 @@ impl Encoder {
     fn take(&mut self, row: &Row<'_>, quantise: bool) -> u64 {
         self.sealed.clear();
         put_bytes(&mut self.sealed, &row.record);
-        let point = self.embedder.place(&row.vector.coords);
+        // A builder refuses longer ones, but a damaged sketch can hold one.
+        let fits = row.vector.coords.len() <= MAX_DIMENSIONS || row.vector.coords.is_bits();
+        let point = if fits { self.embedder.place(&row.vector.coords) } else { None };
         put_varint(&mut self.sealed, point.map_or(0, |point| point.dimensions() as u64));
         match &point {
             Some(point) => {
@@ -194,6 +196,7 @@ impl Values {
             Position::F64(xs) if narrow => simd::quantise(xs, scale, &mut self.narrow),
             Position::F32(xs) => self.wide.extend(xs.iter().map(|&x| steps(x.into()))),
             Position::F64(xs) => self.wide.extend(xs.iter().map(|&x| steps(x))),
+            Position::Sparse { .. } => unreachable!("a sketch places dense vectors"),
             Position::Bits { bytes, .. } => {
                 let one = steps(1.0) as i32;
                 self.narrow.iter_mut().enumerate().for_each(|(i, x)| *x = one * i32::from(bit(bytes, i)));
@@ -217,7 +220,7 @@ pub(super) fn unseal(sums: &[i64], copies: i64, layout: &Layout, plan: &Plan) ->
     let vector = match (dimensions, plan.format) {
         (0, _) => Vector::read(&mut reader)?,
         (_, Format::One) => Vector::default(),
-        (_, Format::Two { .. }) => Vector { frame: reader.bytes()?.to_vec().into(), ..Vector::default() },
+        (_, Format::Two(_)) => Vector { frame: reader.bytes()?.to_vec().into(), ..Vector::default() },
     };
     if reader.byte()? != END || reader.rest().iter().any(|&byte| byte != 0) {
         return Err(Error::damaged("a row does not end where it should"));

@@ -6,8 +6,9 @@ use super::layer::{Layer, VALUE_SUM_BYTES};
 use super::{Shape, Sketch};
 use crate::edition::Edition;
 use crate::error::Cause;
+use crate::part::{Part, Traits};
 use crate::random::hash;
-use crate::vector::MAX_BITS;
+use crate::sparse::MAX_SPARSE_DIMENSIONS;
 use crate::wire::{Reader, put_value};
 use crate::{Error, Result};
 
@@ -19,8 +20,8 @@ pub enum Format {
     /// Its vectors have no frames.
     #[default]
     One,
-    /// `referenced` says whether its frames name a reference system, which only some types have.
-    Two { referenced: bool },
+    /// With the traits of its first part.
+    Two(Traits),
 }
 
 impl Format {
@@ -29,7 +30,7 @@ impl Format {
     pub fn number(self) -> u8 {
         match self {
             Format::One => 1,
-            Format::Two { .. } => 2,
+            Format::Two(_) => 2,
         }
     }
 
@@ -37,7 +38,7 @@ impl Format {
     pub fn edition(self) -> Edition {
         match self {
             Format::One => Edition::First,
-            Format::Two { .. } => Edition::Second,
+            Format::Two(_) => Edition::Second,
         }
     }
 }
@@ -62,8 +63,8 @@ impl Sketch {
     pub fn to_bytes(&self) -> Result<Vec<u8>> {
         let mut out = MAGIC.to_vec();
         out.push(self.shape.format.number());
-        if let Format::Two { referenced } = self.shape.format {
-            put_value(&mut out, &referenced);
+        if let Format::Two(traits) = self.shape.format {
+            put_value(&mut out, &(traits, &self.shape.layout().more));
         }
         put_value(&mut out, &(&self.shape, self.rows, self.dimensions, self.row_security, !self.layers.is_empty()));
         self.layers.iter().try_for_each(|layer| layer.write(&mut out))?;
@@ -114,11 +115,14 @@ fn open(bytes: &[u8]) -> Result<(Sketch, bool, Reader<'_>)> {
     };
     let mut reader = Reader::new(body);
     reader.take(MAGIC.len() + 1)?;
-    let format = if *format == 1 { Format::One } else { Format::Two { referenced: reader.value()? } };
+    let parts: Option<(Traits, Vec<Part>)> = (*format > 1).then(|| reader.value()).transpose()?;
     let (mut shape, rows, dimensions, row_security, filled): (Shape, i64, usize, bool, bool) = reader.value()?;
-    shape.format = format;
+    if let Some((traits, more)) = parts {
+        shape.format = Format::Two(traits);
+        shape.origin.iter_mut().for_each(|origin| origin.layout.more.clone_from(&more));
+    }
     shape.check().map_err(Error::damaged)?;
-    if dimensions > MAX_BITS || (filled && shape.metric.is_none()) {
+    if dimensions > MAX_SPARSE_DIMENSIONS || (filled && shape.metric.is_none()) {
         return Err(Error::damaged("its header contradicts itself"));
     }
     Ok((Sketch { shape, rows, dimensions, row_security, layers: Vec::new() }, filled, reader))

@@ -47,7 +47,7 @@ fn sketches_keep_their_bytes_and_every_released_format_decodes() {
             ["keyless-l2", "keyed-hamming"].contains(&name).then(|| (format!("{name}-layers"), false));
         for (name, with_tolerance) in [(name.to_string(), true)].into_iter().chain(without_tolerance) {
             // Format 2 always has a tolerance.
-            let formats = [Format::One].into_iter().chain(with_tolerance.then_some(Format::Two { referenced: false }));
+            let formats = [Format::One].into_iter().chain(with_tolerance.then_some(Format::Two(Default::default())));
             for format in formats {
                 let file = path(format!("format-{}", format.number()), &format!("{name}.sketch"));
                 let mut shape = fixture.shape(with_tolerance);
