@@ -73,8 +73,8 @@ pub struct Listing<'a> {
     result: Store,
     layout: &'a Layout,
     showers: Vec<Shower>,
-    vector: Vec<String>,
-    storage: Option<&'a Storage>,
+    /// The columns of each part, and its type if there is a table.
+    parts: Vec<(Vec<String>, Option<&'a Storage>)>,
     /// The table's columns, in its order.
     order: Vec<&'a str>,
     memory: Scratch,
@@ -93,8 +93,14 @@ impl<'a> Listing<'a> {
                 .chain(copied)
                 .map(|column| Shower::new(column, local(&column.name).as_ref()))
                 .collect(),
-            vector: table.map_or(vec!["vector".into()], |table| table.origin.vector.clone()),
-            storage: table.map(|table| &table.storage),
+            parts: match table {
+                Some(table) => table.parts().map(|part| (part.columns.to_vec(), Some(part.storage))).collect(),
+                None => {
+                    let names =
+                        ["vector".into()].into_iter().chain(layout.more.iter().map(|part| part.columns.join(", ")));
+                    names.map(|name| (vec![name], None)).collect()
+                }
+            },
             order: columns.iter().map(|column| column.name.as_str()).collect(),
             memory: Scratch::new(),
         }
@@ -102,7 +108,7 @@ impl<'a> Listing<'a> {
 
     /// For a sketch that has no vector.
     pub fn without_vector(self) -> Self {
-        Listing { vector: Vec::new(), ..self }
+        Listing { parts: Vec::new(), ..self }
     }
 }
 
@@ -114,18 +120,18 @@ impl Output for Listing<'_> {
             let shown = self.showers.iter().zip(fields(&row.record).chain(fields(&row.ignored)));
             let mut members: Vec<String> =
                 shown.map(|(shower, field)| member(&shower.column.name, shower.show(field))).collect();
-            members.extend(
-                self.vector
-                    .iter()
-                    .zip(json::show_vector(&row.vector, self.storage)?)
-                    .map(|(name, value)| member(name, value)),
-            );
+            for ((names, storage), vector) in self.parts.iter().zip(row.vectors()) {
+                members.extend(
+                    names.iter().zip(json::show_vector(vector, *storage)?).map(|(name, value)| member(name, value)),
+                );
+            }
             let object = |members: &[String]| Value::jsonb(&format!("{{{}}}", members.join(",")));
 
             let (mut distance, mut columns) = (Value::null(pg_sys::FLOAT8OID), Value::null(pg_sys::TEXTARRAYOID));
             if let Difference::Changed { change, .. } = &difference {
                 let others = change.columns.iter().map(|&index| &self.layout.others[index].name);
-                let mut names: Vec<_> = others.chain(self.vector.iter().filter(|_| change.vector)).collect();
+                let parts = self.parts.iter().enumerate().filter(|(index, _)| change.has_part(*index));
+                let mut names: Vec<_> = others.chain(parts.flat_map(|(_, (names, _))| names)).collect();
                 names.sort_by_key(|name| self.order.iter().position(|column| column == name));
                 (distance, columns) = (
                     Value::of(change.distance),

@@ -3,6 +3,8 @@
 use std::cell::RefCell;
 
 use recon_core::difference::Difference;
+use recon_core::row::Layout;
+use recon_core::space::Space;
 use serde_json::json;
 
 use crate::pg::datum::Value;
@@ -65,6 +67,11 @@ impl Report {
         self.details.insert(name.into(), json!(value));
     }
 
+    /// Says in the details what each part was compared by.
+    pub fn parts(&mut self, first: &[String], space: Space, layout: &Layout) {
+        self.details.extend(parts(first, space, layout).map(|parts| ("parts".into(), parts)));
+    }
+
     pub fn values(&self) -> Vec<Value> {
         let counts = |counts: &[u64]| counts.iter().map(|&count| Value::of(count as i64)).collect::<Vec<_>>();
         [
@@ -81,4 +88,13 @@ impl Report {
     pub fn log(&self, table: &str) {
         crate::log::add(self.values(), table, self.peer.as_deref());
     }
+}
+
+/// The columns, metric and tolerance of each part, where there are several.
+pub fn parts(first: &[String], space: Space, layout: &Layout) -> Option<serde_json::Value> {
+    let columns = [first].into_iter().chain(layout.more.iter().map(|part| &part.columns[..]));
+    let parts = columns.zip(layout.spaces(space)).map(|(columns, Space { metric, tolerance })| {
+        json!({"columns": columns, "metric": metric.name(), "tolerance": tolerance.get()})
+    });
+    (!layout.more.is_empty()).then(|| parts.collect())
 }

@@ -135,14 +135,19 @@ fn vector_shape(call: Call) -> Result<(Shape, Storage)> {
         None => Shape::new(None, None, None, None, None)?,
     };
     Omissions::take(&mut shape);
-    if let Some(column) = shape.layout().columns().next() {
+    let parts = shape.layout().more.iter().flat_map(|part| &part.columns);
+    if let Some(name) = shape.layout().columns().map(|column| &column.name).chain(parts).next() {
         return Err(Cause::Argument.error(
-            format!("the shape has the column \"{}\", and recon.sketch_agg() takes vectors alone", column.name),
+            format!("the shape has the column \"{name}\", and recon.sketch_agg() takes vectors alone"),
             "Use recon.sketch_table() with this shape, or get a shape from recon.empty_sketch().",
         ));
     }
     let storage = Storage::new(vec![Type::new(call.type_of(1), -1)], shape.metric)?;
     shape.metric.get_or_insert(storage.default_metric());
+    // An aggregate does not learn a type's modifier, so this goes by the type alone.
+    if storage.is_new() && shape.origin.is_none() && shape.format == Format::One {
+        shape.format = Format::Two(storage.traits());
+    }
     Ok((shape, storage))
 }
 

@@ -1,12 +1,12 @@
 //! `recon.decode`, `recon.missing` and `recon.apply`.
 
-use pgrx::pg_sys::{Datum, Oid};
+use pgrx::pg_sys::{self, Datum, Oid};
 use recon_core::difference::Difference;
 use recon_core::error::Cause;
 use recon_core::metric::{Metric, Tolerance};
+use recon_core::row::{Layout, Row, fields, put_field};
 use recon_core::sketch::{self, Decoded, Format, Host, Shape, Sketch};
 use recon_core::space::Space;
-use recon_core::vector::Vector;
 use recon_core::{Error, Result};
 
 use super::required_sketch;
@@ -20,6 +20,8 @@ use crate::repair::{self, Options};
 use crate::report::Report;
 use crate::shards::Parts;
 use crate::table::{Arguments, Description, Relation, Scanner, with_table};
+use crate::types::Type;
+use crate::types::field::Codec;
 use crate::types::frame::Framing;
 
 export!(decode, missing, apply, decode_difference);
@@ -46,7 +48,7 @@ fn against_table(call: Call, table: Option<Oid>, purpose: Purpose) -> Result<()>
     let bytes = required_sketch(call, 0)?;
     let mut remote = Sketch::from_bytes(bytes)?;
     let omitted = Omissions::take(&mut remote.shape);
-    let (given, arguments) = (remote.shape.clone(), Arguments::read_for_decoding(call, 2)?);
+    let (given, arguments) = (remote.shape.clone(), Arguments::read_for_decoding(call, 2, table)?);
     let describe = |relation| Description::for_sketch(relation, &given, arguments.clone());
     with_table(table, describe, |description| {
         purpose.check_row_security(remote.row_security, &description)?;
@@ -68,12 +70,20 @@ fn against_table(call: Call, table: Option<Oid>, purpose: Purpose) -> Result<()>
         };
         let completion = match shape.format {
             Format::One => Completion::of_unframed(&description, doubt.srid),
-            Format::Two { .. } => Completion::new(&description),
+            Format::Two(_) => Completion::new(&description),
         };
         (report.local_rows, report.remote_rows) = (Some(own.rows), Some(remote.rows));
         let dimensions = (remote.dimensions, own.dimensions);
-        let frame = frame_whole_vectors(&shape, &completion);
-        let host = Host { integers: description.storage.integers(), frame: Some(&frame) };
+        let complete = |row: &mut Row<'static>| {
+            frame_whole_vector(&shape, &completion, row);
+            read_json_as_jsonb(shape.layout(), description.layout(), row);
+        };
+        let host = Host {
+            integers: description.storage.integers(),
+            complete: Some(&complete),
+            layout: Some(description.layout()),
+        };
+        report.parts(&description.origin.vector, space, description.layout());
         let decoded =
             sketch::decode(remote, own, &mut parts, host).map_err(|error| with_dimensions(error, dimensions))?;
         let shards = parts.traffic();
@@ -101,22 +111,37 @@ fn decode_difference(call: Call) -> Option<Datum> {
         listing = listing.without_vector();
     }
     let exact = shape.tolerance.is_some_and(Tolerance::is_exact);
-    let completion = Completion::without_table(Framing::new(None, shape.metric.unwrap_or(Metric::L2), exact));
-    let frame = frame_whole_vectors(&shape, &completion);
-    let decoded = sketch::decode_difference(difference, Host { integers: None, frame: Some(&frame) }).or_raise();
+    let framing = Framing::new(None, shape.metric.unwrap_or(Metric::L2), exact);
+    let completion = Completion::without_table((shape.format == Format::One).then_some(framing));
+    let complete = |row: &mut Row<'static>| frame_whole_vector(&shape, &completion, row);
+    let decoded =
+        sketch::decode_difference(difference, Host { complete: Some(&complete), ..Host::default() }).or_raise();
     doubt.warn(&shape);
     deliver(decoded, bytes, &completion, Box::new(listing), report).or_raise();
     None
 }
 
 /// In format 1 only the vectors that travel whole have a frame to be compared by.
-fn frame_whole_vectors(shape: &Shape, completion: &Completion) -> impl Fn(&mut Vector<'static>) {
-    move |vector| {
-        let is_placed = shape.metric.is_some_and(|metric| metric.magnitude(&vector.coords).is_some());
-        if shape.format == Format::One && !(is_placed && Omissions::arise_in(shape)) {
-            completion.vector(vector);
+fn frame_whole_vector(shape: &Shape, completion: &Completion, row: &mut Row<'static>) {
+    let is_placed = shape.metric.is_some_and(|metric| metric.magnitude(&row.vector.coords).is_some());
+    if shape.format == Format::One && !(is_placed && Omissions::arise_in(shape)) {
+        completion.row(row);
+    }
+}
+
+/// A sketch holds `json` as it was written. Against a `jsonb` column it is compared as `jsonb` prints it.
+fn read_json_as_jsonb(sketched: &Layout, compared: &Layout, row: &mut Row<'static>) {
+    if sketched.columns().eq(compared.columns()) {
+        return;
+    }
+    let mut record = Vec::new();
+    for ((a, b), field) in sketched.columns().zip(compared.columns()).zip(fields(&row.record)) {
+        match a == b {
+            true => put_field(&mut record, field),
+            false => Codec::new(Type::new(pg_sys::JSONBOID, -1)).put_again(field, &mut record),
         }
     }
+    row.record = record.into();
 }
 
 /// Vectors of different lengths always differ, which is the likely cause when the sketch is of another table or model.

@@ -30,8 +30,8 @@ fn emd(call: Call) -> Option<Datum> {
                 usize::try_from(k).map_err(|_| Cause::Argument.error(format!("k must be 0 or more, not {k}"), hint))?;
             let mut b = describe(call, Relation::open(call.get(1))?, Some(a.metric))?;
             let mut dialect = a.dialect();
-            dialect.narrow_to(b.storage.has_srids());
-            a.speak(dialect);
+            dialect.narrow_to([b.storage.has_srids()]);
+            a.speak(dialect.clone());
             b.speak(dialect);
             let sides = [vectors(&a)?, vectors(&b)?];
             check_frames(sides.iter().flatten())?;
@@ -46,7 +46,7 @@ fn emd(call: Call) -> Option<Datum> {
 fn describe(call: Call, relation: Relation, metric: Option<Metric>) -> Result<Description> {
     let arguments =
         Arguments { vector: identifiers(call, 3, "vector")?, metric, key: Some(Vec::new()), ..Arguments::default() };
-    let mut description = Description::new(relation, arguments, false)?;
+    let mut description = Description::new(relation, &arguments)?;
     description.origin.layout.others.clear();
     Ok(description)
 }

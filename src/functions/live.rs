@@ -19,7 +19,7 @@ use crate::progress::Stopwatch;
 use crate::repair::{self, Options};
 use crate::report::Report;
 use crate::settings;
-use crate::table::{Arguments, Description, Dialect, Relation, Scanner, with_table};
+use crate::table::{Arguments, Description, Dialect, Relation, Scanner, no_tolerance, with_table};
 use crate::types::frame::Framing;
 
 export!(diff, fetch_missing, sync, last_run);
@@ -48,29 +48,30 @@ fn last_run(call: Call) -> Option<Datum> {
 /// The local snapshot is taken before the peer's, so a row that both sides are getting is never seen as extra.
 fn compare(call: Call, table: Option<Oid>, purpose: Purpose) -> Result<()> {
     let (_stopwatch, mut report) = (Stopwatch::start(), Report::begin("live"));
-    let arguments = Arguments::read(call, 3)?;
-    let tolerance = Tolerance::try_from(arguments.within.map(Tolerance::get).or(call.get(2)).ok_or_else(|| {
-        Cause::Argument.error(
+    let arguments = Arguments::read(call, 3, table, call.get(2))?;
+    let tolerance = arguments.first_tolerance().ok_or_else(|| match &arguments.vector {
+        Some(first) if !arguments.more.is_empty() => no_tolerance(first),
+        _ => Cause::Argument.error(
             "a live run needs a tolerance, which recon.measure() can suggest",
             "Run SELECT * FROM recon.measure(peer, table), or pass tolerance => 0 to compare exactly.",
-        )
-    })?)?;
-    let describe = |relation| Description::new(relation, arguments.clone(), tolerance.is_exact());
+        ),
+    })?;
+    let describe = |relation| Description::new(relation, &arguments);
     with_table(table, describe, |mut description| {
         if !matches!(purpose, Purpose::List) {
-            description.copy(&arguments.ignore);
+            description.copy(&arguments, matches!(purpose, Purpose::MissingRows))?;
         }
         let seed = call.get::<i64>(9).map_or_else(rand::random, |seed| seed as u64);
         let (mut peer, opened, settings) = connect(call, 8, &mut description, tolerance, seed)?;
         purpose.check_row_security(opened.hides_rows, &description)?;
-        description.copied = opened.copied.into_iter().filter(|column| description.copied.contains(column)).collect();
+        description.keep_copied(&opened.copied)?;
 
         // Rows are read as the peer reads its own, and then judged, shown and written by today's rules.
         let (compared, space) = (description.clone(), Space { metric: description.metric, tolerance });
         let is_old = compared.dialect().edition == Edition::First;
         if is_old {
             let framing = Some(Framing::new(Some(&description.storage), space.metric, tolerance.is_exact()));
-            description.speak(Dialect { edition: Edition::default(), framing });
+            description.speak(Dialect { edition: Edition::default(), framing, ..Dialect::FIRST });
         }
         let completion =
             if is_old { Completion::of_unframed(&description, None) } else { Completion::new(&description) };
@@ -94,6 +95,7 @@ fn compare(call: Call, table: Option<Oid>, purpose: Purpose) -> Result<()> {
         (report.local_rows, report.remote_rows) = (Some(totals.local_rows as i64), Some(totals.remote_rows as i64));
         (report.traffic, report.peer, report.resolution) = (peer.traffic(), Some(peer.label()), tolerance.get());
         report.detail("keyed", description.layout().is_keyed());
+        report.parts(&description.origin.vector, space, description.layout());
         report.detail("seed", seed as i64);
         report.detail("slices", totals.slices);
         report.detail("rows_fetched", totals.fetched);
@@ -138,8 +140,8 @@ pub(super) fn connect(
     let mut peer = Peer::open(&address, table, description, Role::Remote(settings))?;
     let opened = peer.opened()?;
     description.check_ignored(&opened.ignored)?;
-    description.speak(peer.dialect());
-    if peer.dialect().edition == Edition::First {
+    let settings = peer.agree(description);
+    if settings.layout.edition == Edition::First {
         notice(
             &format!(
                 "the peer {} has robust_recon 0.1.0, whose summaries leave out an array's shape and a point's SRID",
@@ -148,6 +150,5 @@ pub(super) fn connect(
             "Rows that differ in those alone go unseen, and runs may send more, until the peer is upgraded.",
         );
     }
-    let settings = peer.settings().clone();
     Ok((peer, opened, settings))
 }

@@ -16,7 +16,7 @@ export!(measure);
 
 fn measure(call: Call) -> Option<Datum> {
     let _stopwatch = Stopwatch::start();
-    let describe = |relation| Description::new(relation, Arguments::read(call, 2)?, false);
+    let describe = |relation| Description::new(relation, &Arguments::read(call, 2, call.get(1), None)?);
     let (found, metric) = with_table(call.get(1), describe, |mut description| {
         let (mut peer, _, settings) = connect(call, 7, &mut description, Tolerance::try_from(0.0)?, rand::random())?;
         let found = live::measure(&mut Scanner::new(&description, "local", false), &mut peer, &settings)?;

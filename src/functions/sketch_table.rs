@@ -3,7 +3,7 @@
 use pgrx::pg_sys::Datum;
 use recon_core::Result;
 use recon_core::error::Cause;
-use recon_core::metric::Tolerance;
+use recon_core::metric::{Metric, Tolerance};
 use recon_core::sketch::{Format, Shape, Sketch};
 
 use super::sketch_type::to_datum;
@@ -12,8 +12,7 @@ use crate::pg::call::{Call, export};
 use crate::pg::error::OrRaise;
 use crate::progress::Stopwatch;
 use crate::shards::Parts;
-use crate::table::{Arguments, Description, Scanner, with_table};
-use crate::types::frame::Framing;
+use crate::table::{Arguments, Description, Scanner, no_tolerance, with_table};
 
 export!(sketch_table);
 
@@ -23,8 +22,8 @@ fn sketch_table(call: Call) -> Option<Datum> {
 }
 
 fn sketch(call: Call) -> Result<Sketch> {
-    let mut arguments = Arguments::read(call, 3)?;
-    let tolerance = arguments.within.map(Tolerance::get).or(call.get(1));
+    let mut arguments = Arguments::read(call, 3, call.get(0), call.get(1))?;
+    let tolerance = arguments.first_tolerance().map(Tolerance::get);
     let (capacity, seed) = (call.get::<i32>(2).map(i64::from), call.get::<i64>(8));
     let mut shape = Shape::new(tolerance, capacity, arguments.metric, None, seed)?;
     let mut bound = false;
@@ -53,7 +52,11 @@ fn sketch(call: Call) -> Result<Sketch> {
             key,
         )?;
         agree("filter", arguments.filter.as_deref().map(|filter| Some(filter.trim())), shape.filter().map(str::trim))?;
-        if arguments.within.is_some() && shape.format == Format::One {
+        for (clause, part) in arguments.more.iter().zip(&shape.layout().more) {
+            agree("tolerance", clause.within.map(Tolerance::get), part.space.tolerance.get())?;
+            agree("metric", clause.metric.map(Metric::name), part.space.metric.name())?;
+        }
+        if arguments.has_within() && shape.format == Format::One {
             return Err(Cause::Argument.error(
                 "WITHIN makes a sketch of format 2, and the shape has format 1",
                 "Leave WITHIN out, or make the shape with it too.",
@@ -61,17 +64,24 @@ fn sketch(call: Call) -> Result<Sketch> {
         }
     }
 
-    let exact = shape.tolerance.is_some_and(Tolerance::is_exact);
+    if arguments.within.is_none() {
+        arguments.tolerance = shape.tolerance;
+    }
+    if let (Some(first), None, false) = (&arguments.vector, shape.tolerance, arguments.more.is_empty()) {
+        return Err(no_tolerance(first));
+    }
     let describe = |relation| match bound {
         true => Description::for_sketch(relation, &shape, arguments.clone()),
-        false => Description::new(relation, arguments.clone(), exact),
+        false => Description::new(relation, &arguments),
     };
     with_table(call.get(0), describe, |description| {
         let mut shape = shape.clone();
         if !bound {
             description.check_ignored(&[])?;
             shape.origin = Some(description.origin.clone());
-            shape.format = Framing::format(description.framing.filter(|_| arguments.within.is_some()));
+            if arguments.has_within() || description.is_new() {
+                description.dialect().complete(&mut shape);
+            }
         }
         shape.metric = Some(description.metric);
         sketch_rows(&description.for_format(shape.format), &shape)

@@ -73,7 +73,7 @@ fn describe(call: Call) -> Option<Datum> {
         .map(|layer| shape.plan(layer).or_raise())
         .collect();
     let (layout, origin) = (shape.layout(), shape.origin.clone().unwrap_or_default());
-    let details = json!({
+    let mut details = json!({
         "key": layout.key.iter().map(|column| &column.name).collect::<Vec<_>>(),
         "vector": origin.vector,
         "columns": serde_json::Map::from_iter(layout.columns().map(|column| (column.name.clone(), column.class.name().into()))),
@@ -84,6 +84,9 @@ fn describe(call: Call) -> Option<Datum> {
         "name_cells": plans[0].name_cells(),
         "sum_cells": plans[0].sum_cells,
     });
+    if let Some(parts) = crate::report::parts(&origin.vector, plans[0].space, layout) {
+        details["parts"] = parts;
+    }
     call.result_row(&[
         Value::of(i32::from(shape.format.number())),
         shape.metric.map_or(Value::null(pg_sys::TEXTOID), |metric| Value::text(metric.name())),

@@ -1,5 +1,5 @@
 //! What passes between two servers. These are protocol 1's messages. Protocol 2 puts a [`Dialect`] after the request
-//! that opens a table, and after its answer.
+//! that opens a table, and [`Terms`] after its answer.
 //!
 //! [`Dialect`]: crate::table::Dialect
 
@@ -63,4 +63,13 @@ pub struct Opened {
     pub hides_rows: bool,
     /// An estimate, which says how long a scan may take.
     pub rows: u64,
+}
+
+/// What the peer's types take away from the caller's description.
+#[derive(Serialize, Deserialize)]
+pub struct Terms {
+    /// For each part, whether its SRIDs are compared.
+    pub srids: Vec<bool>,
+    /// The columns that are compared as `jsonb`.
+    pub jsonb: Vec<String>,
 }

@@ -16,6 +16,7 @@ mod serve;
 use base64_simd::STANDARD_NO_PAD as BASE64;
 use recon_core::edition::Edition;
 use recon_core::live::{Link, Settings};
+use recon_core::row::Layout;
 use recon_core::wire::{Reader, put_value, to_bytes};
 use recon_core::{Error, Result};
 
@@ -24,8 +25,9 @@ use crate::pg::error::{OrRaise, attempt};
 use crate::pg::scope::setting;
 use crate::report::Traffic;
 use crate::table::{Description, Dialect, Outlines, SNAPSHOT_TRIES};
+use crate::types::field::{common_class, jsonb};
 pub use dblink::Connection;
-use message::{FILTER_SETTINGS, Opening};
+use message::{FILTER_SETTINGS, Opening, Terms};
 pub use message::{Opened, Request, Role};
 pub use plain::literal;
 pub use serve::serve;
@@ -36,6 +38,9 @@ pub struct Peer {
     opening: Opening,
     /// What was offered, and once the table is open what was agreed.
     dialect: Dialect,
+    jsonb: Vec<String>,
+    /// Whether protocol 1 could not say what is compared.
+    is_new: bool,
     /// Whether the peer's rows may depend on the caller's settings even without a filter.
     is_view: bool,
     /// That of the connections before this one.
@@ -60,6 +65,8 @@ impl Peer {
             address: address.into(),
             opening,
             dialect: description.dialect(),
+            jsonb: Vec::new(),
+            is_new: description.is_new(),
             is_view: description.relation.kind == 'v',
             earlier: Traffic::default(),
         };
@@ -89,7 +96,7 @@ impl Peer {
             };
             match (thrown.sqlstate().as_str(), &self.opening.role, self.dialect.edition) {
                 ("40001", ..) if tries > 1 => tries -= 1,
-                ("55000", Role::Remote(_), Edition::Second) => self.fall_back(),
+                ("55000", Role::Remote(_), Edition::Second) if !self.is_new => self.fall_back(),
                 _ => thrown.rethrow(),
             }
             self.earlier = self.traffic();
@@ -105,7 +112,9 @@ impl Peer {
         let mut reader = Reader::new(reply);
         let opened = reader.value()?;
         if self.dialect.edition != Edition::First {
-            self.dialect.narrow_to(reader.value::<Dialect>()?.has_srids());
+            let Terms { srids, jsonb } = reader.value()?;
+            self.dialect.narrow_to(srids);
+            self.jsonb = jsonb;
         }
         reader.finish().map(|()| opened)
     }
@@ -121,16 +130,15 @@ impl Peer {
         }
     }
 
-    pub fn dialect(&self) -> Dialect {
-        self.dialect
-    }
-
-    /// Those that the peer of a live run was given.
-    pub fn settings(&self) -> &Settings {
-        match &self.opening.role {
-            Role::Remote(settings) => settings,
-            Role::Shard { .. } => unreachable!("a shard takes no part in a live run"),
+    /// Has the description read rows as the peer of a live run does, and returns the settings that both now have.
+    pub fn agree(&self, description: &mut Description) -> Settings {
+        let Role::Remote(settings) = &self.opening.role else { unreachable!("a shard takes no part in a live run") };
+        description.speak(self.dialect.clone());
+        let Layout { key, others, .. } = &mut description.origin.layout;
+        for column in key.iter_mut().chain(others).filter(|column| self.jsonb.contains(&column.name)) {
+            column.class = common_class(&column.class, &jsonb()).unwrap_or_else(|| column.class.clone());
         }
+        Settings { layout: description.layout().clone(), ..settings.clone() }
     }
 
     /// Ends a live run. A peer of 0.1.0 does not check its own snapshot, so that is done for it.

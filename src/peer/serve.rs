@@ -12,14 +12,14 @@ use recon_core::table::Table;
 use recon_core::wire::{Reader, put_value, to_bytes};
 use recon_core::{Error, Result};
 
-use super::message::{FILTER_SETTINGS, Opened, Opening, Request, Role};
+use super::message::{FILTER_SETTINGS, Opened, Opening, Request, Role, Terms};
 use crate::pg::datum::Value;
 use crate::pg::quote;
 use crate::pg::scope::{is_valid_setting, with_settings};
 use crate::pg::spi::Query;
 use crate::settings;
 use crate::table::{Description, Dialect, Relation, Scanner, Side};
-use crate::types::frame::Framing;
+use crate::types::field::{common_class, jsonb};
 
 /// What is kept between the requests of a transaction. None of it points into PostgreSQL's memory.
 struct Session {
@@ -80,7 +80,7 @@ fn usable_settings(values: Vec<String>, runs_expressions: bool) -> Result<Vec<(&
 }
 
 fn open(opening: Opening, mut dialect: Dialect) -> Result<(Session, Vec<u8>)> {
-    let Opening { table, alias, origin, metric, mut copied, filter_settings, role } = opening;
+    let Opening { table, alias, mut origin, metric, mut copied, filter_settings, role } = opening;
     for event in [PgXactCallbackEvent::Commit, PgXactCallbackEvent::Abort, PgXactCallbackEvent::Prepare] {
         register_xact_callback(event, || SESSION.set(None));
     }
@@ -91,24 +91,28 @@ fn open(opening: Opening, mut dialect: Dialect) -> Result<(Session, Vec<u8>)> {
             "If it has another name or schema there, give that as remote_rel.",
         )
     })?;
-    let (side, needs_places, live) = match role {
+    let (side, needs_places, mut live) = match role {
         Role::Remote(live) if live.layout != origin.layout => return Err(Error::protocol("a request has two layouts")),
         Role::Remote(mut live) => {
-            (live.memory, live.layout.edition) = (live.memory.min(settings::max_memory()), dialect.edition);
+            live.memory = live.memory.min(settings::max_memory());
             (Side::Caller, false, Some(live))
         }
         Role::Shard { by_place } => (Side::Coordinator, by_place, None),
     };
+    (origin.layout.edition, origin.layout.more) = (dialect.edition, dialect.more.clone());
     let relation = Relation::open(Some(pg_sys::Oid::from(oid)))?;
     let filter_settings = usable_settings(filter_settings, origin.filter.is_some() || relation.kind == 'v')?;
     let description = with_settings(&filter_settings, || {
         let mut description = Description::matching(relation, origin, Some(metric), side)?;
         copied.retain(|column| {
-            description.relation.column(&column.name).is_some_and(|own| own.readable && own.column() == *column)
+            description
+                .relation
+                .column(&column.name)
+                .is_some_and(|own| own.readable && common_class(&own.column().class, &column.class).is_some())
         });
         (description.alias, description.copied) = (quote(&alias), copied);
-        dialect.narrow_to(description.storage.has_srids());
-        description.speak(dialect);
+        dialect.narrow_to(description.parts().map(|part| part.storage.has_srids()));
+        description.speak(dialect.clone());
         description.hold()?;
         // A filter that means nothing here fails now, before either side has scanned.
         Scanner::new(&description, "remote", needs_places).check_filter();
@@ -128,8 +132,13 @@ fn open(opening: Opening, mut dialect: Dialect) -> Result<(Session, Vec<u8>)> {
     };
     let mut reply = to_bytes(&opened);
     if dialect.edition != Edition::First {
-        put_value(&mut reply, &dialect);
+        let columns = description.layout().columns().filter(|column| column.class == jsonb());
+        put_value(
+            &mut reply,
+            &Terms { srids: dialect.srids(), jsonb: columns.map(|column| column.name.clone()).collect() },
+        );
     }
+    live.iter_mut().for_each(|live| live.layout = description.layout().clone());
     Ok((Session { description, filter_settings, needs_places, live: live.map(live::Peer::new), sketched: None }, reply))
 }
 
@@ -140,7 +149,7 @@ impl Session {
         match (request, &mut self.live, &self.sketched) {
             (Request::Live(request), Some(live), _) => live.answer(&mut scanner, request),
             (Request::Sketch { mut shape, roster }, None, _) => {
-                shape.format = Framing::format(self.description.framing);
+                self.description.dialect().complete(&mut shape);
                 scanner.check_key()?;
                 let mut sketched = scanner.sketch(&shape, roster)?;
                 if self.description.dialect().edition == Edition::First {

@@ -13,7 +13,7 @@ use super::target::{Facts, facts};
 use crate::pg::datum::{Value, allocate};
 use crate::pg::scope::Scratch;
 use crate::pg::store::{Descriptor, Store};
-use crate::table::{Description, FINGERPRINT_SEED, RowCodec, Scanner, unpack_address};
+use crate::table::{Attribute, Description, FINGERPRINT_SEED, RowCodec, Scanner, unpack_address};
 
 /// The stores' own columns, before one for each of the description's. Their names cannot clash with a filter's.
 pub const NUMBER: &str = "\"recon number\"";
@@ -104,7 +104,7 @@ impl<'a> Stage<'a> {
     pub fn insert(&mut self, remote: &Row<'_>) -> Result<()> {
         self.sequences.observe(remote, |_| true);
         self.memory.clone().run(|| {
-            let (values, fingerprint) = self.convert(remote, None)?;
+            let (values, fingerprint) = self.convert(remote)?;
             self.inserted.push(fingerprint);
             let row = self.row(self.inserts.rows, 0, None, values);
             self.inserts.push(&row);
@@ -113,20 +113,38 @@ impl<'a> Stage<'a> {
     }
 
     pub fn update(&mut self, remote: &Row<'_>, local: &Found, change: &Change) -> Result<()> {
-        let (keys, vector) =
-            (self.description.layout().key.len(), self.facts.len() - self.description.origin.vector.len());
-        let differing =
-            change.columns.iter().map(|index| keys + index).chain((vector..self.facts.len()).filter(|_| change.vector));
-        let columns: Vec<usize> = differing.filter(|&index| !self.facts[index].generated).collect();
-        if columns.is_empty() {
+        let description = self.description;
+        let is_always = |name: &String| description.always_written.contains(name);
+        let mut start = description.layout().columns().count() + description.copied.len();
+        let mut differing: Vec<usize> =
+            change.columns.iter().map(|index| description.layout().key.len() + index).collect();
+        let mut wanted = remote.clone();
+        for (index, (part, (vector, own))) in
+            description.parts().zip(wanted.vectors_mut().zip(local.row.vectors())).enumerate()
+        {
+            let columns = start..start + part.columns.len();
+            start = columns.end;
+            if change.has_part(index) {
+                differing.extend(columns);
+            } else if !part.columns.iter().any(is_always) {
+                *vector = own.clone();
+            }
+        }
+        differing.retain(|&index| !self.facts[index].generated);
+        if differing.is_empty() {
             self.unwritable += 1;
             return Ok(());
         }
+        let is_written = |&(index, column): &(usize, &Attribute)| {
+            differing.contains(&index) || (is_always(&column.name) && !self.facts[index].generated)
+        };
+        let columns: Vec<usize> =
+            description.attributes().enumerate().filter(is_written).map(|(index, _)| index).collect();
         self.sequences.observe(remote, |index| columns.contains(&index));
         let next = self.groups.len() as i32;
         let group = *self.groups.entry(columns).or_insert(next);
         self.memory.clone().run(|| {
-            let (values, fingerprint) = self.convert(remote, Some(&local.row).filter(|_| !change.vector))?;
+            let (values, fingerprint) = self.convert(&wanted)?;
             self.updated.push(fingerprint);
             let row = self.row(self.updates.rows, group, Some(local), values);
             self.updates.push(&row);
@@ -143,21 +161,17 @@ impl<'a> Stage<'a> {
         })
     }
 
-    /// The values to write, and the fingerprint that they will read back with. The vector of `keeping` is not being written.
-    fn convert(&mut self, remote: &Row<'_>, keeping: Option<&Row<'_>>) -> Result<(Vec<Value>, u64)> {
+    /// The values to write, and the fingerprint that they will read back with.
+    fn convert(&mut self, wanted: &Row<'_>) -> Result<(Vec<Value>, u64)> {
         let layout = self.description.layout();
-        let kept =
-            keeping.map(|local| Row { record: remote.record.clone(), vector: local.vector.clone(), ..Row::default() });
-        let wanted = kept.as_ref().unwrap_or(remote);
         let (values, stored) = self.codec.stored(wanted)?;
         let key_changed = layout.identity(&wanted.record) != layout.identity(&stored.record) && layout.is_keyed();
         let column = match Change::between(wanted, &stored, layout, self.space) {
             _ if key_changed => Some(&layout.key[0].name),
-            Some(change) => change.columns.first().map(|&index| &layout.others[index].name).or(self
-                .description
-                .origin
-                .vector
-                .first()),
+            Some(change) => change.columns.first().map(|&index| &layout.others[index].name).or_else(|| {
+                let mut parts = self.description.parts().enumerate();
+                parts.find(|(index, _)| change.has_part(*index))?.1.columns.first()
+            }),
             None => None,
         };
         if let Some(column) = column {

@@ -1,122 +1,100 @@
 //! The arguments that describe a table, as the user gave them.
 
-use std::ffi::c_char;
-
-use pgrx::pg_sys;
+use pgrx::pg_sys::{self, Oid};
 use recon_core::Result;
 use recon_core::error::Cause;
 use recon_core::metric::{Metric, Tolerance};
 
+use super::lists::{self, Clause, Handling};
 use crate::pg::call::Call;
-use crate::pg::datum::{c_string, from_c_string};
+use crate::pg::datum::c_string;
 use crate::pg::error::attempt;
 
 #[derive(Clone, Default)]
 pub struct Arguments {
+    /// The columns of the first part.
     pub vector: Option<Vec<String>>,
-    /// The tolerance that `vector` gives after `WITHIN`. The metric is then the one after it, if any.
+    /// The first part's own tolerance, after `WITHIN`.
     pub within: Option<Tolerance>,
+    /// The first part's metric: its own, or else the argument.
     pub metric: Option<Metric>,
+    /// The other parts, with their metrics chosen in the same way.
+    pub more: Vec<Clause>,
+    /// For the parts that have none of their own.
+    pub tolerance: Option<Tolerance>,
     pub key: Option<Vec<String>>,
     pub ignore: Vec<String>,
+    /// The columns that are marked `LOCAL`, and the columns and parts that are marked `COPY`.
+    pub local: Vec<String>,
+    pub copy: Vec<String>,
     pub filter: Option<String>,
 }
 
 impl Arguments {
-    /// Reads `vector, metric, key, ignore, filter`.
-    pub fn read(call: Call, first: usize) -> Result<Arguments> {
-        let part = call.text(first).map(|text| Part::parse(&text)).transpose()?;
-        let within = part.as_ref().and_then(|part| part.within);
+    /// Reads `vector, metric, key, ignore, filter` for a table.
+    pub fn read(call: Call, first: usize, table: Option<Oid>, tolerance: Option<f64>) -> Result<Arguments> {
+        let metric = call.text(first + 1).map(|name| name.parse()).transpose()?;
         Ok(Arguments {
-            vector: part.map(|part| part.columns),
-            within: within.map(|(tolerance, _)| tolerance),
-            metric: match within {
-                Some((_, metric)) => metric,
-                None => call.text(first + 1).map(|name| name.parse()).transpose()?,
-            },
+            tolerance: tolerance.map(Tolerance::try_from).transpose()?,
             key: identifiers(call, first + 2, "key")?,
-            ignore: identifiers(call, first + 3, "ignore")?.unwrap_or_default(),
             filter: filter(call, first + 4)?,
+            ..Arguments::of_columns(call.text(first), metric, call.text(first + 3), table)?
         })
     }
 
     /// Reads `vector, ignore, filter`.
-    pub fn read_for_decoding(call: Call, first: usize) -> Result<Arguments> {
-        let part = call.text(first).map(|text| Part::parse(&text)).transpose()?;
-        if part.as_ref().is_some_and(|part| part.within.is_some()) {
+    pub fn read_for_decoding(call: Call, first: usize, table: Option<Oid>) -> Result<Arguments> {
+        let arguments = Arguments::of_columns(call.text(first), None, call.text(first + 1), table)?;
+        if arguments.has_within()
+            || arguments.metric.is_some()
+            || arguments.more.iter().any(|part| part.metric.is_some())
+        {
             return Err(Cause::Argument.error(
-                "vector takes no WITHIN in decoding, as a sketch has its own tolerance",
+                "vector takes no WITHIN and no metric in decoding, as a sketch has its own",
                 "Name only the local columns, or leave vector out.",
             ));
         }
+        Ok(Arguments { filter: filter(call, first + 2)?, ..arguments })
+    }
+
+    fn of_columns(
+        vector: Option<String>,
+        metric: Option<Metric>,
+        ignore: Option<String>,
+        table: Option<Oid>,
+    ) -> Result<Arguments> {
+        // SAFETY: a catalog lookup, which takes any OID.
+        let is_column =
+            |name: &String| table.is_some_and(|table| unsafe { pg_sys::get_attnum(table, c_string(name)) } > 0);
+        let mut parts = vector.map(|text| lists::clauses(&text, is_column)).transpose()?.unwrap_or_default();
+        parts.iter_mut().filter(|part| part.within.is_none()).for_each(|part| part.metric = part.metric.or(metric));
+        let ignored = ignore.map(|text| lists::ignored(&text)).transpose()?.unwrap_or_default();
+        let marked = |word| ignored.iter().filter(move |(_, handling)| *handling == word).map(|(name, _)| name.clone());
+        let copied_parts = parts.iter().filter(|part| part.copy).flat_map(|part| part.columns.clone());
         Ok(Arguments {
-            vector: part.map(|part| part.columns),
-            ignore: identifiers(call, first + 1, "ignore")?.unwrap_or_default(),
-            filter: filter(call, first + 2)?,
+            vector: parts.first().map(|part| part.columns.clone()),
+            within: parts.first().and_then(|part| part.within),
+            metric: parts.first().map_or(metric, |part| part.metric),
+            more: parts.iter().skip(1).cloned().collect(),
+            ignore: ignored.iter().map(|(name, _)| name.clone()).collect(),
+            local: marked(Handling::Local).collect(),
+            copy: marked(Handling::Copy).chain(copied_parts).collect(),
             ..Arguments::default()
         })
     }
-}
 
-/// `columns [WITHIN tolerance [metric]]`.
-struct Part {
-    columns: Vec<String>,
-    within: Option<(Tolerance, Option<Metric>)>,
-}
+    pub fn first_tolerance(&self) -> Option<Tolerance> {
+        self.within.or(self.tolerance)
+    }
 
-impl Part {
-    fn parse(text: &str) -> Result<Part> {
-        // Text that is a list of columns means those, whatever they are called.
-        let not_a_list = match split(text, "vector") {
-            Ok(columns) => return Ok(Part { columns, within: None }),
-            Err(error) => error,
-        };
-        let (mut rest, mut after) = (text, Vec::new());
-        loop {
-            let Some((before, word)) = rest.trim_end().rsplit_once(char::is_whitespace) else { return Err(not_a_list) };
-            rest = before;
-            if word.eq_ignore_ascii_case("within") {
-                break;
-            }
-            after.insert(0, word);
-        }
-        let (tolerance, metric) = match (after.first().map(|number| number.parse::<f64>()), after.len()) {
-            (Some(Ok(tolerance)), 1 | 2) if !rest.trim().is_empty() => (tolerance, after.get(1)),
-            _ => {
-                return Err(Cause::Argument.error(
-                    format!("vector is not columns, WITHIN, a tolerance and at most a metric: '{text}'"),
-                    "Write it as in vector => 'embedding WITHIN 1e-4 cosine'.",
-                ));
-            }
-        };
-        let within = (tolerance.try_into()?, metric.map(|name| name.parse()).transpose()?);
-        Ok(Part { columns: split(rest, "vector")?, within: Some(within) })
+    pub fn has_within(&self) -> bool {
+        self.within.is_some() || self.more.iter().any(|part| part.within.is_some())
     }
 }
 
 /// A list of SQL identifiers with commas between them.
 pub fn identifiers(call: Call, index: usize, argument: &str) -> Result<Option<Vec<String>>> {
-    call.text(index).map(|text| split(&text, argument)).transpose()
-}
-
-fn split(text: &str, argument: &str) -> Result<Vec<String>> {
-    let hint = "Give column names with commas between them, in double quotes where SQL would need them.";
-    let mut list = std::ptr::null_mut();
-    // SAFETY: the string is a copy that may be cut up, and the list holds pointers into it.
-    let names: Vec<String> = unsafe {
-        if !pg_sys::SplitIdentifierString(c_string(text), b',' as c_char, &mut list) {
-            return Err(Cause::Argument.error(format!("{argument} is not a list of columns: '{text}'"), hint));
-        }
-        (0..list.as_ref().map_or(0, |list| list.length as usize))
-            .map(|i| from_c_string((*(*list).elements.add(i)).ptr_value.cast()))
-            .collect()
-    };
-    match (1..names.len()).find(|&index| names[..index].contains(&names[index])) {
-        Some(index) => {
-            Err(Cause::Argument.error(format!("{argument} names the column \"{}\" twice", names[index]), hint))
-        }
-        None => Ok(names),
-    }
+    call.text(index).map(|text| lists::names(&text, argument)).transpose()
 }
 
 fn filter(call: Call, index: usize) -> Result<Option<String>> {

@@ -42,6 +42,8 @@ pub struct Attribute {
     pub modifier: i32,
     pub not_null: bool,
     pub serial: bool,
+    /// For a generated column, those that it is generated from.
+    pub sources: Vec<String>,
     pub readable: bool,
 }
 
@@ -58,6 +60,10 @@ pub struct Leaf {
 impl Attribute {
     pub fn base_type(&self) -> Type {
         Type::new(self.declared.into(), self.modifier)
+    }
+
+    pub fn is_generated_from(&self, is_source: impl Fn(&String) -> bool) -> bool {
+        !self.sources.is_empty() && self.sources.iter().all(is_source)
     }
 
     pub fn column(&self) -> Column {

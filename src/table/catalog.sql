@@ -37,6 +37,11 @@ SELECT json_build_object(
             'declared', atttypid::int8,
             'modifier', atttypmod,
             'not_null', attnum IN (TABLE never_null),
+            'sources', CASE WHEN attgenerated = '' THEN '{}' ELSE ARRAY(
+                SELECT source.attname FROM pg_attrdef d
+                JOIN pg_depend ON classid = 'pg_attrdef'::regclass AND objid = d.oid AND refclassid = 'pg_class'::regclass
+                JOIN pg_attribute source ON source.attrelid = refobjid AND source.attnum = refobjsubid
+                WHERE adrelid = $1 AND adnum = pg_attribute.attnum AND refobjid = $1 AND refobjsubid <> adnum) END,
             'readable', has_column_privilege($1, attnum, 'SELECT'),
             'serial', attidentity <> '' OR EXISTS (
                 SELECT FROM pg_attrdef d WHERE adrelid = $1 AND adnum = attnum AND pg_get_expr(adbin, adrelid) ^@ 'nextval(')

@@ -1,44 +1,72 @@
 //! Whole rows, between datums and the core's form.
 
+use std::iter::repeat;
+
 use pgrx::pg_sys::Datum;
 use recon_core::Result;
-use recon_core::row::{Row, fields};
+use recon_core::metric::Metric;
+use recon_core::row::{Layout, Row, fields};
+use recon_core::vector::Vector;
 
-use super::Description;
+use super::{Description, Dialect};
 use crate::pg::datum::Value;
 use crate::types::field::Codec;
 use crate::types::frame::Framing;
 use crate::types::storage::Storage;
 use crate::types::{Type, VectorReader};
 
-/// A row's columns are its fields, then its copied columns, then its vector's.
+/// A row's columns are its fields, then its copied columns, then those of each part.
 pub struct RowCodec {
     compared: Vec<Codec>,
     copied: Vec<Codec>,
-    storage: Storage,
-    vector: VectorReader,
+    first: (Storage, VectorReader),
+    more: Vec<(Storage, VectorReader)>,
     record: Vec<u8>,
     ignored: Vec<u8>,
 }
 
 impl RowCodec {
-    /// It must not outlive the current memory context.
-    pub fn new(compared: &[Type], copied: &[Type], storage: Storage, framing: Option<Framing>) -> RowCodec {
-        let [compared, copied] = [compared, copied].map(|types| types.iter().cloned().map(Codec::new).collect());
-        RowCodec {
-            compared,
-            copied,
-            vector: VectorReader::new(&storage, framing),
-            storage,
-            record: Vec::new(),
-            ignored: Vec::new(),
-        }
+    /// For columns of these types, of which `copied` are copied; `None` if they are too few. `metric` is that of the
+    /// first part. It must not outlive the current memory context.
+    pub fn new(
+        types: &[Type],
+        layout: &Layout,
+        copied: usize,
+        metric: Metric,
+        dialect: &Dialect,
+    ) -> Option<Result<RowCodec>> {
+        let mut rest = types;
+        let (compared, copied) = (rest.split_off(..layout.columns().count())?, rest.split_off(..copied)?);
+        let first =
+            rest.split_off(..rest.len().checked_sub(dialect.more.iter().map(|part| part.columns.len()).sum())?)?;
+        let codec = |of: &Type, class| Codec::for_column(of.clone(), class, dialect.binary);
+        let more = dialect.more.iter().map(|part| {
+            let types = rest.split_off(..part.columns.len()).unwrap_or_default();
+            let storage = Storage::new(types.to_vec(), Some(part.space.metric))?;
+            let reader = VectorReader::new(&storage, Some(Framing::of_part(part, &storage)));
+            Ok((storage, reader))
+        });
+        Some(Storage::new(first.to_vec(), Some(metric)).and_then(|storage| {
+            Ok(RowCodec {
+                compared: compared
+                    .iter()
+                    .zip(layout.columns())
+                    .map(|(of, column)| codec(of, Some(&column.class)))
+                    .collect(),
+                copied: copied.iter().map(|of| codec(of, None)).collect(),
+                first: (storage.clone(), VectorReader::new(&storage, dialect.framing)),
+                more: more.collect::<Result<_>>()?,
+                record: Vec::new(),
+                ignored: Vec::new(),
+            })
+        }))
     }
 
     pub fn of(description: &Description) -> RowCodec {
         let types: Vec<Type> = description.attributes().map(super::Attribute::base_type).collect();
-        let (compared, rest) = types.split_at(description.layout().columns().count());
-        RowCodec::new(compared, &rest[..description.copied.len()], description.storage.clone(), description.framing)
+        let (layout, dialect) = (description.layout(), description.dialect());
+        let codec = RowCodec::new(&types, layout, description.copied.len(), description.metric, &dialect);
+        codec.and_then(Result::ok).expect("a description's columns have been checked")
     }
 
     /// # Safety
@@ -52,9 +80,15 @@ impl RowCodec {
             codecs.iter_mut().zip(rest).for_each(|(codec, &value)| unsafe { codec.put(value, record) });
             rest = &rest[codecs.len()..];
         }
-        // SAFETY: by the caller's promise.
-        let vector = unsafe { self.vector.read(rest) }?;
-        Ok(Row { record: (&self.record).into(), ignored: (&self.ignored).into(), vector })
+        let mut read = |(storage, reader): &'a mut (Storage, VectorReader)| {
+            // SAFETY: by the caller's promise.
+            unsafe { reader.read(rest.split_off(..storage.types.len()).unwrap_or_default()) }
+        };
+        let (vector, mut more) = (read(&mut self.first)?, Vec::new());
+        for part in &mut self.more {
+            more.push(read(part)?);
+        }
+        Ok(Row { record: (&self.record).into(), ignored: (&self.ignored).into(), vector, more })
     }
 
     /// A row from anywhere as values of the columns' base types, with their modifiers applied.
@@ -64,7 +98,12 @@ impl RowCodec {
             let mut fields = fields(record);
             values.extend(codecs.iter().map(|codec| codec.get(fields.next().flatten())));
         }
-        values.extend(self.storage.values(&row.vector)?);
+        let absent = Vector::default();
+        for ((storage, _), vector) in
+            [&self.first].into_iter().chain(&self.more).zip(row.vectors().chain(repeat(&absent)))
+        {
+            values.extend(storage.values(vector)?);
+        }
         Ok(values)
     }
 

@@ -2,15 +2,17 @@
 
 use recon_core::error::Cause;
 use recon_core::metric::Metric;
+use recon_core::part::Part;
 use recon_core::row::{Column, Layout};
-use recon_core::sketch::{Format, Origin, Shape};
+use recon_core::sketch::{Format, Origin};
+use recon_core::space::Space;
 use recon_core::{Error, Result};
 
-use super::arguments::check_filter;
+use super::lists::Clause;
 use super::{Arguments, Attribute, Dialect, Relation};
 use crate::pg::{quote, show};
 use crate::types::frame::Framing;
-use crate::types::storage::Storage;
+use crate::types::storage::{Kind, Storage};
 
 #[derive(Clone)]
 pub struct Description {
@@ -21,26 +23,30 @@ pub struct Description {
     pub origin: Origin,
     /// Ignored columns that rows carry along, for a live insert to copy.
     pub copied: Vec<Column>,
+    /// The copied columns and the parts' columns that a live repair writes whenever it writes the row.
+    pub always_written: Vec<String>,
+    /// These three are the first part's. The framing is absent only where rows are read for protocol 1 or format 1.
     pub storage: Storage,
     pub metric: Metric,
-    /// Absent only where rows are read for protocol 1 or format 1.
+    pub framing: Option<Framing>,
+    /// One for each of the layout's further parts.
+    more: Vec<Storage>,
+    /// See [`Dialect::binary`].
+    pub binary: bool,
+}
+
+/// A part as this side has it.
+pub struct StoredPart<'a> {
+    pub columns: &'a [String],
+    pub storage: &'a Storage,
     pub framing: Option<Framing>,
 }
 
-/// Whose description a relation is being matched to.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Side {
-    Sketch,
-    /// This is the peer, and the description is the caller's.
-    Caller,
-    /// This is a shard, which may have more columns than the coordinator shows.
-    Coordinator,
-}
-
 impl Description {
-    /// Describes a relation by the user's arguments and its own defaults. `exact` is whether the tolerance is 0.
-    pub fn new(relation: Relation, arguments: Arguments, exact: bool) -> Result<Description> {
-        let Arguments { vector, metric, key, ignore, filter, .. } = arguments;
+    /// Describes a relation by the user's arguments and its own defaults.
+    pub fn new(relation: Relation, arguments: &Arguments) -> Result<Description> {
+        let Arguments { vector, metric, key, ignore, filter, more, .. } = arguments.clone();
+        let exact = arguments.first_tolerance().is_some_and(|tolerance| tolerance.is_exact());
         if key.is_none() && matches!(relation.kind, 'v' | 'f') {
             return Err(Cause::Argument.error(
                 format!("{} has no primary key to go by, as it is a view or a foreign table", relation.display()),
@@ -50,22 +56,29 @@ impl Description {
         let mut key = key.unwrap_or_else(|| relation.key.clone());
         key.sort();
         let vector = vector.map_or_else(|| default_vector(&relation, &[&key[..], &ignore].concat(), exact), Ok)?;
-        for (role, names, others) in [("key", &key, &ignore), ("vector", &vector, &ignore), ("vector", &vector, &key)] {
+        let drifting: Vec<String> = vector.iter().chain(more.iter().flat_map(|part| &part.columns)).cloned().collect();
+        for (role, names, others) in
+            [("key", &key, &ignore), ("vector", &drifting, &ignore), ("vector", &drifting, &key)]
+        {
             if let Some(name) = names.iter().find(|name| others.contains(name)) {
                 return Err(Cause::Argument.error(
                     format!("the {role} column \"{name}\" is also ignored or in the key"),
-                    "Give each column one part. To compare without the primary key, pass key => ''.",
+                    "Give each column one role. To compare without the primary key, pass key => ''.",
                 ));
             }
         }
         if vector.is_empty() && !exact {
-            return Err(no_vector(&relation));
+            return Err(no_vector(&relation, &[&key[..], &ignore].concat()));
         }
 
+        let is_derived = |column: &Attribute| {
+            (!exact || !more.is_empty()) && column.is_generated_from(|source| drifting.contains(source))
+        };
         let rest =
-            relation.columns.iter().filter(|column| !key.contains(&column.name) && !vector.contains(&column.name));
-        let (uncarried, others): (Vec<&Attribute>, Vec<_>) =
-            rest.partition(|column| ignore.contains(&column.name) || (column.serial && key.is_empty()));
+            relation.columns.iter().filter(|column| !key.contains(&column.name) && !drifting.contains(&column.name));
+        let (uncarried, others): (Vec<&Attribute>, Vec<_>) = rest.partition(|column| {
+            ignore.contains(&column.name) || (column.serial && key.is_empty()) || is_derived(column)
+        });
         let mut others: Vec<Column> = others.into_iter().map(Attribute::column).collect();
         others.sort_by(|a, b| a.name.cmp(&b.name));
         let key = key.iter().map(|name| named(&relation, name, "key").map(Attribute::column)).collect::<Result<_>>()?;
@@ -73,150 +86,110 @@ impl Description {
             uncarried.into_iter().map(|column| column.name.clone()).chain(ignore).collect();
         uncarried.sort();
         uncarried.dedup();
-        Description::assemble(
+        let more = more.into_iter().map(|clause| part(&relation, clause, arguments)).collect::<Result<_>>()?;
+        let layout = Layout { more, ..Layout::new(key, others) };
+        let description = Description::assemble(relation, Origin { layout, vector, uncarried, filter }, metric, exact)?;
+        description.check_cosines().map(|()| description)
+    }
+
+    pub(super) fn assemble(
+        relation: Relation,
+        origin: Origin,
+        metric: Option<Metric>,
+        exact: bool,
+    ) -> Result<Description> {
+        let more = origin.layout.more.iter().map(|part| storage(&relation, &part.columns, Some(part.space.metric)));
+        let (storage, more) = (storage(&relation, &origin.vector, metric)?, more.collect::<Result<_>>()?);
+        let metric = metric.unwrap_or_else(|| storage.default_metric());
+        Ok(Description {
+            alias: quote(&relation.name),
+            framing: Some(Framing::new(Some(&storage), metric, exact)),
             relation,
-            Origin { layout: Layout::new(key, others), vector, uncarried, filter },
+            origin,
+            copied: Vec::new(),
+            always_written: Vec::new(),
+            storage,
             metric,
-            exact,
-        )
-    }
-
-    /// Describes a relation so that its rows compare with those of a sketch.
-    pub fn for_sketch(relation: Relation, shape: &Shape, arguments: Arguments) -> Result<Description> {
-        let Arguments { vector, ignore, filter, .. } = arguments;
-        if let Some(made_with) =
-            shape.filter().filter(|&made_with| Some(made_with.trim()) != filter.as_deref().map(str::trim))
-        {
-            return Err(Cause::Argument.error(
-                format!(
-                    "the sketch was made with the filter {made_with:?}, and was given {}",
-                    filter.map_or("none".into(), |filter| format!("{filter:?}"))
-                ),
-                "Nothing in a sketch is ever run, so pass the same text as filter.",
-            ));
-        }
-        ignore.iter().try_for_each(|name| named(&relation, name, "ignore").map(drop))?;
-        let mut origin = match &shape.origin {
-            Some(origin) => Origin { vector: vector.unwrap_or_else(|| origin.vector.clone()), ..origin.clone() },
-            None => Origin {
-                vector: vector.map_or_else(|| default_vector(&relation, &ignore, false), Ok)?,
-                uncarried: relation.columns.iter().map(|column| column.name.clone()).collect(),
-                ..Origin::default()
-            },
-        };
-        if let Some(column) =
-            origin.layout.columns().find(|column| ignore.contains(&column.name) || origin.vector.contains(&column.name))
-        {
-            return Err(Cause::Argument.error(
-                format!(
-                    "the sketch compares the column \"{}\" exactly, so it cannot be ignored or be the vector",
-                    column.name
-                ),
-                "Make the sketch again with the same argument.",
-            ));
-        }
-        origin.uncarried.extend(ignore);
-        origin.filter = filter;
-        let mut description = Description::matching(relation, origin, shape.metric, Side::Sketch)?;
-        description.framing = Some(Framing::of_sketch(shape, &description.storage)?);
-        Ok(description)
-    }
-
-    /// Describes a relation as another side has described its own, and refuses columns that do not correspond.
-    pub fn matching(relation: Relation, origin: Origin, metric: Option<Metric>, side: Side) -> Result<Description> {
-        origin.filter.as_deref().map(check_filter).transpose()?;
-        let table = relation.display();
-        let (here, there) = match side {
-            Side::Sketch => (table, "the sketch"),
-            _ => (format!("the remote {table}"), "the local table"),
-        };
-        let remedy = |name: &str| match side {
-            _ if origin.layout.key.iter().any(|column| column.name == name) => {
-                "It is in the key. Check that these are copies of one table, or choose another key and ignore it."
-                    .into()
-            }
-            Side::Sketch => {
-                format!("Make the sketch again with ignore => '{}', if it is the sketch of this table.", show(name))
-            }
-            _ => format!("Leave it out with ignore => '{}'.", show(name)),
-        };
-        let absent = |name: &str, hint: String| {
-            Cause::AbsentColumn.error(format!("{there} has the column \"{name}\", and {here} does not"), hint)
-        };
-        for column in origin.layout.columns() {
-            let own = relation.column(&column.name).ok_or_else(|| absent(&column.name, remedy(&column.name)))?;
-            if own.column() != *column {
-                return Err(Cause::TypeMismatch.error(
-                    format!(
-                        "the column \"{}\" is {} in {here} and {} in {there}",
-                        own.name,
-                        own.base_type().display(),
-                        column.class.name()
-                    ),
-                    format!("{} Or compare a view that casts it.", remedy(&column.name)),
-                ));
-            }
-        }
-        if let Some(name) = origin.vector.iter().find(|name| relation.column(name).is_none()) {
-            let hint = if side == Side::Sketch {
-                "Name the local column with vector => '...'."
-            } else {
-                "Compare a view that gives it that name."
-            };
-            return Err(absent(name, hint.into()));
-        }
-        let known = |column: &&Attribute| {
-            let mut names =
-                origin.layout.columns().map(|column| &column.name).chain(&origin.vector).chain(&origin.uncarried);
-            names.any(|name| *name == column.name)
-                || (column.serial && !origin.layout.is_keyed())
-                || side == Side::Coordinator
-        };
-        if let Some(Attribute { name, .. }) = relation.columns.iter().find(|column| !known(column)) {
-            return Err(Cause::AbsentColumn.error(
-                format!("{here} has the column \"{name}\", and {there} does not"),
-                format!("Leave it out with ignore => '{}'.", show(name)),
-            ));
-        }
-        Description::assemble(relation, origin, metric, false).map_err(|error| match error.cause {
-            Cause::Argument => Cause::TypeMismatch
-                .error(format!("the vectors of {here} and {there} do not correspond: {error}"), error.hint),
-            _ => error,
+            more,
+            binary: true,
         })
     }
 
-    fn assemble(relation: Relation, origin: Origin, metric: Option<Metric>, exact: bool) -> Result<Description> {
-        let types = origin.vector.iter().map(|name| named(&relation, name, "vector").map(Attribute::base_type));
-        let storage = Storage::new(types.collect::<Result<_>>()?, metric)
-            .map_err(|error| Error { message: format!("vector '{}': {error}", origin.vector.join(", ")), ..error })?;
-        let metric = metric.unwrap_or_else(|| storage.default_metric());
-        let framing = Some(Framing::new(Some(&storage), metric, exact));
-        Ok(Description { alias: quote(&relation.name), relation, origin, copied: Vec::new(), storage, metric, framing })
+    /// The metric of the embeddings would otherwise reach a score beside them, of which it sees only the sign.
+    fn check_cosines(&self) -> Result<()> {
+        let metrics = [self.metric].into_iter().chain(self.layout().more.iter().map(|part| part.space.metric));
+        let mut parts = self.parts().zip(metrics).filter(|_| !self.more.is_empty());
+        match parts.find(|(part, metric)| {
+            *metric == Metric::Cosine && part.storage.kind == Kind::Scalars && part.columns.len() == 1
+        }) {
+            Some((StoredPart { columns, .. }, _)) => Err(Cause::Argument.error(
+                format!("the part \"{}\" is a single number, of which cosine would compare only the sign", columns[0]),
+                format!("Give it a tolerance of its own, as in '{} WITHIN 1e-6'.", show(&columns[0])),
+            )),
+            None => Ok(()),
+        }
+    }
+
+    pub fn parts(&self) -> impl Iterator<Item = StoredPart<'_>> {
+        let first = StoredPart { columns: &self.origin.vector, storage: &self.storage, framing: self.framing };
+        let more = self.layout().more.iter().zip(&self.more).map(|(part, storage)| StoredPart {
+            columns: &part.columns,
+            storage,
+            framing: Some(Framing::of_part(part, storage)),
+        });
+        [first].into_iter().chain(more)
+    }
+
+    /// Whether protocol 1 and format 1 cannot say what this does.
+    pub fn is_new(&self) -> bool {
+        !self.more.is_empty() || self.storage.is_new()
     }
 
     pub fn dialect(&self) -> Dialect {
-        Dialect { edition: self.layout().edition, framing: self.framing }
+        let Layout { edition, more, .. } = self.layout().clone();
+        Dialect { edition, framing: self.framing, more, binary: self.binary }
     }
 
-    pub fn speak(&mut self, dialect: Dialect) {
-        (self.origin.layout.edition, self.framing) = (dialect.edition, dialect.framing);
-    }
-
-    pub fn unframed(&self) -> Description {
-        Description { framing: None, ..self.clone() }
+    /// The dialect must have this description's parts.
+    pub fn speak(&mut self, Dialect { edition, framing, more, binary }: Dialect) {
+        (self.origin.layout.edition, self.origin.layout.more, self.framing, self.binary) =
+            (edition, more, framing, binary);
     }
 
     /// The description of the rows that go into a sketch of this format.
     pub fn for_format(&self, format: Format) -> Description {
-        if format == Format::One { self.unframed() } else { self.clone() }
+        if format == Format::One { Description { framing: None, binary: false, ..self.clone() } } else { self.clone() }
     }
 
-    /// Has rows carry those of the ignored columns that are there, but for the ones that belong to this side.
-    pub fn copy(&mut self, ignored: &[String]) {
-        let keyed = self.layout().is_keyed();
-        let columns =
-            self.relation.columns.iter().filter(|column| ignored.contains(&column.name) && (keyed || !column.serial));
-        self.copied = columns.map(Attribute::column).collect();
+    /// Has rows carry the ignored columns that are there, but for the ones that belong to this side. `with_derived` adds
+    /// those that are generated from the parts, which can be shown but not written.
+    pub fn copy(&mut self, arguments: &Arguments, with_derived: bool) -> Result<()> {
+        let Arguments { ignore, local, copy, .. } = arguments;
+        copy.iter().chain(local).try_for_each(|name| named(&self.relation, name, "ignore").map(drop))?;
+        let is_copied = |column: &&Attribute| match ignore.contains(&column.name) {
+            true if copy.contains(&column.name) => true,
+            true => !local.contains(&column.name) && (self.layout().is_keyed() || !column.serial),
+            false => with_derived && !column.sources.is_empty() && self.origin.uncarried.contains(&column.name),
+        };
+        self.copied = self.relation.columns.iter().filter(is_copied).map(Attribute::column).collect();
+        self.always_written = copy.clone();
+        Ok(())
+    }
+
+    /// Keeps the copied columns that the peer can send, and refuses to go without one that is marked `COPY`.
+    pub fn keep_copied(&mut self, sent: &[Column]) -> Result<()> {
+        if let Some(Column { name, .. }) =
+            self.copied.iter().find(|column| !sent.contains(column) && self.always_written.contains(&column.name))
+        {
+            return Err(Cause::AbsentColumn.error(
+                format!(
+                    "the column \"{name}\" is marked COPY, and the peer has none of that name and type that it may read"
+                ),
+                "Leave COPY out, or give both sides the column.",
+            ));
+        }
+        self.copied = sent.iter().filter(|column| self.copied.contains(column)).cloned().collect();
+        Ok(())
     }
 
     /// Refuses an ignored name that neither this side nor `elsewhere` has, which is a typing mistake.
@@ -229,9 +202,10 @@ impl Description {
         &self.origin.layout
     }
 
-    /// The columns of a row, in the order that a [`super::RowCodec`] has them: fields, copied columns, the vector.
+    /// The columns of a row, in the order that a [`super::RowCodec`] has them: fields, copied columns, the parts.
     pub fn attributes(&self) -> impl Iterator<Item = &Attribute> {
-        let names = self.layout().columns().chain(&self.copied).map(|column| &column.name).chain(&self.origin.vector);
+        let fields = self.layout().columns().chain(&self.copied).map(|column| &column.name);
+        let names = fields.chain(self.parts().flat_map(|part| part.columns));
         names.map(|name| self.relation.column(name).expect("a description names only columns that are there"))
     }
 
@@ -241,7 +215,33 @@ impl Description {
     }
 }
 
-fn named<'a>(relation: &'a Relation, name: &str, argument: &str) -> Result<&'a Attribute> {
+fn storage(relation: &Relation, columns: &[String], metric: Option<Metric>) -> Result<Storage> {
+    let types = columns.iter().map(|name| named(relation, name, "vector").map(Attribute::base_type));
+    Storage::new(types.collect::<Result<_>>()?, metric)
+        .map_err(|error| Error { message: format!("vector '{}': {error}", columns.join(", ")), ..error })
+}
+
+fn part(relation: &Relation, Clause { columns, within, metric, .. }: Clause, arguments: &Arguments) -> Result<Part> {
+    let tolerance = within.or(arguments.tolerance).ok_or_else(|| no_tolerance(&columns))?;
+    let storage = storage(relation, &columns, metric)?;
+    let space = Space { metric: metric.unwrap_or_else(|| storage.default_metric()), tolerance };
+    Ok(Part { columns, space, traits: storage.traits() })
+}
+
+/// Among several parts, each needs a tolerance.
+pub fn no_tolerance(columns: &[String]) -> Error {
+    let list = columns.iter().map(|name| show(name)).collect::<Vec<_>>().join(", ");
+    Cause::Argument.error(
+        format!("the part '{list}' has no tolerance"),
+        "Give it one with WITHIN, or pass tolerance. recon.measure() suggests one for each part, and its details have the vector argument to paste.",
+    )
+}
+
+pub(super) fn is_in_part(origin: &Origin, name: &String) -> bool {
+    origin.vector.contains(name) || origin.layout.more.iter().any(|part| part.columns.contains(name))
+}
+
+pub(super) fn named<'a>(relation: &'a Relation, name: &str, argument: &str) -> Result<&'a Attribute> {
     relation.column(name).ok_or_else(|| {
         let names: Vec<_> = relation.columns.iter().map(|column| show(&column.name)).collect();
         Cause::AbsentColumn.error(
@@ -251,30 +251,46 @@ fn named<'a>(relation: &'a Relation, name: &str, argument: &str) -> Result<&'a A
     })
 }
 
-/// The only column of a vector type. An exact comparison needs none, so there any other number will do.
-fn default_vector(relation: &Relation, taken: &[String], exact: bool) -> Result<Vec<String>> {
-    let columns = relation
-        .columns
-        .iter()
-        .filter(|column| !taken.contains(&column.name) && column.base_type().is_default_vector());
-    let names: Vec<String> = columns.map(|column| column.name.clone()).collect();
+/// The only column of a vector type that is not generated from others. An exact comparison needs none, so there any
+/// other number will do.
+pub(super) fn default_vector(relation: &Relation, taken: &[String], exact: bool) -> Result<Vec<String>> {
+    let columns = relation.columns.iter().filter(|column| !taken.contains(&column.name));
+    let candidates: Vec<&Attribute> = columns.filter(|column| column.base_type().is_default_vector()).collect();
+    let is_derived = |column: &Attribute| {
+        !exact && column.is_generated_from(|source| candidates.iter().any(|candidate| candidate.name == *source))
+    };
+    let names: Vec<String> =
+        candidates.iter().filter(|column| !is_derived(column)).map(|column| column.name.clone()).collect();
     match names.len() {
         1 => Ok(names),
         _ if exact => Ok(Vec::new()),
-        0 => Err(no_vector(relation)),
+        0 => Err(no_vector(relation, taken)),
         _ => Err(Cause::Argument.error(
             format!("{} has several columns that could be the vector: {}", relation.display(), names.join(", ")),
             format!(
-                "Name one, as in vector => '{}'. The others are compared exactly, unless ignore names them.",
-                show(&names[0])
+                "Name each that drifts as a part: vector => {}. Any that you leave out is compared exactly, unless ignore names it.",
+                as_parts(names.iter())
             ),
         )),
     }
 }
 
-fn no_vector(relation: &Relation) -> Error {
+fn no_vector(relation: &Relation, taken: &[String]) -> Error {
+    let columns = relation.columns.iter().filter(|column| !taken.contains(&column.name) && column.sources.is_empty());
+    let likely: Vec<_> =
+        columns.filter(|column| column.base_type().is_likely_vector()).map(|column| &column.name).collect();
+    let example = match likely.len() {
+        0 => "as in vector => 'lon, lat'".into(),
+        1 => format!("as in vector => {}", as_parts(likely.into_iter())),
+        _ => format!("as in vector => {}, with commas between those that form a point", as_parts(likely.into_iter())),
+    };
     Cause::Argument.error(
         format!("{} has no column that is a vector by default", relation.display()),
-        "Name its columns, as in vector => 'lon, lat', or compare exactly with tolerance => 0.",
+        format!("Name the columns that drift, {example}, or compare exactly with tolerance => 0."),
     )
+}
+
+/// The argument `vector` with a part for each column, as a literal.
+fn as_parts<'a>(names: impl Iterator<Item = &'a String>) -> String {
+    format!("'{}'", names.map(|name| show(name).replace('\'', "''")).collect::<Vec<_>>().join("; "))
 }

@@ -62,11 +62,12 @@ impl<'a> Scanner<'a> {
         let (mut layout, mut copied) = (self.description.layout().clone(), self.description.copied.len());
         let mut columns: Vec<String> =
             self.description.attributes().map(|column| format!("{alias}.{}", quote(&column.name))).collect();
-        let fields = layout.columns().count();
+        let (fields, mut dialect) = (layout.columns().count(), self.description.dialect());
         match task {
             Task::Fetch(_) if self.copies => {}
             Task::Key => {
                 columns.truncate(layout.key.len());
+                dialect.more.clear();
                 (layout, copied) = (Layout { others: Vec::new(), ..layout }, 0);
             }
             _ => drop(columns.drain(fields..fields + std::mem::take(&mut copied))),
@@ -78,9 +79,7 @@ impl<'a> Scanner<'a> {
             "NULL::pg_catalog.oid, NULL::pg_catalog.tid".into()
         };
         let (packed, list) = (columns.len() > MOST_ARGUMENTS, [vec![place], columns].concat().join(", "));
-        let spec = Value::bytea(
-            &Spec { task, layout, metric: *metric, copied, leaves, packed }.to_bytes(self.description.dialect()),
-        );
+        let spec = Value::bytea(&Spec { task, layout, metric: *metric, copied, leaves, packed }.to_bytes(&dialect));
         (
             if packed { format!("recon.{function}($1, ROW({list}))") } else { format!("recon.{function}($1, {list})") },
             spec,

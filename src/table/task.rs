@@ -16,8 +16,6 @@ use serde::{Deserialize, Serialize};
 use super::{Dialect, RowCodec};
 use crate::pg::call::Call;
 use crate::types::Type;
-use crate::types::frame::Framing;
-use crate::types::storage::Storage;
 
 /// The seed of the fingerprints that address rows and guard writes.
 pub const FINGERPRINT_SEED: u64 = 0;
@@ -55,16 +53,16 @@ pub struct Spec {
 impl Spec {
     /// The dialect comes last. A backend that loaded 0.1.0 before it was replaced writes none, and its parallel workers
     /// load the new library.
-    pub fn to_bytes(&self, dialect: Dialect) -> Vec<u8> {
+    pub fn to_bytes(&self, dialect: &Dialect) -> Vec<u8> {
         wire::to_bytes(&(self, dialect))
     }
 
     fn from_bytes(bytes: &[u8]) -> Result<(Spec, Dialect)> {
         let mut reader = wire::Reader::new(bytes);
         let (mut spec, dialect) = (reader.value::<Spec>()?, Dialect::read_last(reader)?);
-        spec.layout.edition = dialect.edition;
+        (spec.layout.edition, spec.layout.more) = (dialect.edition, dialect.more.clone());
         if let Task::Sketch { shape, .. } | Task::Summarise(Recipe::Id { shape, .. }) = &mut spec.task {
-            shape.format = Framing::format(dialect.framing);
+            dialect.complete(shape);
         }
         Ok((spec, dialect))
     }
@@ -115,9 +113,7 @@ impl Reader {
             return Err(misuse());
         };
         let types: Vec<Type> = columns.iter().map(|&oid| Type::new(oid, -1)).collect();
-        let (compared, rest) = types.split_at_checked(spec.layout.columns().count()).ok_or_else(misuse)?;
-        let (copied, vector) = rest.split_at_checked(spec.copied).ok_or_else(misuse)?;
-        let codec = RowCodec::new(compared, copied, Storage::new(vector.to_vec(), Some(spec.metric))?, dialect.framing);
+        let codec = RowCodec::new(&types, &spec.layout, spec.copied, spec.metric, &dialect).ok_or_else(misuse)??;
         Ok(Reader { spec, codec, first, packed, values: vec![None; types.len() + 2], scratch: Vec::new() })
     }
 

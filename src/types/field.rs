@@ -2,9 +2,11 @@
 //! where that is as portable and much shorter.
 
 use pgrx::pg_sys::{self, Datum};
+use recon_core::canonical::BINARY;
 use recon_core::row::{Class, Field, put_field};
 
 use super::numbers::{NO_FRACTION, Number};
+use super::packed::Packer;
 use super::portable::{fully_pinned, needs_full_pinning, pinned};
 use super::{Printer, Type};
 use crate::pg::datum::{self, Value};
@@ -60,18 +62,47 @@ impl Type {
     }
 }
 
+pub fn jsonb() -> Class {
+    Class::Other("jsonb".into())
+}
+
+/// The class that two columns are compared as, if their types correspond.
+pub fn common_class(a: &Class, b: &Class) -> Option<Class> {
+    let is_json = |class: &Class| matches!(class, Class::Other(name) if name == "json" || name == "jsonb");
+    if a == b { Some(a.clone()) } else { (is_json(a) && is_json(b)).then(jsonb) }
+}
+
 /// Turns the values of one type into fields and back.
 pub struct Codec {
     pub of: Type,
     form: Form,
     printer: Option<Printer>,
+    /// For a vector, which it reads in either form and writes in binary if `binary`.
+    packer: Option<Packer>,
+    binary: bool,
+    /// For `json` that is compared as `jsonb`, the codec of that.
+    as_jsonb: Option<Box<Codec>>,
 }
 
 impl Codec {
     /// It must not outlive the current memory context.
     pub fn new(of: Type) -> Codec {
         let form = of.form();
-        Codec { printer: matches!(form, Form::Printed { .. }).then(|| Printer::new(&of, false)), of, form }
+        let printer = matches!(form, Form::Printed { .. }).then(|| Printer::new(&of, false));
+        Codec { printer, packer: Packer::new(&of), binary: false, as_jsonb: None, of, form }
+    }
+
+    /// For a column that is compared as one of `class`, if at all.
+    pub fn for_column(of: Type, class: Option<&Class>, binary: bool) -> Codec {
+        let as_jsonb = of.oid == pg_sys::JSONOID && class == Some(&jsonb());
+        let as_jsonb = as_jsonb.then(|| Box::new(Codec::new(Type::new(pg_sys::JSONBOID, -1))));
+        Codec { binary, as_jsonb, ..Codec::new(of) }
+    }
+
+    /// Appends a field from anywhere, as this type prints the value that it reads from it.
+    pub fn put_again(&mut self, field: Field<'_>, record: &mut Vec<u8>) {
+        // SAFETY: the value comes from the same codec.
+        unsafe { self.put(self.get(field).datum, record) }
     }
 
     /// Appends a value to a record.
@@ -101,6 +132,15 @@ impl Codec {
                 Form::Word(bytes) => put(&(value.value() as u64).to_be_bytes()[8 - bytes..]),
                 Form::Uuid => put(&*value.cast_mut_ptr::<[u8; 16]>()),
                 Form::Bytea => put(datum::bytes(value)),
+                Form::Printed { .. } if let Some(jsonb) = &mut self.as_jsonb => {
+                    jsonb.put_again(Some(&datum::from_server(datum::bytes(value))), record);
+                }
+                Form::Printed { .. }
+                    if let Some(field) =
+                        self.packer.as_mut().filter(|_| self.binary).and_then(|packer| packer.pack(value)) =>
+                {
+                    put(&field);
+                }
                 Form::Printed { fully } => {
                     let print = || self.printer.as_mut().expect("a printed form has a printer").text(value);
                     put(&datum::from_server(if fully { fully_pinned(print) } else { pinned(print) }));
@@ -113,6 +153,9 @@ impl Codec {
     pub fn get(&self, field: Field<'_>) -> Value {
         let Some(field) = field else { return Value::null(self.of.oid) };
         match self.form {
+            Form::Printed { .. } if let (Some(packer), [BINARY, bytes @ ..]) = (&self.packer, field) => {
+                packer.unpack(&self.of, bytes)
+            }
             // A fraction is rounded, as an assignment would round it.
             Form::Integer(_) if field.contains(&b'.') => self.rounded(pg_sys::NUMERICOID, field),
             Form::Printed { .. } if field.contains(&b'.') && self.of.is_integer_array() => {
@@ -128,8 +171,7 @@ impl Codec {
     /// The value of a field with fractions, read through `numeric` or an array of it.
     fn rounded(&self, numeric: pg_sys::Oid, field: &[u8]) -> Value {
         let (mut codec, mut record) = (Codec::new(Type::new(numeric, NO_FRACTION)), Vec::new());
-        // SAFETY: the value comes from the same codec.
-        unsafe { codec.put(codec.get(Some(field)).datum, &mut record) };
+        codec.put_again(Some(field), &mut record);
         self.get(recon_core::row::fields(&record).next().flatten())
     }
 }

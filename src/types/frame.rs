@@ -5,8 +5,10 @@
 
 use recon_core::error::Cause;
 use recon_core::metric::Metric;
+use recon_core::part::{Part, Traits};
 use recon_core::sketch::{Format, Shape};
-use recon_core::vector::{Coords, Vector};
+use recon_core::sparse::Sparse;
+use recon_core::vector::{Coords, MAX_NUMBERS, Vector};
 use recon_core::wire::{from_bytes, to_bytes};
 use recon_core::{Error, Result};
 use serde::{Deserialize, Serialize};
@@ -14,8 +16,8 @@ use serde::{Deserialize, Serialize};
 use super::geometry::Point;
 use super::storage::{Kind, Storage, spelling};
 
-/// As many as PostgreSQL allows.
-const MOST_ARRAY_DIMENSIONS: usize = 6;
+/// As many as PostgreSQL allows, and that of an array's vectors.
+const MOST_ARRAY_DIMENSIONS: usize = 7;
 
 /// A frame that says nothing has no bytes. docs/sketch-format.md specifies those of the others.
 #[derive(Default, PartialEq, Serialize, Deserialize)]
@@ -24,6 +26,9 @@ pub struct Frame {
     pub shape: Vec<u32>,
     /// The lower bound of each, unless all are 1.
     pub bounds: Vec<i32>,
+    /// For an array of vectors that are not all of one length, each one's, or 0 for NULL. The shape is then that of
+    /// the array of them.
+    pub members: Vec<u32>,
     pub srid: u32,
     pub z: Option<f64>,
     pub m: Option<f64>,
@@ -34,10 +39,22 @@ impl Frame {
     pub fn of(vector: &Vector<'_>) -> Result<Frame> {
         let frame: Frame = if vector.frame.is_empty() { Frame::default() } else { from_bytes(&vector.frame)? };
         let elements = frame.shape.iter().fold(1usize, |product, &len| product.saturating_mul(len as usize));
-        let fills = frame.shape.is_empty() || (elements == vector.coords.len() && elements > 0);
+        let fills = match frame.members.is_empty() {
+            true => frame.shape.is_empty() || (elements == vector.coords.len() && elements > 0),
+            false => {
+                let numbers: usize = frame.members.iter().map(|&len| len.max(1) as usize).sum();
+                elements == frame.members.len() && numbers == vector.coords.len()
+            }
+        };
         match fills && frame.shape.len() <= MOST_ARRAY_DIMENSIONS {
             true => Ok(frame),
             false => Err(Error::damaged("an array's shape does not fit its elements")),
+        }
+    }
+
+    pub(super) fn put_in(&self, vector: &mut Vector<'_>) {
+        if *self != Frame::default() {
+            vector.frame = to_bytes(self).into();
         }
     }
 
@@ -50,6 +67,12 @@ impl Frame {
     /// The elements of an array in this shape, with each list between `open` and `close`.
     pub(super) fn nest(&self, mut items: Vec<String>, [open, close]: [char; 2]) -> String {
         let list = |items: &[String]| format!("{open}{}{close}", items.join(","));
+        if !self.members.is_empty() {
+            let mut rest = &items[..];
+            let members =
+                self.members.iter().map(|&len| (len, rest.split_off(..len.max(1) as usize).unwrap_or_default()));
+            items = members.map(|(len, numbers)| if len == 0 { "null".into() } else { list(numbers) }).collect();
+        }
         for &len in self.shape.iter().skip(1).rev() {
             items = items.chunks(len as usize).map(list).collect();
         }
@@ -80,13 +103,14 @@ impl Frame {
     }
 }
 
-/// What goes into the frames of a run. Both sides must have the same.
+/// The form of the vectors of one part. Both sides must have the same.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub struct Framing {
     /// Lower bounds are compared only at tolerance 0.
-    pub bounds: bool,
-    /// SRIDs are compared only where both sides have a type that holds one.
-    pub srids: bool,
+    pub(super) bounds: bool,
+    /// SRIDs are compared only where both sides have a type that holds one. Vectors are sparse where those of the
+    /// caller or of the sketch are.
+    pub traits: Traits,
     /// Whether Z is no coordinate, and is compared exactly.
     flat: bool,
 }
@@ -95,37 +119,56 @@ impl Framing {
     /// `storage` is absent for a difference of sketches, and `exact` is whether the tolerance is 0.
     pub fn new(storage: Option<&Storage>, metric: Metric, exact: bool) -> Framing {
         let flat = metric == Metric::Sphere || storage.is_some_and(|storage| storage.kind == Kind::Geography);
-        Framing { bounds: exact, srids: storage.is_none_or(Storage::has_srids), flat }
+        let traits = storage.map_or(Traits { referenced: true, sparse: false }, Storage::traits);
+        Framing { bounds: exact, traits, flat }
     }
 
-    /// The framing of local rows that are compared with a sketch.
+    pub fn of_part(part: &Part, storage: &Storage) -> Framing {
+        let own = Framing::new(Some(storage), part.space.metric, part.space.tolerance.is_exact());
+        Framing { traits: part.traits, ..own }
+    }
+
+    /// The framing of the first part of local rows that are compared with a sketch.
     pub fn of_sketch(shape: &Shape, storage: &Storage) -> Result<Framing> {
         let exact = shape.tolerance.is_some_and(|tolerance| tolerance.is_exact());
-        let framing = Framing::new(Some(storage), shape.metric.unwrap_or(storage.default_metric()), exact);
+        let own = Framing::new(Some(storage), shape.metric.unwrap_or(storage.default_metric()), exact);
         match shape.format {
-            Format::One => Ok(framing),
-            Format::Two { referenced: true } if !framing.srids => Err(Cause::TypeMismatch.error(
-                "the sketch's points have SRIDs, and the local vectors are of a type that has none",
-                "Sketch a view that casts the points to the local type, or use recon.diff() or recon.sync().",
+            Format::One if storage.is_new() && storage.kind != Kind::Sparsevec => Err(Cause::TypeMismatch.error(
+                format!("a sketch of format 1 cannot hold or match {}", storage.types[0].display()),
+                "Make the sketch with recon.sketch_table(..., vector => '<column> WITHIN <tolerance>'), which writes format 2.",
             )),
-            Format::Two { referenced } => Ok(Framing { srids: referenced, ..framing }),
+            Format::One => Ok(own),
+            Format::Two(traits) => Framing { traits, ..own }.check_against_sketch(storage),
         }
     }
 
-    /// The format of a sketch of rows that are framed so, or not at all.
-    pub fn format(framing: Option<Framing>) -> Format {
-        framing.map_or(Format::One, |framing| Format::Two { referenced: framing.srids })
+    pub fn check_against_sketch(self, storage: &Storage) -> Result<Framing> {
+        if self.traits.referenced && !storage.has_srids() {
+            return Err(Cause::TypeMismatch.error(
+                "the sketch's points have SRIDs, and the local vectors are of a type that has none",
+                "Sketch a view that casts the points to the local type, or use recon.diff() or recon.sync().",
+            ));
+        }
+        Ok(self)
     }
 
-    /// Gives a vector its frame, unless it has one.
+    /// Gives a vector its frame, unless it has one, and makes it sparse or dense.
     #[inline]
     pub fn apply(&self, vector: &mut Vector<'_>) {
         if !(vector.spelling.is_empty() && vector.residue.is_empty()) && vector.frame.is_empty() {
-            let frame = self.take(vector);
-            if frame != Frame::default() {
-                vector.frame = to_bytes(&frame).into();
-            }
+            self.take(vector).put_in(vector);
         }
+        if self.traits.sparse != matches!(vector.coords, Coords::Sparse(_)) {
+            self.convert(&mut vector.coords);
+        }
+    }
+
+    fn convert(&self, coords: &mut Coords<'_>) {
+        *coords = match &*coords {
+            Coords::F32(_) | Coords::F64(_) if !coords.is_empty() => Coords::Sparse(Sparse::of(&coords.numbers())),
+            Coords::Sparse(_) if coords.len() <= MAX_NUMBERS => Coords::F64(coords.numbers().into_owned().into()),
+            _ => return,
+        };
     }
 
     fn take(&self, vector: &mut Vector<'_>) -> Frame {
@@ -145,6 +188,6 @@ impl Framing {
         }
         // Adding zero drops the sign of -0.
         let [z, m] = [z, m].map(|number| number.map(|number| number + 0.0));
-        Frame { srid: if self.srids { srid } else { 0 }, z, m, ..Frame::default() }
+        Frame { srid: if self.traits.referenced { srid } else { 0 }, z, m, ..Frame::default() }
     }
 }

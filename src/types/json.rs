@@ -2,8 +2,9 @@
 
 use pgrx::pg_sys;
 use recon_core::Result;
+use recon_core::canonical::BINARY;
 use recon_core::row::{Class, Column, Field, fields};
-use recon_core::vector::{Coords, Vector, bit};
+use recon_core::vector::{Coords, MAX_DIMENSIONS, Vector, bit};
 
 use super::Type;
 use super::field::Codec;
@@ -15,6 +16,10 @@ use crate::pg::store::Descriptor;
 
 pub fn string(text: &str) -> String {
     serde_json::Value::from(text).to_string()
+}
+
+fn hex(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
 }
 
 /// Decimal text as a number; NaN and the infinities are strings, as `to_jsonb` has them.
@@ -34,12 +39,12 @@ pub struct Shower {
 }
 
 impl Shower {
-    /// Without a local column, a built-in type is found by its name.
+    /// Without a local column, a built-in type or one of pgvector is found by its name.
     pub fn new(column: &Column, local: Option<&Type>) -> Shower {
         let built_in = |name: &str| {
             let name = name.strip_suffix("[]").map_or(name.to_string(), |element| format!("_{element}"));
             let sql = "SELECT to_json(oid::int8) FROM pg_type WHERE typname::text = $1 AND typtype IN ('b', 'r', 'm')
-                       AND typnamespace = 'pg_catalog'::regnamespace";
+                       AND (typnamespace = 'pg_catalog'::regnamespace OR typtype = 'b' AND typname ~ '^_?(|half|sparse)vec')";
             crate::pg::spi::lookup::<u32>(sql, &[Value::text(&name)]).map(pg_sys::Oid::from)
         };
         let oid = match &column.class {
@@ -65,6 +70,7 @@ impl Shower {
         match (field, &self.typed) {
             (None, _) => "null".into(),
             (Some(text), None) if self.column.class == Class::Number => number(&String::from_utf8_lossy(text)),
+            (Some([BINARY, bytes @ ..]), None) => string(&format!("\\x{}", hex(bytes))),
             (Some(text), None) => string(&String::from_utf8_lossy(text)),
             (_, Some((codec, descriptor))) => {
                 let row = descriptor.form(&[codec.get(field)]);
@@ -93,7 +99,6 @@ fn exact_floats<T>(work: impl FnOnce() -> T) -> T {
 /// The vector as one value, or as one for each column if `storage` has several.
 pub fn show_vector(vector: &Vector<'_>, storage: Option<&Storage>) -> Result<Vec<String>> {
     let (kind, frame) = (storage.map(|storage| storage.kind), Frame::of(vector)?);
-    let hex = |bytes: &[u8]| bytes.iter().map(|byte| format!("{byte:02x}")).collect::<String>();
     let single = storage.is_some_and(Storage::is_single);
     let float = |x: f64| match x {
         _ if !x.is_finite() => string(&super::numbers::Number::Float8.print(x)),
@@ -108,6 +113,11 @@ pub fn show_vector(vector: &Vector<'_>, storage: Option<&Storage>) -> Result<Vec
         }
         (Coords::Bits { bytes, len }, _) => {
             string(&(0..*len).map(|i| char::from(b'0' + bit(bytes, i))).collect::<String>())
+        }
+        // Past the length that a dense vector can have, it is shown as pgvector prints it.
+        (Coords::Sparse(sparse), _) if sparse.len > MAX_DIMENSIONS => {
+            let elements: Vec<_> = sparse.iter().map(|(index, x)| format!("{}:{}", index + 1, float(x))).collect();
+            string(&format!("{{{}}}/{}", elements.join(","), sparse.len))
         }
         (coords, _) if coords.is_empty() && !vector.residue.is_empty() => string(&hex(&vector.residue).to_uppercase()),
         (coords, _)

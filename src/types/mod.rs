@@ -1,12 +1,15 @@
 //! SQL types: how their values become the core's fields and vectors, and come back.
 
+mod array;
 pub mod field;
 pub mod frame;
 mod geometry;
 pub mod json;
 mod numbers;
+mod packed;
 pub mod portable;
 pub mod storage;
+mod tokens;
 mod vector_in;
 mod vector_out;
 
@@ -87,7 +90,7 @@ impl Type {
 }
 
 /// A type's output or send function, looked up once.
-struct Printer(Box<pg_sys::FmgrInfo>);
+pub struct Printer(Box<pg_sys::FmgrInfo>);
 
 impl Printer {
     /// The function keeps its cache in the current memory context, which must outlive it.

@@ -4,6 +4,8 @@ use pgrx::pg_sys;
 use recon_core::Result;
 use recon_core::error::Cause;
 use recon_core::metric::Metric;
+use recon_core::part::Traits;
+use recon_core::vector::MAX_DIMENSIONS;
 
 use super::Type;
 use super::numbers::Number;
@@ -23,6 +25,10 @@ pub enum Kind {
     Vector,
     Halfvec,
     Sparsevec,
+    /// An array of `vector` or `halfvec`.
+    Tokens {
+        half: bool,
+    },
     Geometry,
     Geography,
 }
@@ -34,7 +40,7 @@ pub struct Storage {
 }
 
 impl Type {
-    fn vector_kind(&self) -> Option<Kind> {
+    pub(super) fn vector_kind(&self) -> Option<Kind> {
         Some(match (self.oid, self.kind, self.name.as_str()) {
             (pg_sys::POINTOID, ..) => Kind::Point,
             (pg_sys::BITOID | pg_sys::VARBITOID, ..) => Kind::BitString,
@@ -46,7 +52,10 @@ impl Type {
             (_, b'b', "geometry") => Kind::Geometry,
             (_, b'b', "geography") => Kind::Geography,
             _ if Number::of(self).is_some() => Kind::Scalars,
-            _ => Kind::Array(Number::of(&self.element()?)?),
+            _ => match self.element().map(|element| (element.vector_kind(), Number::of(&element)))? {
+                (Some(kind @ (Kind::Vector | Kind::Halfvec)), _) => Kind::Tokens { half: kind == Kind::Halfvec },
+                (_, number) => Kind::Array(number?),
+            },
         })
     }
 
@@ -54,9 +63,15 @@ impl Type {
     pub fn is_default_vector(&self) -> bool {
         match self.vector_kind() {
             Some(Kind::Array(number)) => matches!(number, Number::Float4 | Number::Float8),
-            None | Some(Kind::Bytea | Kind::Scalars) => false,
+            None | Some(Kind::Bytea | Kind::Scalars | Kind::Tokens { .. }) => false,
             Some(_) => true,
         }
+    }
+
+    /// Whether a column of this type is likely to drift, though it is a vector only when named.
+    pub fn is_likely_vector(&self) -> bool {
+        let is_float = matches!(Number::of(self), Some(Number::Float4 | Number::Float8));
+        is_float || matches!(self.vector_kind(), Some(Kind::Tokens { .. } | Kind::Array(Number::Numeric)))
     }
 }
 
@@ -95,6 +110,19 @@ impl Storage {
         }
     }
 
+    /// Whether 0.1.0 took no column of this type, so that neither format 1 nor protocol 1 does.
+    pub fn is_new(&self) -> bool {
+        match self.kind {
+            Kind::Tokens { .. } => true,
+            Kind::Sparsevec => self.types[0].modifier > MAX_DIMENSIONS as i32,
+            _ => false,
+        }
+    }
+
+    pub fn traits(&self) -> Traits {
+        Traits { referenced: self.has_srids(), sparse: self.kind == Kind::Sparsevec }
+    }
+
     pub fn has_srids(&self) -> bool {
         matches!(self.kind, Kind::Geometry | Kind::Geography)
     }
@@ -121,7 +149,10 @@ impl Storage {
     pub fn is_single(&self) -> bool {
         match self.kind {
             Kind::Scalars => self.types.iter().all(|of| of.oid == pg_sys::FLOAT4OID),
-            kind => matches!(kind, Kind::Array(Number::Float4) | Kind::Vector | Kind::Halfvec | Kind::Sparsevec),
+            kind => matches!(
+                kind,
+                Kind::Array(Number::Float4) | Kind::Vector | Kind::Halfvec | Kind::Sparsevec | Kind::Tokens { .. }
+            ),
         }
     }
 }

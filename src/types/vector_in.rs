@@ -1,17 +1,19 @@
 //! Reads vectors from datums. Floats are used where they lie, and nothing is allocated for a row.
 
 use half::slice::{HalfBitsSliceExt, HalfFloatSliceExt};
-use pgrx::pg_sys::{self, Datum};
+use pgrx::pg_sys::Datum;
 use recon_core::row::put_field;
-use recon_core::vector::{Coords, Vector, check_length};
+use recon_core::sparse::Sparse;
+use recon_core::vector::{Coords, MAX_DIMENSIONS, Vector, check_length};
 use recon_core::{Error, Result};
 
-use super::Printer;
+use super::array::{Elements, plain_list};
 use super::frame::Framing;
 use super::geometry::Point;
 use super::numbers::{Coordinates, Number};
 use super::portable::pinned;
 use super::storage::{Kind, Storage, spelling};
+use super::{Printer, tokens};
 use crate::pg::datum;
 
 pub struct VectorReader {
@@ -22,6 +24,7 @@ pub struct VectorReader {
     coordinates: Coordinates,
     singles: Vec<f32>,
     halves: Vec<u16>,
+    indexes: Vec<u32>,
     spelling: Vec<u8>,
 }
 
@@ -36,6 +39,7 @@ impl VectorReader {
             coordinates: Coordinates::default(),
             singles: Vec::new(),
             halves: Vec::new(),
+            indexes: Vec::new(),
             spelling: Vec::new(),
         }
     }
@@ -44,6 +48,19 @@ impl VectorReader {
     /// `values` must be of the storage's types, and they and the current memory context must outlive the result.
     #[inline(always)]
     pub unsafe fn read<'a>(&'a mut self, values: &[Option<Datum>]) -> Result<Vector<'a>> {
+        let framing = self.framing;
+        // SAFETY: by the caller's promise.
+        let mut vector = unsafe { self.read_unframed(values) }?;
+        if let Some(framing) = framing {
+            framing.apply(&mut vector);
+        }
+        Ok(vector)
+    }
+
+    /// # Safety
+    /// As [`VectorReader::read`].
+    #[inline(always)]
+    unsafe fn read_unframed<'a>(&'a mut self, values: &[Option<Datum>]) -> Result<Vector<'a>> {
         self.coordinates.clear();
         self.spelling.clear();
         let value = match (self.kind, values) {
@@ -81,7 +98,8 @@ impl VectorReader {
                     halves.reinterpret_cast::<half::f16>().convert_to_f32_slice(&mut self.singles);
                     Coords::F32(self.singles.as_slice().into())
                 }
-                Kind::Sparsevec => Coords::F32(densify(datum::bytes(value), &mut self.singles)?.into()),
+                Kind::Sparsevec => return self.sparse(datum::bytes(value)).map(Vector::from),
+                Kind::Tokens { half } => return self.tokens(half, value),
             }
         };
         check_length(coords.len(), coords.is_bits())?;
@@ -91,9 +109,7 @@ impl VectorReader {
     fn gathered(&self) -> Vector<'_> {
         let Coordinates { numbers, residue, .. } = &self.coordinates;
         let (spelling, residue) = ((&self.spelling).into(), residue.into());
-        let mut vector = Vector { spelling, residue, ..Coords::F64(numbers.into()).into() };
-        self.framing.iter().for_each(|framing| framing.apply(&mut vector));
-        vector
+        Vector { spelling, residue, ..Coords::F64(numbers.into()).into() }
     }
 
     /// # Safety
@@ -120,43 +136,61 @@ impl VectorReader {
     unsafe fn array<'a>(&'a mut self, number: Number, value: Datum) -> Result<Vector<'a>> {
         // SAFETY: by the caller's promise.
         let bytes = unsafe { datum::bytes(value) };
-        // Nearly every array is a list from index 1 without NULLs, whose elements follow five words of header.
-        if let Some((header, elements)) = bytes.split_first_chunk::<20>()
-            && let [1, 0, _, len, 1] = std::array::from_fn(|i| u32::from_ne_bytes(header.as_chunks().0[i]))
+        if let Some((elements, len)) = plain_list(bytes)
             && matches!(number, Number::Float4 | Number::Float8)
         {
-            check_length(len as usize, false)?;
+            check_length(len, false)?;
             return Ok(Vector::from(match number {
                 Number::Float4 => Coords::F32(floats(elements, &mut self.singles, f32::from_ne_bytes).into()),
                 _ => Coords::F64(floats(elements, &mut self.coordinates.numbers, f64::from_ne_bytes).into()),
             }));
         }
-        let (mut datums, mut nulls, mut len) = (std::ptr::null_mut(), std::ptr::null_mut(), 0);
-        let (mut width, mut by_value, mut align) = (0, false, 0);
-        // SAFETY: the array says what its elements are, and deconstruct_array returns `len` of each.
+        // SAFETY: by the caller's promise.
         unsafe {
-            let array = pg_sys::pg_detoast_datum(value.cast_mut_ptr()).cast::<pg_sys::ArrayType>();
-            let sizes = std::slice::from_raw_parts(array.add(1).cast::<i32>(), 2 * (*array).ndim as usize);
-            let (lengths, lower_bounds) = sizes.split_at(sizes.len() / 2);
-            check_length(lengths.iter().map(|&len| len as usize).product(), false)?;
-            pg_sys::get_typlenbyvalalign((*array).elemtype, &mut width, &mut by_value, &mut align);
-            pg_sys::deconstruct_array(
-                array,
-                (*array).elemtype,
-                width.into(),
-                by_value,
-                align,
-                &mut datums,
-                &mut nulls,
-                &mut len,
-            );
-            (0..len as usize).for_each(|i| self.coordinates.push(number, (!*nulls.add(i)).then(|| *datums.add(i))));
-            if self.coordinates.respelt || !matches!(lower_bounds, [] | [1]) {
+            let array = Elements::of(value);
+            check_length(array.values.len(), false)?;
+            array.values.into_iter().for_each(|element| self.coordinates.push(number, element));
+            if self.coordinates.respelt || !matches!(array.bounds[..], [] | [1]) {
                 self.spelling.push(spelling::ARRAY);
-                self.spelling.extend_from_slice(pinned(|| self.columns[0].1.text(array.into())));
+                self.spelling.extend_from_slice(pinned(|| self.columns[0].1.text(value)));
             }
         }
         Ok(self.gathered())
+    }
+
+    /// # Safety
+    /// As [`VectorReader::read`].
+    unsafe fn tokens(&mut self, half: bool, value: Datum) -> Result<Vector<'_>> {
+        self.singles.clear();
+        // SAFETY: by the caller's promise.
+        let mut frame = unsafe { tokens::read(value, half, &mut self.singles) }?;
+        let mut vector = Vector::from(Coords::F32(self.singles.as_slice().into()));
+        if let Some(framing) = self.framing {
+            frame.bounds.retain(|_| framing.bounds);
+            frame.put_in(&mut vector);
+        }
+        Ok(vector)
+    }
+
+    /// A `sparsevec` is three words (dimensions, count, zero), then the indexes, then the values. Format 1 and
+    /// protocol 1 have it dense.
+    fn sparse(&mut self, bytes: &[u8]) -> Result<Coords<'_>> {
+        let [len, _, _, words @ ..] = bytes.as_chunks::<4>().0 else { return Err(malformed()) };
+        let (len, (indexes, values)) = (u32::from_ne_bytes(*len) as usize, words.split_at(words.len() / 2));
+        self.indexes.clear();
+        self.indexes.extend(indexes.iter().map(|&index| u32::from_ne_bytes(index)));
+        if !self.indexes.is_sorted_by(|a, b| a < b) || self.indexes.last().is_some_and(|&last| last as usize >= len) {
+            return Err(malformed());
+        }
+        let values = values.iter().map(|&value| f32::from_ne_bytes(value));
+        if self.framing.is_none() && len <= MAX_DIMENSIONS {
+            self.singles.clear();
+            self.singles.resize(len, 0.0);
+            self.indexes.iter().zip(values).for_each(|(&index, value)| self.singles[index as usize] = value);
+            return Ok(Coords::F32(self.singles.as_slice().into()));
+        }
+        self.coordinates.numbers.extend(values.map(f64::from));
+        Ok(Coords::Sparse(Sparse { len, indexes: (&self.indexes).into(), values: (&self.coordinates.numbers).into() }))
     }
 
     /// # Safety
@@ -209,16 +243,3 @@ trait Plain: Copy {}
 impl Plain for u16 {}
 impl Plain for f32 {}
 impl Plain for f64 {}
-
-/// A `sparsevec` is three words (dimensions, count, zero), then the indexes, then the values.
-fn densify<'a>(bytes: &[u8], dense: &'a mut Vec<f32>) -> Result<&'a [f32]> {
-    let [dimensions, _, _, words @ ..] = bytes.as_chunks::<4>().0 else { return Err(malformed()) };
-    check_length(u32::from_ne_bytes(*dimensions) as usize, false)?;
-    dense.clear();
-    dense.resize(u32::from_ne_bytes(*dimensions) as usize, 0.0);
-    let (indexes, values) = words.split_at(words.len() / 2);
-    for (index, value) in indexes.iter().zip(values) {
-        *dense.get_mut(u32::from_ne_bytes(*index) as usize).ok_or_else(malformed)? = f32::from_ne_bytes(*value);
-    }
-    Ok(dense)
-}

@@ -5,13 +5,14 @@ use recon_core::Result;
 use recon_core::error::Cause;
 use recon_core::row::fields;
 use recon_core::simd::largest_f32;
-use recon_core::vector::{Coords, MAX_DIMENSIONS, Vector};
+use recon_core::vector::{Coords, MAX_DIMENSIONS, MAX_NUMBERS, Vector};
 
 use super::field::Codec;
 use super::frame::Frame;
 use super::numbers::Number;
 use super::portable::pinned;
 use super::storage::{Kind, Storage, spelling};
+use super::tokens;
 use crate::pg::datum::{self, Value};
 
 impl Storage {
@@ -34,6 +35,18 @@ impl Storage {
                 of.receive(&vector.residue)
             }
             (_, _) if len == 0 && !vector.residue.is_empty() => return Err(self.misfit(vector)),
+            (Kind::Sparsevec, coords) => {
+                let elements = coords.sparse();
+                let elements = elements.iter().map(|(index, x)| (index, x as f32)).filter(|&(_, x)| x != 0.0);
+                let (indexes, values): (Vec<u32>, Vec<u32>) = elements.map(|(index, x)| (index, x.to_bits())).unzip();
+                let words = [len as u32, indexes.len() as u32, 0].into_iter().chain(indexes).chain(values);
+                of.receive(&words.flat_map(u32::to_be_bytes).collect::<Vec<_>>())
+            }
+            (Kind::Vector | Kind::Halfvec, _) if len > MAX_DIMENSIONS => return Err(self.misfit(vector)),
+            _ if len > MAX_NUMBERS => return Err(self.misfit(vector)),
+            (Kind::Tokens { half }, coords) => {
+                tokens::write(of, half, &coords.numbers(), &Frame::of(vector)?).ok_or_else(|| self.misfit(vector))?
+            }
             (Kind::Scalars, _) if len == self.types.len() => return Ok(self.scalars(vector)),
             (Kind::Array(number), coords) => match vector.spelling.strip_prefix(&[spelling::ARRAY]) {
                 // An integer type cannot read the text of a fraction.
@@ -49,15 +62,6 @@ impl Storage {
             (Kind::Vector, coords) => of.receive(&packed(&dense_header, coords, |x| (x as f32).to_be_bytes())),
             (Kind::Halfvec, coords) => {
                 of.receive(&packed(&dense_header, coords, |x| half::f16::from_f64(x).to_be_bytes()))
-            }
-            (Kind::Sparsevec, coords) => {
-                let (indexes, values): (Vec<u32>, Vec<u32>) = (0..)
-                    .zip(coords.numbers().iter().map(|&x| x as f32))
-                    .filter(|&(_, x)| x != 0.0)
-                    .map(|(i, x)| (i, x.to_bits()))
-                    .unzip();
-                let words = [len as u32, indexes.len() as u32, 0].into_iter().chain(indexes).chain(values);
-                of.receive(&words.flat_map(u32::to_be_bytes).collect::<Vec<_>>())
             }
             (Kind::Geometry | Kind::Geography, coords) => {
                 let mut point = Frame::of(vector)?.point(&coords.numbers()).ok_or_else(|| self.misfit(vector))?;

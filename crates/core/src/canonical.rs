@@ -9,9 +9,18 @@ use std::ops::Range;
 use crate::interrupt;
 use crate::wire::put_bytes;
 
+/// Begins a field that is not its value's text, as no text can.
+pub const BINARY: u8 = 0;
+
 /// The canonical form of a field of the type with this name.
 pub fn of<'a>(type_name: &str, text: &'a [u8]) -> Cow<'a, [u8]> {
     match type_name {
+        "float4[]" if text.first() == Some(&BINARY) => binary_floats(text, |x| {
+            Some(f32::from_le_bytes(x) + 0.0).filter(|x| !x.is_nan()).unwrap_or(f32::NAN).to_le_bytes()
+        }),
+        "float8[]" if text.first() == Some(&BINARY) => binary_floats(text, |x| {
+            Some(f64::from_le_bytes(x) + 0.0).filter(|x| !x.is_nan()).unwrap_or(f64::NAN).to_le_bytes()
+        }),
         "number[]" | "numrange" | "numrange[]" | "nummultirange" => respell_numbers(text, None, decimal),
         "float4[]" | "float8[]" | "point" | "point[]" => respell_numbers(text, None, float),
         "jsonb" => json(text),
@@ -30,6 +39,14 @@ pub fn decimal(text: &[u8]) -> &[u8] {
     }
     let kept = text.iter().rposition(|&digit| digit != b'0').map_or(0, |last| last + 1);
     text[..kept].strip_suffix(b".").unwrap_or(&text[..kept])
+}
+
+fn binary_floats<const N: usize>(field: &[u8], respell: impl Fn([u8; N]) -> [u8; N]) -> Cow<'_, [u8]> {
+    let numbers = field[1..].as_chunks().0;
+    match numbers.iter().fold(true, |same, &x| same & (respell(x) == x)) {
+        true => field.into(),
+        false => [BINARY].into_iter().chain(numbers.iter().flat_map(|&x| respell(x))).collect(),
+    }
 }
 
 fn float(text: &[u8]) -> &[u8] {

@@ -20,6 +20,9 @@ pub struct Builder {
 
 impl Builder {
     pub fn new(shape: Shape) -> Result<Builder> {
+        if !shape.layout().more.is_empty() {
+            return Err(Cause::Unsupported.error("a sketch takes one part", "Use recon.diff() or recon.sync()."));
+        }
         let stage = |plan| (Encoder::marking(plan, has_marks(&shape)), Staging::default());
         let stages = shape.plans()?.into_iter().map(stage).collect();
         Ok(Builder { sketch: Sketch::empty(shape), stages, unchecked: 0 })

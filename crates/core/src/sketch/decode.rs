@@ -8,7 +8,7 @@ use super::{Layer, Local, Sketch};
 use crate::Result;
 use crate::difference::Difference;
 use crate::riblt::check_growth;
-use crate::vector::Vector;
+use crate::row::{Layout, Row};
 
 pub struct Decoded {
     pub differences: Vec<Difference>,
@@ -23,8 +23,10 @@ pub struct Decoded {
 pub struct Host<'a> {
     /// The least and greatest coordinate, if the local vectors hold integers.
     pub integers: Option<(f64, f64)>,
-    /// Gives a recovered vector the frame that format 1 leaves out, where that can be told, before rows are compared.
-    pub frame: Option<&'a dyn Fn(&mut Vector<'static>)>,
+    /// Puts a recovered row in the form that it is compared in, which may say more than the sketch's format does.
+    pub complete: Option<&'a dyn Fn(&mut Row<'static>)>,
+    /// What to compare completed rows by, if not the sketch's own layout.
+    pub layout: Option<&'a Layout>,
 }
 
 /// Decodes a remote sketch, given the sketch of the local rows under its shape, and a way to look those rows up.
@@ -48,9 +50,9 @@ fn run(difference: Sketch, table: Option<(&mut dyn Local, i64)>, mut scale: Scal
     };
     let mut diagnosis = Diagnosis::new(&difference, finest, table.as_ref().map(|&(_, rows)| rows));
     let strict = shape.tolerance.is_some();
-    let Host { integers, frame } = host;
+    let (Host { integers, complete, .. }, layout) = (host, host.layout.unwrap_or(shape.layout()));
     let table = table.map(|(local, _)| local);
-    let mut context = Context { layout: shape.layout(), table, integers, strict, frame };
+    let mut context = Context { layout, table, integers, strict, complete };
     let mut failure = Failure::Overloaded;
     for (index, (layer, plan)) in difference.layers.into_iter().zip(plans).enumerate() {
         check_growth(plan.sum_cells * layer.carried.values.width())?;
@@ -65,7 +67,7 @@ fn run(difference: Sketch, table: Option<(&mut dyn Local, i64)>, mut scale: Scal
         let attempt = names.as_deref().ok_or(Failure::Overloaded).and_then(|names| {
             let recovered = recover(names, fine_names, carried, index, plan, &mut context)?;
             let witnesses = (!strict).then(|| Witnesses::of(&recovered, plan.space));
-            Ok((classify(recovered, shape.layout(), plan.space, strict)?, witnesses))
+            Ok((classify(recovered, layout, plan.space, strict)?, witnesses))
         });
         failure = match attempt {
             // Extra rows need no sums, so far more of them may peel than the sketch was asked to hold.

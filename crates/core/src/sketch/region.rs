@@ -65,7 +65,7 @@ impl Axes {
             (Some(lanes), _) => (std::array::from_fn(|axis| lanes[axis]), LANE_DEVIATIONS),
             (None, Position::F32(xs)) => (sums(xs), stretch),
             (None, Position::F64(xs)) => (sums(xs), stretch),
-            (None, Position::Bits { .. }) => return Axes::default(),
+            (None, Position::Bits { .. } | Position::Sparse { .. }) => return Axes::default(),
         };
         let scale = (reach * radius).recip();
         Axes(values.map(|x| x * scale))

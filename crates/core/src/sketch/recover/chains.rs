@@ -146,13 +146,13 @@ impl Recovery<'_, '_, '_> {
             let mut centre = mates[0].row.clone();
             let is_exact = Embedder::new(self.plan.space).place(&centre.vector.coords).is_none();
             let spread = if is_exact { 0.0 } else { self.slack(id, &mates, is_unknown, fit) };
-            self.context.give_frame(&mut centre);
+            self.context.complete(&mut centre);
             scene.crowds.push(Crowd { id, centre, accuracy: Accuracy { spread, ..Accuracy::default() }, spare: 0 });
             scene.crowds.len() - 1
         });
         for Found { mut row, .. } in mates {
             let own = self.encoder.name(&row);
-            self.context.give_frame(&mut row);
+            self.context.complete(&mut row);
             scene.add(Member { row, cells: [own, id], crowd: Some(crowd) });
         }
     }

@@ -131,13 +131,13 @@ pub struct Context<'a, 'b> {
     pub integers: Option<(f64, f64)>,
     /// Whether the resolution is a tolerance, which the answer must be proved against.
     pub strict: bool,
-    /// See [`super::Host::frame`].
-    pub frame: Option<&'a dyn Fn(&mut Vector<'static>)>,
+    /// See [`super::Host::complete`].
+    pub complete: Option<&'a dyn Fn(&mut Row<'static>)>,
 }
 
 impl Context<'_, '_> {
-    fn give_frame(&self, row: &mut Row<'static>) {
-        self.frame.iter().for_each(|frame| frame(&mut row.vector));
+    fn complete(&self, row: &mut Row<'static>) {
+        self.complete.iter().for_each(|complete| complete(row));
     }
 }
 

@@ -74,7 +74,7 @@ impl Recovery<'_, '_, '_> {
             (batch, rest) = rest.split_at(rest.partition_point(|&id| id <= last));
             for (id, mut rows) in self.local_rows(batch)? {
                 interrupt::check();
-                rows.iter_mut().for_each(|found| self.context.give_frame(&mut found.row));
+                rows.iter_mut().for_each(|found| self.context.complete(&mut found.row));
                 // Rows that were left out are within the tolerance of those that were not.
                 let unseen = if self.partial.contains(&id) { ruler.cell() } else { 0.0 };
                 let is_near = |found: &Found| {

@@ -51,7 +51,7 @@ impl Recovery<'_, '_, '_> {
             recovered.local.push(Estimate::exact(found, cell));
         }
         for estimate in recovered.remote.iter_mut().chain(&mut recovered.local) {
-            self.context.give_frame(&mut estimate.found.row);
+            self.context.complete(&mut estimate.found.row);
         }
         Ok(recovered)
     }

@@ -1,0 +1,79 @@
+//! Vectors that are compared exactly, or only copied, as fields in binary. Their text is two to three times as long.
+
+use pgrx::pg_sys::{self, Datum};
+use recon_core::canonical::BINARY;
+use recon_core::vector::Coords;
+
+use super::array::plain_list;
+use super::numbers::Number;
+use super::storage::{Kind, Storage};
+use super::{Printer, Type};
+use crate::pg::datum::{self, Value};
+use crate::pg::error::OrRaise;
+
+/// Where the binary form of an array has its elements' type, whose OID differs from one database to another.
+const ELEMENT_TYPE: std::ops::Range<usize> = 8..12;
+
+pub enum Packer {
+    /// A list of floats is its numbers, little-endian. Any other array of them stays text.
+    Floats(Number),
+    /// The form of binary COPY.
+    Sent { sender: Printer, is_array: bool },
+}
+
+impl Packer {
+    /// It must not outlive the current memory context.
+    pub fn new(of: &Type) -> Option<Packer> {
+        match of.vector_kind()? {
+            Kind::Array(number @ (Number::Float4 | Number::Float8)) => Some(Packer::Floats(number)),
+            Kind::Array(_) | Kind::Absent | Kind::Scalars | Kind::Point | Kind::Bytea | Kind::Bigint => None,
+            kind => {
+                Some(Packer::Sent { sender: Printer::new(of, true), is_array: matches!(kind, Kind::Tokens { .. }) })
+            }
+        }
+    }
+
+    /// The field, unless this value has no binary form.
+    ///
+    /// # Safety
+    /// The value must be of the packer's type.
+    pub unsafe fn pack(&mut self, value: Datum) -> Option<Vec<u8>> {
+        let mut field = vec![BINARY];
+        match self {
+            Packer::Floats(number) => {
+                // SAFETY: by the caller's promise.
+                field.extend_from_slice(plain_list(unsafe { datum::bytes(value) })?.0);
+                if cfg!(target_endian = "big") {
+                    field[1..].chunks_mut(if *number == Number::Float4 { 4 } else { 8 }).for_each(<[u8]>::reverse);
+                }
+            }
+            Packer::Sent { sender, is_array } => {
+                // SAFETY: by the caller's promise.
+                field.extend_from_slice(unsafe { sender.binary(value) });
+                if *is_array {
+                    field[1..][ELEMENT_TYPE].fill(0);
+                }
+            }
+        }
+        Some(field)
+    }
+
+    /// The value of bytes from anywhere, after their mark.
+    pub fn unpack(&self, of: &Type, bytes: &[u8]) -> Value {
+        let coords = match self {
+            Packer::Floats(Number::Float4) => {
+                Coords::F32(bytes.as_chunks().0.iter().map(|&x| f32::from_le_bytes(x)).collect())
+            }
+            Packer::Floats(_) => Coords::F64(bytes.as_chunks().0.iter().map(|&x| f64::from_le_bytes(x)).collect()),
+            Packer::Sent { is_array, .. } => {
+                let mut bytes = bytes.to_vec();
+                if let Some(oid) = bytes.get_mut(ELEMENT_TYPE).filter(|_| *is_array) {
+                    // SAFETY: a catalog lookup.
+                    oid.copy_from_slice(&unsafe { pg_sys::get_element_type(of.oid) }.to_u32().to_be_bytes());
+                }
+                return of.receive(&bytes);
+            }
+        };
+        Storage::new(vec![of.clone()], None).and_then(|storage| storage.values(&coords.into())).or_raise()[0]
+    }
+}
