@@ -67,7 +67,7 @@ impl Metric {
 
     /// As [`Metric::distance`], and `None` when the frames differ.
     pub fn between(self, a: &Vector<'_>, b: &Vector<'_>) -> Option<f64> {
-        if a.frame == b.frame { self.distance(&a.coords, &b.coords) } else { None }
+        if a.has_frame_of(b) { self.distance(&a.coords, &b.coords) } else { None }
     }
 
     /// `None` when either vector has no position, or their lengths differ.
@@ -209,7 +209,7 @@ impl Tolerance {
     /// Whether two vectors count as equal, given their [`Metric::distance`].
     pub fn admits(self, distance: Option<f64>, a: &Vector<'_>, b: &Vector<'_>) -> bool {
         match distance {
-            _ if a.frame != b.frame => false,
+            _ if !a.has_frame_of(b) => false,
             Some(distance) if distance > 0.0 || !self.is_exact() => distance <= self.0,
             _ => a.coords.len() == b.coords.len() && a.canonical() == b.canonical(),
         }

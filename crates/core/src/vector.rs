@@ -142,6 +142,12 @@ impl Vector<'_> {
         Vector { coords, spelling, residue, frame }
     }
 
+    /// Most frames are empty, and `memcmp` can take 100 ns over the dangling pointers of two empty slices.
+    #[inline]
+    pub fn has_frame_of(&self, other: &Vector<'_>) -> bool {
+        self.frame.len() == other.frame.len() && (self.frame.is_empty() || self.frame == other.frame)
+    }
+
     /// Adds to a hash what a vector that has a position, of so many dimensions, must share exactly with its twin.
     #[inline]
     pub fn exact_part(&self, before: u64, dimensions: usize) -> u64 {
