@@ -106,6 +106,15 @@ def test_a_coordinator_without_dblink_still_works(coordinator: Coordinator) -> N
     assert coordinator.copy.call("decode", sketch, "items") == []
 
 
+def test_a_peer_that_cannot_check_warns_the_caller_of_deletes(coordinator: Coordinator) -> None:
+    coordinator.side.run(f"GRANT SELECT ON items TO {WRITER}")
+    pair = coordinator.as_remote.acting_as("postgres", WRITER)
+    assert written(LIVE.repair(pair, **EXACT)) == Counts()
+    assert pair.local.said("WARNING") == ""
+    assert written(LIVE.repair(pair, deletes=True, **EXACT)) == Counts()
+    assert all(word in pair.local.said("WARNING") for word in ["row security", "shard_0"])
+
+
 def while_committing(shard: Side, change: str, run: Callable[[], dict[str, Any]]) -> None:
     """Commits a change that keeps all rows while a repair waits for it. Nothing may be written."""
     holder = shard.session()
@@ -122,9 +131,7 @@ def while_committing(shard: Side, change: str, run: Callable[[], dict[str, Any]]
 
 
 @pytest.mark.parametrize("change", CHANGES)
-@pytest.mark.parametrize(
-    ("method", "side"), [(SKETCH, "as_local"), (LIVE, "as_local"), (SKETCH, "as_remote")]
-)
+@pytest.mark.parametrize("side", ["as_local", "as_remote"])
 def test_a_table_replaced_on_a_shard(
     coordinator: Coordinator, method: Method, side: str, change: str
 ) -> None:
@@ -142,6 +149,19 @@ def test_a_table_replaced_on_a_shard_that_sketches(coordinator: Coordinator) -> 
         coordinator.shards[0], CHANGES["reload"], lambda: SKETCH.repair(pair, deletes=True, **EXACT)
     )
     assert SLOWLY not in coordinator.side.said("NOTICE")
+
+
+@only(15)
+def test_a_partition_reloaded_under_two_views(coordinator: Coordinator) -> None:
+    coordinator.shards[0].run(f"""
+        ALTER TABLE part RENAME TO leaf; CREATE TABLE tree (LIKE leaf) PARTITION BY RANGE (id);
+        ALTER TABLE tree ATTACH PARTITION leaf DEFAULT;
+        CREATE VIEW part AS TABLE tree; GRANT SELECT ON part TO {READER}""")
+    coordinator.side.run("CREATE VIEW shown AS TABLE items")
+    pair, options = coordinator.as_remote, EXACT | {"remote_rel": "shown", "deletes": True}
+    while_committing(
+        coordinator.shards[0], RELOAD.format("leaf"), lambda: LIVE.repair(pair, **options)
+    )
 
 
 @only(18)

@@ -37,27 +37,35 @@ def test_the_cap_holds(capped: Pair) -> None:
 
 
 @pytest.mark.parametrize(
-    ("kind", "value", "limit"),
+    ("kind", "value", "placed", "whole"),
     [
-        ("real[]", "array_fill(1, ARRAY[{}])", 16_000),
-        ("varbit", "repeat('1', {})::varbit", 64_000),
+        ("real[]", "array_fill(1, ARRAY[{}])", 16_000, 262_144),
+        ("varbit", "repeat('1', {})::varbit", 64_000, 64_000),
     ],
 )
-def test_dimensions(capped: Pair, method: Method, kind: str, value: str, limit: int) -> None:
+@pytest.mark.parametrize("tolerance", [1, 0])
+def test_dimensions(
+    capped: Pair, method: Method, kind: str, value: str, placed: int, whole: int, tolerance: int
+) -> None:
+    limit = whole if method is LIVE or tolerance == 0 else placed
     create(capped, kind)
     capped.remote.run(f"INSERT INTO items VALUES (1, '', {value.format(limit)})")
-    reconcile(method, capped, Counts(missing=1), capacity=2, tolerance=1)
+    reconcile(method, capped, Counts(missing=1), capacity=2, tolerance=tolerance)
     capped.run(f"UPDATE items SET embedding = {value.format(limit + 1)}")
     with refused("54000", naming=[str(limit + 1)]):
-        method.diff(capped, capacity=2, tolerance=1)
+        method.diff(capped, capacity=2, tolerance=tolerance)
 
 
 @only(18)
 def test_a_sparse_vector_of_a_billion_dimensions(capped: Pair, method: Method) -> None:
     create(capped, "sparsevec")
     capped.run("INSERT INTO items VALUES (1, '', '{7:1}/1000000000')")
-    with refused("54000"):
-        method.diff(capped)
+    capped.remote.run("INSERT INTO items VALUES (2, '', '{3:2,1000000000:0.5}/1000000000')")
+    if method is not LIVE:
+        with refused("54000"):
+            method.diff(capped)
+    method.repair(capped, tolerance=0.01 if method is LIVE else 0)
+    assert capped.local.contents() == capped.remote.contents()
 
 
 @pytest.mark.parametrize("capacity", [1_000_001, 2**31 - 1])

@@ -11,6 +11,7 @@ use recon_core::space::Space;
 
 use super::null_argument;
 use crate::completion::Completion;
+use crate::foreign::warn_of_unchecked;
 use crate::output::Purpose;
 use crate::peer::{Opened, Peer, Role};
 use crate::pg::call::{Call, export};
@@ -64,6 +65,9 @@ fn compare(call: Call, table: Option<Oid>, purpose: Purpose) -> Result<()> {
         let seed = call.get::<i64>(9).map_or_else(rand::random, |seed| seed as u64);
         let (mut peer, opened, settings) = connect(call, 8, &mut description, tolerance, seed)?;
         purpose.check_row_security(opened.hides_rows, &description)?;
+        if matches!(&purpose, Purpose::Repair(options) if options.deletes) {
+            warn_of_unchecked("the remote table", &opened.unchecked);
+        }
         description.keep_copied(&opened.copied)?;
 
         // Rows are read as the peer reads its own, and then judged, shown and written by today's rules.

@@ -63,6 +63,9 @@ pub struct Opened {
     pub hides_rows: bool,
     /// An estimate, which says how long a scan may take.
     pub rows: u64,
+    /// The foreign servers under the table that the peer could not ask. Protocol 2 puts them after the dialect.
+    #[serde(skip)]
+    pub unchecked: Vec<String>,
 }
 
 /// What the peer's types take away from the caller's description.

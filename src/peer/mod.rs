@@ -110,11 +110,11 @@ impl Peer {
 
     fn read_opened(&mut self, reply: &[u8]) -> Result<Opened> {
         let mut reader = Reader::new(reply);
-        let opened = reader.value()?;
+        let mut opened: Opened = reader.value()?;
         if self.dialect.edition != Edition::First {
             let Terms { srids, jsonb } = reader.value()?;
             self.dialect.narrow_to(srids);
-            self.jsonb = jsonb;
+            (self.jsonb, opened.unchecked) = (jsonb, reader.value()?);
         }
         reader.finish().map(|()| opened)
     }

@@ -13,6 +13,7 @@ use recon_core::wire::{Reader, put_value, to_bytes};
 use recon_core::{Error, Result};
 
 use super::message::{FILTER_SETTINGS, Opened, Opening, Request, Role, Terms};
+use crate::foreign::{Policies, Watch};
 use crate::pg::datum::Value;
 use crate::pg::quote;
 use crate::pg::scope::{is_valid_setting, with_settings};
@@ -29,6 +30,8 @@ struct Session {
     live: Option<live::Peer>,
     /// For a shard, the shape that it sketched and the rows' ids.
     sketched: Option<(Shape, Option<Roster>)>,
+    /// Until the first scan, after which postgres_fdw holds its locks.
+    watch: Option<Watch>,
 }
 
 thread_local! {
@@ -52,6 +55,10 @@ pub fn serve(version: i32, request: &[u8]) -> Result<Vec<u8>> {
             ((Request::Open(opening), dialect), _) => open(*opening, dialect)?,
             ((request, _), Some(mut session)) => {
                 let reply = with_settings(&session.filter_settings.clone(), || session.answer(request))?;
+                let reply = match session.watch.take() {
+                    Some(watch) => watch.judge(Ok(reply))?,
+                    None => reply,
+                };
                 (session, reply)
             }
             (_, None) => return Err(Error::protocol("a request came outside the transaction that opened its table")),
@@ -102,7 +109,7 @@ fn open(opening: Opening, mut dialect: Dialect) -> Result<(Session, Vec<u8>)> {
     (origin.layout.edition, origin.layout.more) = (dialect.edition, dialect.more.clone());
     let relation = Relation::open(Some(pg_sys::Oid::from(oid)))?;
     let filter_settings = usable_settings(filter_settings, origin.filter.is_some() || relation.kind == 'v')?;
-    let description = with_settings(&filter_settings, || {
+    let (description, watch) = with_settings(&filter_settings, || {
         let mut description = Description::matching(relation, origin, Some(metric), side)?;
         copied.retain(|column| {
             description
@@ -113,10 +120,11 @@ fn open(opening: Opening, mut dialect: Dialect) -> Result<(Session, Vec<u8>)> {
         (description.alias, description.copied) = (quote(&alias), copied);
         dialect.narrow_to(description.parts().map(|part| part.storage.has_srids()));
         description.speak(dialect.clone());
+        let watch = Watch::begin(&description)?;
         description.hold()?;
         // A filter that means nothing here fails now, before either side has scanned.
         Scanner::new(&description, "remote", needs_places).check_filter();
-        Ok::<_, Error>(description)
+        Ok::<_, Error>((description, Some(watch)))
     })?;
     let relation = &description.relation;
     if needs_places && (relation.kind == 'v' || relation.leaves.len() != 1) {
@@ -124,10 +132,12 @@ fn open(opening: Opening, mut dialect: Dialect) -> Result<(Session, Vec<u8>)> {
             Cause::Unsupported.error(format!("the rows of {} have no one place", relation.display()), "Give a key.")
         );
     }
+    let foreign = Policies::under(relation.oid);
     let opened = Opened {
         ignored: description.origin.uncarried.iter().filter(|name| relation.column(name).is_some()).cloned().collect(),
         copied: description.copied.clone(),
-        hides_rows: relation.hides_rows(),
+        hides_rows: foreign.hide_rows || relation.has_policy(),
+        unchecked: foreign.unchecked,
         rows: relation.leaves.iter().map(|leaf| leaf.rows).sum(),
     };
     let mut reply = to_bytes(&opened);
@@ -137,9 +147,13 @@ fn open(opening: Opening, mut dialect: Dialect) -> Result<(Session, Vec<u8>)> {
             &mut reply,
             &Terms { srids: dialect.srids(), jsonb: columns.map(|column| column.name.clone()).collect() },
         );
+        put_value(&mut reply, &opened.unchecked);
     }
     live.iter_mut().for_each(|live| live.layout = description.layout().clone());
-    Ok((Session { description, filter_settings, needs_places, live: live.map(live::Peer::new), sketched: None }, reply))
+    Ok((
+        Session { description, filter_settings, needs_places, live: live.map(live::Peer::new), sketched: None, watch },
+        reply,
+    ))
 }
 
 impl Session {
