@@ -70,7 +70,12 @@ def for_repairing(oracle: Oracle, plan: Plan, before: State) -> Excuses:
     if t.dry_run:
         return
     updates = [write for write in plan.writes if write.old and write.new]
-    if t.sequence == "always" and any("ticket" in write.columns for write in updates):
+    # PostgreSQL refuses the statement, even if its row is then to be skipped.
+    if (
+        t.sequence == "always"
+        and t.updates
+        and any("ticket" in d.columns for d in plan.differences)
+    ):
         yield "428C9", "an identity that is GENERATED ALWAYS cannot be updated"
     yield from _postgres_fdw(case, plan)
     if _tree_alters(oracle, plan, before):
