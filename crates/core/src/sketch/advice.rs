@@ -55,6 +55,15 @@ impl Diagnosis {
         let capacity = shape.capacity() as f64;
         match failure {
             Failure::Crowded => return too_close(shape),
+            Failure::Wrapped if shape.tolerance.is_some() => {
+                return Cause::Drift.error(
+                    format!(
+                        "a vector is too large beside the tolerance {} to sum its many copies",
+                        tolerance_of(shape)
+                    ),
+                    "Make the sketch again with a wider tolerance, or with 0, or use recon.diff() or recon.sync().",
+                );
+            }
             Failure::Unnamed if shape.tolerance.is_some() => return unnamed(shape),
             _ => {}
         }
@@ -74,17 +83,22 @@ impl Diagnosis {
         }
         let metric = shape.metric.unwrap_or(Metric::L2);
         let widened = |factor: f64| metric.from_embedded(metric.to_embedded(tolerance.get()) * factor);
+        // Errors fall as the root of the number of sums, of which the least sketch has those of 20 rows.
+        let quieter = |ratio: f64| (capacity + 20.0) * 2.0 * ratio * ratio;
         let (cause, wider, larger) = match failure {
-            // Errors fall as the root of the number of sums, of which the least sketch has those of 20 rows.
             Failure::Borderline(ratio) => (
                 format!("a pair is so near the tolerance that errors must be {ratio:.1} times smaller to settle it"),
                 Some(widened(3.0)),
-                (capacity + 20.0) * 2.0 * ratio * ratio,
+                quieter(ratio),
             ),
             Failure::Noisy(ratio) => (
                 format!("the errors that it leaves are {ratio:.1} times too large to prove the answer"),
                 (!crowded || !level).then(|| widened(3.0 * ratio)),
-                enough(finest, capacity).min(capacity * 6.0 * ratio * ratio + 64.0),
+                match finest > capacity {
+                    true => enough(finest, capacity).min(capacity * 6.0 * ratio * ratio + 64.0),
+                    // Every split pair is an unknown already, so only more sums can lessen the noise.
+                    false => quieter(ratio),
+                },
             ),
             _ => (
                 format!("it moved about {} rows out of their cells", round(finest / 2.0)),

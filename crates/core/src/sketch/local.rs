@@ -52,6 +52,7 @@ impl<'a> Scanned<'a> {
 impl Local for Scanned<'_> {
     fn ids(&mut self, layer: usize) -> Result<Vec<u64>> {
         let mut ids = Vec::new();
+        reserve(&mut ids, self.roster.map_or(0, <[_]>::len))?;
         self.each_id(layer, |id, _| reserve(&mut ids, 1).map(|()| ids.push(id)))?;
         Ok(ids)
     }

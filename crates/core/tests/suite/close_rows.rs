@@ -185,6 +185,20 @@ fn many_copies_are_told_a_capacity_that_holds_them() {
     }
 }
 
+#[test]
+fn copies_whose_sum_wraps_are_right_or_refused() {
+    let huge: &[f64] = &[2.7e11, 5.0];
+    for (common, missing, least) in [(0, 2500, 0), (2500, 1, 5)] {
+        let world = tables(&[(common + missing, huge)], &[(common, huge)]);
+        let decoded: Vec<_> = (0..5).filter_map(|seed| decode(&world, Some(1.0), 2500, seed, true).ok()).collect();
+        assert!(decoded.len() >= least);
+        for Decoded { differences, .. } in decoded {
+            assert_eq!(differences.len(), missing);
+            assert!(distance(Metric::L2, differences[0].row(), &world.remote[0]) < 0.01);
+        }
+    }
+}
+
 /// Vectors of about unit length, `offset` from the origin in each coordinate.
 fn embeddings(keyed: bool, drift: f64, replaced: usize, offset: f64) -> World {
     let mut world = World::new(keyed, Metric::L2, 25, 0.2, 2000 - replaced, drift, 0);

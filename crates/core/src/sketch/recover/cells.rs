@@ -12,8 +12,8 @@ use crate::row::Row;
 use crate::sketch::ruler::Ruler;
 use crate::vector::Vector;
 
-/// An error below this share of the radius is within every grid's margin, so it leads no farther than a neighbour.
-const NEIGHBOURLY_ERROR: f64 = 1.0 / 160.0;
+/// A coordinate is at most 2⁵⁷ steps, so fewer copies than this cannot overflow a sum.
+const WRAPPING_COPIES: i64 = 64;
 
 impl Recovery<'_, '_, '_> {
     /// A vector that is within the tolerance of every row that an unknown may stand for, with its spread.
@@ -23,14 +23,17 @@ impl Recovery<'_, '_, '_> {
         if self.context.table.is_none() {
             // One row leaves the same sums as one more of many copies.
             surplus.accuracy.spread = ruler.cell();
-            // With no proof due, noise may carry an estimate well out of its cell.
-            let is_sharp = ruler.0.metric.to_embedded(surplus.accuracy.bound) < NEIGHBOURLY_ERROR * ruler.0.radius();
-            let is_astray = (self.context.strict || is_sharp) && !self.touches(&surplus.found.row, id);
+            // With no proof due, noise may flip some bits, and no sum of copies takes a bit past 0 or 1.
+            let is_checked = self.context.strict || ruler.0.metric != Metric::Hamming;
+            let is_astray = is_checked && !self.touches(&surplus.found.row, id);
             return if is_astray { Err(Failure::Unnamed) } else { Ok(surplus) };
         }
         let mates = self.homes.remove(&id).unwrap_or_default();
         let estimate = match (mates.len(), self.unknowns[index].count) {
             (0, 1) => surplus,
+            (0, count) if count >= WRAPPING_COPIES && !self.touches(&surplus.found.row, id) => {
+                return Err(Failure::Wrapped);
+            }
             (0, _) => self.mean(index, &mates, fit, length)?,
             _ => {
                 let centre = match self.partial.contains(&id) {
@@ -59,15 +62,23 @@ impl Recovery<'_, '_, '_> {
 
     /// The mean of all remote rows of a cell, whose local rows are `mates`.
     fn mean(&mut self, index: usize, mates: &[Found], fit: &Fit, mut length: Option<i64>) -> Attempt<Estimate> {
-        let mut sum = fit.values[index].clone();
+        let (mut sum, mut origin) = (fit.values[index].clone(), Vec::new());
         for mate in mates {
             self.encoder.load(&mate.row);
-            add_scaled(&mut sum, &self.encoder.steps(), 1)?;
+            origin = self.encoder.steps();
+            add_scaled(&mut sum, &origin, 1)?;
             length = length.zip(self.encoder.values.log_length).map(|(sum, own)| sum.wrapping_add(own));
         }
         let (unknown, ruler) = (&self.unknowns[index], Ruler(self.plan.space));
         let rows = unknown.count + mates.len() as i64;
-        let mut mean = self.restore(unknown.row.clone(), &sum, unknown.dimensions, length, index, rows, fit);
+        // The sum may have wrapped, but not its difference from as many copies of one of the mates.
+        let mut steps = sum.clone();
+        add_scaled(&mut steps, &origin, -rows)?;
+        steps.iter_mut().for_each(|x| *x = x.saturating_add(rows / 2).div_euclid(rows));
+        add_scaled(&mut steps, &origin, 1)?;
+        let length = length.map(|sum| sum / rows);
+        let mut mean = self.restore(unknown.row.clone(), &steps, unknown.dimensions, length, index, 1, fit);
+        mean.accuracy = self.accuracy(index, unknown.dimensions, rows, fit);
         mean.accuracy.spread = match (ruler.0.metric, self.context.integers) {
             // The rows agree in every bit that sums to none or all of them.
             (Metric::Hamming, _) => {

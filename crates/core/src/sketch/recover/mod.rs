@@ -52,6 +52,8 @@ pub enum Failure {
     Unnamed,
     /// Keyless rows lie so close that the answer turns on where in their cells they are.
     Crowded,
+    /// The copies of a vector add up to more than a sum holds.
+    Wrapped,
     Error(Error),
 }
 

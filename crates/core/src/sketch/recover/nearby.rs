@@ -55,12 +55,15 @@ impl Recovery<'_, '_, '_> {
                 self.encoder.site(&ball.centre, layout).iter().for_each(|site| search.add(site, ball.reach, ruler.0));
             }
         }
-        let is_wanted = |mark: Option<u64>| {
-            interrupt::check();
-            everywhere || mark.is_none_or(|mark| search.admits(mark))
-        };
-        let wanted = marked(marks).filter(|&(id, mark)| is_wanted(mark) && !seen.contains(&id));
-        let mut wanted: Vec<u64> = wanted.map(|(id, _)| id).collect();
+        let mut wanted = Vec::new();
+        for (row, (id, mark)) in marked(marks).enumerate() {
+            if row % 256 == 0 {
+                interrupt::check();
+            }
+            if (everywhere || mark.is_none_or(|mark| search.admits(mark))) && !seen.contains(&id) {
+                wanted.push(id);
+            }
+        }
         wanted.sort_unstable();
 
         let index = Index::new(balls.iter().map(|ball| &ball.centre), layout, ruler.0.metric);

@@ -78,7 +78,12 @@ impl Recovery<'_, '_, '_> {
 
     fn every_suspect(&mut self) -> Attempt<Option<Vec<u64>>> {
         let ids = self.context.table.as_mut().map(|table| table.ids(self.layer)).transpose()?;
-        Ok(ids.map(|ids| self.suspects(ids)))
+        Ok(ids.map(|ids| {
+            // A keyless cell that was named may still hold rows that cancelled, and their drift.
+            let mut suspects = self.suspects(ids);
+            suspects.extend(self.homes.keys().filter(|id| !self.twins.contains_key(id)));
+            suspects
+        }))
     }
 
     /// Makes unknowns of the suspects that explain the noise, and says how far any other may have moved.
