@@ -134,6 +134,7 @@ fn complaints(method: Method, tally: &Tally) -> Vec<String> {
 }
 
 /// Writes past the test harness, which shows the output only of a test that fails.
+#[expect(clippy::explicit_write)]
 fn say(line: &str) {
     writeln!(std::io::stderr(), "numbers: {line}").unwrap();
 }

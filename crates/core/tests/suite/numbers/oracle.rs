@@ -171,11 +171,14 @@ impl<'a> Oracle<'a> {
         };
         let judge = if self.case.keyed { Oracle::judge_keys } else { Oracle::judge_matching };
         judge(self, &answer.rows, (low, high), &|_| farthest)?;
+        // Where few rows drift, most sums hold no noise, and among many reported rows some take most of one drift.
+        let drifts = self.twins().map(|twins| twins.2).filter(|&gap| gap <= tolerance && answer.rows.len() > 100);
+        let leak = drifts.fold(0.0, f64::max);
         let honest = |row: &Reported| {
             let error = self.as_length(row.error);
             // An expected fraction of a bit allows for a few whole ones.
             let bits = if self.case.metric == Metric::Hamming && error > 1e-6 { 3.0 } else { 0.0 };
-            (ERROR_FACTOR * error + bits + self.rounding(error)).min(farthest)
+            (ERROR_FACTOR * error + bits + leak + self.rounding(error)).min(farthest)
         };
         judge(self, &answer.rows, (low, high), &honest).map_err(|_| Flaw::Understated)
     }
