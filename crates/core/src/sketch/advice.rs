@@ -64,7 +64,7 @@ impl Diagnosis {
                     "Make the sketch again with a wider tolerance, or with 0, or use recon.diff() or recon.sync().",
                 );
             }
-            Failure::Unnamed if shape.tolerance.is_some() => return unnamed(shape),
+            Failure::Unnamed => return unnamed(),
             _ => {}
         }
         let Some(tolerance) = shape.tolerance.filter(|tolerance| !tolerance.is_exact()) else {
@@ -168,12 +168,9 @@ fn tolerance_of(shape: &Shape) -> f64 {
     shape.tolerance.map_or(0.0, |tolerance| tolerance.get())
 }
 
-fn unnamed(shape: &Shape) -> Error {
+fn unnamed() -> Error {
     Cause::Drift.error(
-        format!(
-            "rows moved by so little that only their table can tell whether they are within the tolerance {}",
-            tolerance_of(shape)
-        ),
+        "rows moved within their cells or close by, and only their table can tell which of them differ",
         "Decode the remote sketch against the local table: recon.decode(remote, 'table').",
     )
 }

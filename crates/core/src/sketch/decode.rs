@@ -84,6 +84,9 @@ fn run(difference: Sketch, table: Option<(&mut dyn Local, i64)>, mut scale: Scal
                 }
             }
             Err(Failure::Error(error)) => return Err(error),
+            // What stopped the finest layer is what must be mended.
+            Err(Failure::Unnamed) if index > 0 => failure,
+            Err(_) if matches!(failure, Failure::Unnamed) => failure,
             Err(failure) => failure,
         };
         diagnosis.observe(&gauges, names.as_deref(), &plan);

@@ -229,7 +229,9 @@ impl<'a> Oracle<'a> {
                 [Some(x), Some(y)] => {
                     let (gap, moved) = (length(self.case.metric, &x.xs, &y.xs), row.is_some_and(|row| row.moved));
                     require(moved || gap <= high, Flaw::Missed)?;
-                    require(!moved || gap > low.max(0.0), Flaw::Invented)?;
+                    // A pair that is within its own `error` of the tolerance may go either way.
+                    let error = row.map_or(0.0, |row| self.as_length(row.error));
+                    require(!moved || gap > low.min(self.tolerance - error).max(0.0), Flaw::Invented)?;
                     if x.tag == y.tag && !moved {
                         require(row.is_none(), Flaw::Invented)?;
                         continue;
