@@ -58,6 +58,7 @@ pub struct Plan {
     pub format: Format,
     pub space: Space,
     pub seed: u64,
+    pub capacity: usize,
     pub miss: f64,
     /// The level whose cells give rows their ids. With a key, rows are told apart anyway, so a coarser level serves,
     /// which drift splits less often.
@@ -157,6 +158,7 @@ impl Shape {
             format: self.format,
             space,
             seed: crate::random::derive(self.seed, layer as u64),
+            capacity,
             miss: MISS_BUDGET / capacity as f64,
             id_level: usize::from(keyed && approximate),
             levels: if approximate { self.levels } else { 1 },

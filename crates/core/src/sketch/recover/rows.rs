@@ -13,6 +13,9 @@ use crate::vector::Vector;
 /// Under cosine a vector gets its length back if the logarithm of it is known this well, and has unit length if not.
 const LENGTH_ACCURACY: f64 = 0.002;
 
+/// With 44 equal moves in 54 sums, the search has settled on as few as 21 rows, some of which had not moved.
+const SUMS_A_MOVE: usize = 4;
+
 impl Estimate {
     pub(super) fn exact(found: Found, cell: u64) -> Estimate {
         Estimate { found, accuracy: Accuracy::default(), cell }
@@ -163,6 +166,12 @@ impl Recovery<'_, '_, '_> {
             self.unknowns[index].count == 0 && moved + margin >= 0.97 * radius
         };
         let moved: Vec<usize> = (0..self.unknowns.len()).filter(may_be_far).collect();
+        // Past the capacity, with few sums for each row that moved, other rows can explain those sums as well.
+        let is_far = |&&index: &&usize| fit.noise.norm(fit.values[index].iter().map(|&x| x as f64)) > radius;
+        let far = moved.iter().filter(is_far).count();
+        if far > self.plan.capacity && far * SUMS_A_MOVE > self.plan.sum_cells {
+            return Err(Failure::Overloaded);
+        }
         let ids: Vec<u64> = moved.iter().map(|&index| self.unknowns[index].id).collect();
         let mut rows = self.local_rows(&ids)?;
         for (index, id) in moved.into_iter().zip(ids) {

@@ -22,6 +22,9 @@ use recon_core::random::derive;
 
 const QUICK_CASES: u64 = 1000;
 
+/// Cases too rare for the quick set, each of which has shown a fault.
+const REGRESSIONS: [u64; 6] = [1471, 1_002_802, 1_005_159, 1_023_189, 3_018_317, 3_019_180];
+
 /// An input that is wrong once in 10,000 recurs twice in so many reruns once in 5,000 times.
 const RERUNS: u64 = 200;
 
@@ -150,8 +153,9 @@ fn numbers_agree_with_brute_force() {
     let (start, mut tallies, mut faults) = (Instant::now(), BTreeMap::new(), Vec::new());
     let goes_on =
         |&case: &u64| seconds.map_or(case < QUICK_CASES, |seconds| case == 0 || start.elapsed().as_secs() < seconds);
-    for case in (0..).take_while(goes_on) {
-        faults.extend(examine(first.wrapping_add(case), &mut tallies).inspect(|fault| say(fault)));
+    let regressions = REGRESSIONS.into_iter().filter(|_| seconds.is_none());
+    for seed in (0..).take_while(goes_on).map(|case| first.wrapping_add(case)).chain(regressions) {
+        faults.extend(examine(seed, &mut tallies).inspect(|fault| say(fault)));
     }
     for (&method, tally) in &tallies {
         say(&format!("{method:?}: {tally:?}"));
