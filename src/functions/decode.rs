@@ -78,11 +78,8 @@ fn against_table(call: Call, table: Option<Oid>, purpose: Purpose) -> Result<()>
             frame_whole_vector(&shape, &completion, row);
             read_json_as_jsonb(shape.layout(), description.layout(), row);
         };
-        let host = Host {
-            integers: description.storage.integers(),
-            complete: Some(&complete),
-            layout: Some(description.layout()),
-        };
+        let stored: Vec<_> = description.parts().map(|part| part.storage.stored()).collect();
+        let host = Host { stored: &stored, complete: Some(&complete), layout: Some(description.layout()) };
         report.parts(&description.origin.vector, space, description.layout());
         let decoded =
             sketch::decode(remote, own, &mut parts, host).map_err(|error| with_dimensions(error, dimensions))?;
@@ -135,8 +132,9 @@ fn read_json_as_jsonb(sketched: &Layout, compared: &Layout, row: &mut Row<'stati
         return;
     }
     let mut record = Vec::new();
-    for ((a, b), field) in sketched.columns().zip(compared.columns()).zip(fields(&row.record)) {
-        match a == b {
+    let mut columns = sketched.columns().zip(compared.columns());
+    for field in fields(&row.record) {
+        match columns.next().is_none_or(|(a, b)| a == b) {
             true => put_field(&mut record, field),
             false => Codec::new(Type::new(pg_sys::JSONBOID, -1)).put_again(field, &mut record),
         }

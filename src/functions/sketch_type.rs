@@ -2,7 +2,9 @@
 
 use pgrx::pg_sys::{self, Datum};
 use recon_core::Result;
+use recon_core::metric::Metric;
 use recon_core::sketch::{Shape, Sketch, text};
+use recon_core::space::Space;
 use serde_json::json;
 
 use crate::omissions::Omissions;
@@ -73,6 +75,10 @@ fn describe(call: Call) -> Option<Datum> {
         .map(|layer| shape.plan(layer).or_raise())
         .collect();
     let (layout, origin) = (shape.layout(), shape.origin.clone().unwrap_or_default());
+    let first = Space {
+        metric: shape.metric.unwrap_or(Metric::L2),
+        tolerance: shape.tolerance.unwrap_or(plans[0].space.tolerance),
+    };
     let mut details = json!({
         "key": layout.key.iter().map(|column| &column.name).collect::<Vec<_>>(),
         "vector": origin.vector,
@@ -80,11 +86,11 @@ fn describe(call: Call) -> Option<Datum> {
         "ignored": origin.uncarried,
         "filter": origin.filter,
         "row_security": row_security,
-        "resolutions": plans.iter().map(|plan| plan.space.tolerance.get()).collect::<Vec<_>>(),
+        "resolutions": plans.iter().map(|plan| shape.tolerance.unwrap_or(plan.space.tolerance).get()).collect::<Vec<_>>(),
         "name_cells": plans[0].name_cells(),
         "sum_cells": plans[0].sum_cells,
     });
-    if let Some(parts) = crate::report::parts(&origin.vector, plans[0].space, layout) {
+    if let Some(parts) = crate::report::parts(&origin.vector, first, layout) {
         details["parts"] = parts;
     }
     call.result_row(&[

@@ -5,6 +5,7 @@ use recon_core::Result;
 use recon_core::error::Cause;
 use recon_core::metric::Metric;
 use recon_core::part::Traits;
+use recon_core::sketch::Stored;
 use recon_core::vector::MAX_DIMENSIONS;
 
 use super::Type;
@@ -132,8 +133,12 @@ impl Storage {
         self.has_srids().then(|| super::geometry::declared_srid(self.types[0].modifier)).flatten()
     }
 
+    pub fn stored(&self) -> Stored {
+        Stored { integers: self.integers(), sparse: self.kind == Kind::Sparsevec }
+    }
+
     /// The least and greatest coordinate, if all are integers.
-    pub fn integers(&self) -> Option<(f64, f64)> {
+    fn integers(&self) -> Option<(f64, f64)> {
         let bits = match self.kind {
             Kind::Array(number) => number.integer_bits()?,
             Kind::Scalars => {

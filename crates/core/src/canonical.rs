@@ -12,9 +12,13 @@ use crate::wire::put_bytes;
 /// Begins a field that is not its value's text, as no text can.
 pub const BINARY: u8 = 0;
 
+/// The class of a field that only travels. No type has an empty name.
+pub const UNCOMPARED: &str = "";
+
 /// The canonical form of a field of the type with this name.
 pub fn of<'a>(type_name: &str, text: &'a [u8]) -> Cow<'a, [u8]> {
     match type_name {
+        UNCOMPARED => Cow::Borrowed(b"-"),
         "float4[]" if text.first() == Some(&BINARY) => binary_floats(text, |x| {
             Some(f32::from_le_bytes(x) + 0.0).filter(|x| !x.is_nan()).unwrap_or(f32::NAN).to_le_bytes()
         }),

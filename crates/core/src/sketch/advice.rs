@@ -57,10 +57,7 @@ impl Diagnosis {
             Failure::Crowded => return too_close(shape),
             Failure::Wrapped if shape.tolerance.is_some() => {
                 return Cause::Drift.error(
-                    format!(
-                        "a vector is too large beside the tolerance {} to sum its many copies",
-                        tolerance_of(shape)
-                    ),
+                    format!("a vector is too large beside {} to sum its many copies", shape.tolerances()),
                     "Make the sketch again with a wider tolerance, or with 0, or use recon.diff() or recon.sync().",
                 );
             }
@@ -109,12 +106,14 @@ impl Diagnosis {
                 enough(finest, capacity),
             ),
         };
-        let wider = wider.map_or(String::new(), |wider| format!(", or with tolerance => {}", round(wider)));
+        let wider = wider.map_or(String::new(), |wider| match shape.folds {
+            Some(_) => {
+                format!(", or with each tolerance {} times as wide (squared, under cosine or hamming)", round(wider))
+            }
+            None => format!(", or with tolerance => {}", round(wider)),
+        });
         Cause::Drift.error(
-            format!(
-                "drift is too large for a sketch with tolerance {} and capacity {capacity}: {cause}",
-                tolerance.get()
-            ),
+            format!("drift is too large for a sketch with {} and capacity {capacity}: {cause}", shape.tolerances()),
             format!("{} The live recon.diff() and recon.sync() bear any drift.", remake(larger, &wider)),
         )
     }
@@ -164,10 +163,6 @@ impl Diagnosis {
     }
 }
 
-fn tolerance_of(shape: &Shape) -> f64 {
-    shape.tolerance.map_or(0.0, |tolerance| tolerance.get())
-}
-
 fn unnamed() -> Error {
     Cause::Drift.error(
         "rows moved within their cells or close by, and only their table can tell which of them differ",
@@ -178,8 +173,8 @@ fn unnamed() -> Error {
 fn too_close(shape: &Shape) -> Error {
     Cause::Drift.error(
         format!(
-            "keyless rows lie so close together that a sketch with tolerance {} cannot tell how many of them pair off",
-            tolerance_of(shape)
+            "keyless rows lie so close together that a sketch with {} cannot tell how many of them pair off",
+            shape.tolerances()
         ),
         "Use the live recon.diff() or recon.sync(), which see each row, or make the sketch with a key. A tolerance \
          well below the distance between rows also works, if it is above their drift: recon.measure() gives both.",

@@ -1,13 +1,13 @@
 //! Adds rows to a sketch.
 
+use super::folding::{Folding, too_long};
 use super::layer::{Layer, RECORD_SUM_BYTES, VALUE_SUM_BYTES};
 use super::region::has_marks;
 use super::{Encoder, Origin, Shape, Sketch, format};
-use crate::error::Cause;
 use crate::riblt::{Footprint, Sums, add_scaled};
-use crate::row::Row;
+use crate::row::{Layout, Row};
 use crate::vector::{Coords, MAX_DIMENSIONS};
-use crate::{Error, Result, simd};
+use crate::{Result, simd};
 
 /// The size of a sketch is checked each time that this many bytes of records have gone into it.
 const CHECK_INTERVAL: usize = 4 << 20;
@@ -16,31 +16,39 @@ pub struct Builder {
     sketch: Sketch,
     stages: Vec<(Encoder, Staging)>,
     unchecked: usize,
+    /// The longest vector that the cells have taken.
+    longest: usize,
+    /// For several parts, with the layout of folded rows and the last of them.
+    folding: Option<(Folding, Layout, Row<'static>)>,
 }
 
 impl Builder {
     pub fn new(shape: Shape) -> Result<Builder> {
-        if !shape.layout().more.is_empty() {
-            return Err(Cause::Unsupported.error("a sketch takes one part", "Use recon.diff() or recon.sync()."));
-        }
         let stage = |plan| (Encoder::marking(plan, has_marks(&shape)), Staging::default());
         let stages = shape.plans()?.into_iter().map(stage).collect();
-        Ok(Builder { sketch: Sketch::empty(shape), stages, unchecked: 0 })
+        let folding = Folding::of(&shape).map(|folding| (folding, Folding::layout(shape.layout()), Row::default()));
+        Ok(Builder { sketch: Sketch::empty(shape), stages, unchecked: 0, longest: 0, folding })
     }
 
     /// Returns the row's id in the finest layer.
     #[inline]
     pub fn add(&mut self, row: &Row<'_>) -> Result<u64> {
+        self.sketch.dimensions = self.sketch.dimensions.max(row.vector.coords.len());
+        let (is_folded, mut row) = (self.folding.is_some(), row);
+        if let Some((folding, _, last)) = &mut self.folding {
+            *last = folding.fold(row)?;
+            row = last;
+        }
         let dimensions = row.vector.coords.len();
-        if dimensions > self.sketch.dimensions {
-            self.sketch.dimensions = dimensions;
+        if dimensions > self.longest {
+            self.longest = dimensions;
             // Refuse now what a longer table would reach anyway.
             let cells = self.stages.len() * self.stages[0].0.plan.sum_cells;
             let bytes = match (&row.vector.coords, self.stages[0].0.plan.space.tolerance.is_exact()) {
                 (Coords::Bits { .. }, true) => dimensions / 8,
                 (Coords::Sparse(_), true) => 0,
-                (coords, false) if dimensions > MAX_DIMENSIONS && !coords.is_bits() => {
-                    return Err(too_long(dimensions));
+                (coords, false) if dimensions > MAX_DIMENSIONS && !coords.is_bits() && !is_folded => {
+                    return Err(too_long(dimensions, 0));
                 }
                 _ => dimensions * VALUE_SUM_BYTES,
             };
@@ -68,7 +76,9 @@ impl Builder {
     /// What follows the id of the row that was last added in a [`super::Roster`], if anything.
     #[inline]
     pub fn mark(&self, row: &Row<'_>) -> Option<u64> {
-        self.stages[0].0.site(row, self.sketch.shape.layout()).map(|site| site.mark())
+        let (row, layout) =
+            self.folding.as_ref().map_or((row, self.sketch.shape.layout()), |(_, layout, last)| (last, layout));
+        self.stages[0].0.site(row, layout).map(|site| site.mark())
     }
 
     /// The sketch of the rows so far.
@@ -83,13 +93,6 @@ impl Builder {
         self.sketch()?;
         Ok(self.sketch)
     }
-}
-
-fn too_long(dimensions: usize) -> Error {
-    Cause::Limit.error(
-        format!("a vector has {dimensions} dimensions, and the limit of a sketch with a tolerance is {MAX_DIMENSIONS}"),
-        "Use recon.diff() or recon.sync(), or sketch it exactly with tolerance => 0.",
-    )
 }
 
 #[inline]

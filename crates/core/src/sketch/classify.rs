@@ -74,7 +74,7 @@ pub fn classify(recovered: Recovered, layout: &Layout, space: Space, strict: boo
     Ok((differences, if strict { space.tolerance.get() } else { ruler.distance(blur).max(space.tolerance.get()) }))
 }
 
-fn pair_by_key(remote: &[Estimate], local: &[Estimate], layout: &Layout) -> Attempt<Vec<Pair>> {
+pub fn pair_by_key(remote: &[Estimate], local: &[Estimate], layout: &Layout) -> Attempt<Vec<Pair>> {
     let index = |side: &str, rows: &[Estimate]| {
         let mut keys = BTreeMap::new();
         for (index, record) in rows.iter().map(|estimate| &estimate.found.row.record).enumerate() {

@@ -2,13 +2,16 @@
 
 use super::advice::{Diagnosis, too_coarse};
 use super::classify::classify;
+use super::folding::Folding;
 use super::recover::{Context, Failure, recover};
 use super::resolution::{Scale, Witnesses};
-use super::{Layer, Local, Sketch};
+use super::zeros::restore_zeros_of;
+use super::{Format, Layer, Local, Shape, Sketch};
 use crate::Result;
 use crate::difference::Difference;
 use crate::riblt::check_growth;
 use crate::row::{Layout, Row};
+use crate::vector::Coords;
 
 pub struct Decoded {
     pub differences: Vec<Difference>,
@@ -18,15 +21,43 @@ pub struct Decoded {
     pub layer: usize,
 }
 
+/// What a local type holds of a vector.
+#[derive(Clone, Copy, Default)]
+pub struct Stored {
+    /// The least and greatest coordinate, if it holds integers.
+    pub integers: Option<(f64, f64)>,
+    /// Whether it holds only the elements that are not zero.
+    pub sparse: bool,
+}
+
+impl Stored {
+    /// Rounds coordinates if it holds integers, and says whether it does.
+    pub(super) fn round(&self, coords: &mut Coords<'static>) -> bool {
+        let rounded =
+            |(least, greatest)| coords.numbers().iter().map(|x| x.round().clamp(least, greatest) + 0.0).collect();
+        self.integers.map(rounded).map(|rounded| *coords = Coords::F64(rounded)).is_some()
+    }
+}
+
 /// What only the host knows of its vectors.
 #[derive(Clone, Copy, Default)]
 pub struct Host<'a> {
-    /// The least and greatest coordinate, if the local vectors hold integers.
-    pub integers: Option<(f64, f64)>,
+    /// One for each part, or none.
+    pub stored: &'a [Stored],
     /// Puts a recovered row in the form that it is compared in, which may say more than the sketch's format does.
     pub complete: Option<&'a dyn Fn(&mut Row<'static>)>,
     /// What to compare completed rows by, if not the sketch's own layout.
     pub layout: Option<&'a Layout>,
+}
+
+impl Host<'_> {
+    /// One for each part of a sketch. A part that was sparse there is sparse, whatever holds it here.
+    fn stored_under(&self, shape: &Shape) -> Vec<Stored> {
+        let first = if let Format::Two(traits) = shape.format { traits.sparse } else { false };
+        let sparse = [first].into_iter().chain(shape.layout().more.iter().map(|part| part.traits.sparse));
+        let stored = self.stored.iter().copied().chain(std::iter::repeat(Stored::default()));
+        sparse.zip(stored).map(|(sparse, stored)| Stored { sparse: sparse || stored.sparse, ..stored }).collect()
+    }
 }
 
 /// Decodes a remote sketch, given the sketch of the local rows under its shape, and a way to look those rows up.
@@ -44,15 +75,20 @@ pub fn decode_difference(difference: Sketch, host: Host<'_>) -> Result<Decoded> 
 }
 
 fn run(difference: Sketch, table: Option<(&mut dyn Local, i64)>, mut scale: Scale, host: Host<'_>) -> Result<Decoded> {
-    let (shape, plans) = (&difference.shape, difference.shape.plans()?);
+    let (shape, plans, stored) = (&difference.shape, difference.shape.plans()?, host.stored_under(&difference.shape));
+    let resolution = shape.tolerance.unwrap_or(plans[0].space.tolerance).get();
     let Some(finest) = difference.layers.first() else {
-        return Ok(Decoded { differences: Vec::new(), resolution: plans[0].space.tolerance.get(), layer: 0 });
+        return Ok(Decoded { differences: Vec::new(), resolution, layer: 0 });
     };
+    if let Some(folding) = Folding::of(shape) {
+        let differences = super::parts::decode(difference, &folding, table, Host { stored: &stored, ..host })?;
+        return Ok(Decoded { differences, resolution, layer: 0 });
+    }
     let mut diagnosis = Diagnosis::new(&difference, finest, table.as_ref().map(|&(_, rows)| rows));
     let strict = shape.tolerance.is_some();
-    let (Host { integers, complete, .. }, layout) = (host, host.layout.unwrap_or(shape.layout()));
+    let (Stored { integers, sparse }, layout) = (stored[0], host.layout.unwrap_or(shape.layout()));
     let table = table.map(|(local, _)| local);
-    let mut context = Context { layout, table, integers, strict, complete };
+    let mut context = Context { layout, table, integers, strict, folding: None, complete: host.complete };
     let mut failure = Failure::Overloaded;
     for (index, (layer, plan)) in difference.layers.into_iter().zip(plans).enumerate() {
         check_growth(plan.sum_cells * layer.carried.values.width())?;
@@ -72,7 +108,10 @@ fn run(difference: Sketch, table: Option<(&mut dyn Local, i64)>, mut scale: Scal
         failure = match attempt {
             // Extra rows need no sums, so far more of them may peel than the sketch was asked to hold.
             Ok(((differences, _), _)) if differences.len() > plan.sum_cells => Failure::Overloaded,
-            Ok(((differences, resolution), witnesses)) => {
+            Ok(((mut differences, resolution), witnesses)) => {
+                if sparse {
+                    differences.iter_mut().for_each(|difference| restore_zeros_of(difference, plan.space));
+                }
                 let table = context.table.as_deref_mut();
                 match witnesses.map(|seen| scale.blurred(seen, resolution, index, table)).transpose()?.flatten() {
                     None => return Ok(Decoded { differences, resolution, layer: index }),

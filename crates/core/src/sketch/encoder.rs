@@ -1,5 +1,6 @@
 //! Turns a row into what a layer holds of it, and a recovered record back into a row.
 
+use super::folding::{Folding, MAX_FOLDED};
 use super::layer::Carried;
 use super::region::{Axes, Detail, Site, has_marks};
 use super::{Format, Plan, Shape};
@@ -40,7 +41,8 @@ pub(super) struct Values {
     /// No narrow value is larger than this.
     pub bound: u32,
     pub wide: Vec<i64>,
-    pub log_length: Option<i64>,
+    /// Under cosine one, and for a folded row one for each part.
+    pub log_lengths: Vec<i64>,
 }
 
 impl Encoder {
@@ -92,7 +94,7 @@ impl Encoder {
         self.sealed.clear();
         put_bytes(&mut self.sealed, &row.record);
         // A builder refuses longer ones, but a damaged sketch can hold one.
-        let fits = row.vector.coords.len() <= MAX_DIMENSIONS || row.vector.coords.is_bits();
+        let fits = row.vector.coords.len() <= most_dimensions(&self.plan);
         let point = if fits { self.embedder.place(&row.vector.coords) } else { None };
         put_varint(&mut self.sealed, point.map_or(0, |point| point.dimensions() as u64));
         match &point {
@@ -110,6 +112,10 @@ impl Encoder {
         }
         if quantise {
             self.values.set(point.as_ref(), &self.plan);
+            if let (Some(lengths), Some(_)) = (row.more.first(), point) {
+                let steps = |x: &f64| (x / self.plan.step).round_ties_even() as i64;
+                self.values.log_lengths.extend(lengths.coords.numbers().iter().map(steps));
+            }
         }
         self.placed = point.is_some();
         self.sealed.push(END);
@@ -151,8 +157,8 @@ impl Encoder {
         if !self.values.wide.is_empty() {
             carried.values.add(footprint, &self.values.wide, copies)?;
         }
-        if let Some(log_length) = self.values.log_length {
-            carried.lengths.add(footprint, &[log_length], copies)?;
+        if !self.values.log_lengths.is_empty() {
+            carried.lengths.add(footprint, &self.values.log_lengths, copies)?;
         }
         carried.records.add(footprint, &self.words, copies)
     }
@@ -162,15 +168,20 @@ impl Encoder {
 pub struct Namer {
     encoder: Encoder,
     layout: Layout,
+    folding: Option<Folding>,
 }
 
 impl Namer {
     pub fn new(shape: &Shape, layer: usize) -> Result<Namer> {
-        Ok(Namer { encoder: Encoder::marking(shape.plan(layer)?, has_marks(shape)), layout: shape.layout().clone() })
+        let encoder = Encoder::marking(shape.plan(layer)?, has_marks(shape));
+        Ok(Namer { encoder, layout: shape.folded().layout().clone(), folding: Folding::of(shape) })
     }
 
     #[inline]
     pub fn summarise(&mut self, row: &Row<'_>, out: &mut Vec<u8>) {
+        // The table has been sketched, so none of its rows is past a limit.
+        let folded = self.folding.as_ref().map(|folding| folding.fold(row).unwrap_or_default());
+        let row = folded.as_ref().unwrap_or(row);
         out.extend(self.encoder.name(row).to_le_bytes());
         out.extend(self.encoder.site(row, &self.layout).into_iter().flat_map(|site| site.mark().to_le_bytes()));
     }
@@ -180,12 +191,12 @@ impl Values {
     #[inline]
     fn set(&mut self, point: Option<&Point<'_>>, plan: &Plan) {
         self.wide.clear();
-        self.log_length = None;
+        self.log_lengths.clear();
         let Some(point) = point else { return self.narrow.clear() };
         let scale = plan.step.recip();
         let steps = |x: f64| (x * scale).round_ties_even() as i64;
         if plan.space.metric == Metric::Cosine {
-            self.log_length = Some(steps(point.log_length));
+            self.log_lengths.push(steps(point.log_length));
         }
         let bound = point.magnitude * scale + 256.0;
         let narrow = bound < f64::from(1 << 30);
@@ -205,6 +216,15 @@ impl Values {
     }
 }
 
+#[inline]
+fn most_dimensions(plan: &Plan) -> usize {
+    match (plan.folds, plan.space.metric) {
+        (Some(_), _) => MAX_FOLDED,
+        (None, Metric::Hamming) => MAX_BITS,
+        (None, _) => MAX_DIMENSIONS,
+    }
+}
+
 /// The row in `copies` summed copies of a sealed record, and how many embedded coordinates its vector still needs.
 pub(super) fn unseal(sums: &[i64], copies: i64, layout: &Layout, plan: &Plan) -> Result<(Row<'static>, usize)> {
     let mut sealed = Vec::with_capacity(4 * sums.len());
@@ -216,7 +236,7 @@ pub(super) fn unseal(sums: &[i64], copies: i64, layout: &Layout, plan: &Plan) ->
     let mut reader = Reader::new(&sealed);
     let record = reader.bytes()?.to_vec();
     layout.check(&record)?;
-    let dimensions = reader.size(if plan.space.metric == Metric::Hamming { MAX_BITS } else { MAX_DIMENSIONS })?;
+    let dimensions = reader.size(most_dimensions(plan))?;
     let vector = match (dimensions, plan.format) {
         (0, _) => Vector::read(&mut reader)?,
         (_, Format::One) => Vector::default(),

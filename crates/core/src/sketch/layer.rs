@@ -78,7 +78,7 @@ impl Layer {
             carried: Carried {
                 records: Sums::read(reader, plan.sum_cells, usize::MAX, budget)?,
                 values: Sums::read(reader, plan.sum_cells, MAX_BITS, budget)?,
-                lengths: Sums::read(reader, plan.sum_cells, 1, budget)?,
+                lengths: Sums::read(reader, plan.sum_cells, plan.folds.unwrap_or(1), budget)?,
             },
         })
     }

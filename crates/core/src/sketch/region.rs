@@ -38,7 +38,7 @@ const MARKED: u64 = 1 << 63;
 
 /// Whether a sketch's roster holds marks.
 pub fn has_marks(shape: &Shape) -> bool {
-    !shape.layout().is_keyed() && shape.tolerance.is_some_and(|tolerance| !tolerance.is_exact())
+    !shape.layout().is_keyed() && shape.folded().tolerance.is_some_and(|tolerance| !tolerance.is_exact())
 }
 
 pub fn is_mark(entry: u64) -> bool {

@@ -1,11 +1,15 @@
 //! A sketch's settings, and the sizes that follow from them. No size depends on the rows, so sketches merge.
 
+use std::borrow::Cow;
+
 use serde::{Deserialize, Serialize};
 
 use super::Format;
+use super::folding::Folding;
 use crate::error::Cause;
 use crate::iblt::Iblt;
 use crate::metric::{Metric, Tolerance};
+use crate::part::Part;
 use crate::row::Layout;
 use crate::space::Space;
 use crate::{Error, Result};
@@ -42,6 +46,9 @@ pub struct Shape {
     /// It is not serialised: it comes before the rest, and says how that is read.
     #[serde(skip)]
     pub format: Format,
+    /// How many parts its rows were [folded](super::folding) from, if they were. No such shape is ever written.
+    #[serde(skip)]
+    pub(super) folds: Option<usize>,
     /// `None` until a vector's type decides it.
     pub metric: Option<Metric>,
     pub tolerance: Option<Tolerance>,
@@ -56,6 +63,8 @@ pub struct Shape {
 #[derive(Clone, Copy, Debug)]
 pub struct Plan {
     pub format: Format,
+    /// See [`Shape::folded`]: how many parts the rows were folded from.
+    pub folds: Option<usize>,
     pub space: Space,
     pub seed: u64,
     pub capacity: usize,
@@ -93,6 +102,7 @@ impl Shape {
         let seed = seed.unwrap_or(0) as u64;
         Ok(Shape {
             format: Format::One,
+            folds: None,
             metric,
             tolerance,
             capacity: capacity as usize,
@@ -121,7 +131,31 @@ impl Shape {
 
     /// Refuses settings that came from outside and are out of range.
     pub fn check(&self) -> Result<()> {
+        if self.tolerance.is_none() && !self.layout().more.is_empty() {
+            return Err(Cause::Argument.error("each of several parts needs a tolerance", "Give each one with WITHIN."));
+        }
         check_ranges(self.capacity.try_into().unwrap_or(i64::MAX), self.levels.try_into().unwrap_or(i64::MAX))
+    }
+
+    /// The shape that the cells have: this one, or for several parts that of the rows that they are folded into.
+    pub(super) fn folded(&self) -> Cow<'_, Shape> {
+        let Some(Folding { spaces }) = Folding::of(self) else { return Cow::Borrowed(self) };
+        let is_exact = spaces.iter().all(|space| space.tolerance.is_exact());
+        Cow::Owned(Shape {
+            folds: Some(spaces.len()),
+            metric: Some(Metric::L2),
+            tolerance: f64::from(u8::from(!is_exact)).try_into().ok(),
+            origin: Some(Origin { layout: Folding::layout(self.layout()), ..Origin::default() }),
+            ..self.clone()
+        })
+    }
+
+    /// Its tolerance for a message.
+    pub(super) fn tolerances(&self) -> String {
+        match self.folds {
+            Some(_) => "its parts' tolerances".into(),
+            None => format!("tolerance {}", self.tolerance.map_or(0.0, Tolerance::get)),
+        }
     }
 
     /// The plan of each layer, finest first.
@@ -135,6 +169,9 @@ impl Shape {
 
     pub fn plan(&self, layer: usize) -> Result<Plan> {
         self.check()?;
+        if let Cow::Owned(folded) = self.folded() {
+            return folded.plan(layer);
+        }
         if layer >= self.levels {
             return Err(Error::protocol(format_args!("a sketch of {} levels has no layer {layer}", self.levels)));
         }
@@ -156,6 +193,7 @@ impl Shape {
         let step_bits = if metric == Metric::L1 { 18 } else { 14 };
         Ok(Plan {
             format: self.format,
+            folds: self.folds,
             space,
             seed: crate::random::derive(self.seed, layer as u64),
             capacity,
@@ -200,6 +238,12 @@ impl Shape {
                 settings.push(("format", shape.format.number().to_string()));
                 settings.push(("key", list(&shape.layout().key)));
                 settings.push(("columns", list(&shape.layout().others)));
+                let parts = shape
+                    .layout()
+                    .more
+                    .iter()
+                    .map(|Part { space, .. }| format!("{} {}", space.tolerance.get(), space.metric.name()));
+                settings.push(("parts after the first", format!("({})", parts.collect::<Vec<_>>().join("; "))));
                 settings.push(("filter", shape.filter().map_or("none".into(), |filter| format!("{filter:?}"))));
             }
         }
@@ -208,7 +252,9 @@ impl Shape {
             return Err(settings_differ(setting, a, b));
         }
         // Equal text means equal classes, unless a type is named after a class.
-        if !blank && (self.layout() != other.layout() || self.format != other.format) {
+        let types =
+            |shape: &Shape| (shape.format, shape.layout().more.iter().map(|part| part.traits).collect::<Vec<_>>());
+        if !blank && (self.layout().columns().ne(other.layout().columns()) || types(self) != types(other)) {
             return Err(settings_differ("columns", "one set of types", "another"));
         }
         let mut origin = self.origin.clone().or_else(|| other.origin.clone());

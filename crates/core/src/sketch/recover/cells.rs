@@ -4,6 +4,7 @@
 //! a residual. All that is sure of any one of them is that it lies in the cell.
 
 use super::fit::Fit;
+use super::rows::Lengths;
 use super::{Attempt, Estimate, Failure, Recovery};
 use crate::difference::Found;
 use crate::metric::Metric;
@@ -17,7 +18,7 @@ const WRAPPING_COPIES: i64 = 64;
 
 impl Recovery<'_, '_, '_> {
     /// A vector that is within the tolerance of every row that an unknown may stand for, with its spread.
-    pub(super) fn confine(&mut self, index: usize, fit: &Fit, length: Option<i64>) -> Attempt<Estimate> {
+    pub(super) fn confine(&mut self, index: usize, fit: &Fit, length: &Lengths) -> Attempt<Estimate> {
         let (ruler, id) = (Ruler(self.plan.space), self.unknowns[index].id);
         let mut surplus = self.estimate(index, fit, length);
         if self.context.table.is_none() {
@@ -61,13 +62,14 @@ impl Recovery<'_, '_, '_> {
     }
 
     /// The mean of all remote rows of a cell, whose local rows are `mates`.
-    fn mean(&mut self, index: usize, mates: &[Found], fit: &Fit, mut length: Option<i64>) -> Attempt<Estimate> {
+    fn mean(&mut self, index: usize, mates: &[Found], fit: &Fit, length: &Lengths) -> Attempt<Estimate> {
+        let mut length = length.clone();
         let (mut sum, mut origin) = (fit.values[index].clone(), Vec::new());
         for mate in mates {
             self.encoder.load(&mate.row);
             origin = self.encoder.steps();
             add_scaled(&mut sum, &origin, 1)?;
-            length = length.zip(self.encoder.values.log_length).map(|(sum, own)| sum.wrapping_add(own));
+            length = length.plus(&self.encoder.values.log_lengths);
         }
         let (unknown, ruler) = (&self.unknowns[index], Ruler(self.plan.space));
         let rows = unknown.count + mates.len() as i64;
@@ -76,8 +78,8 @@ impl Recovery<'_, '_, '_> {
         add_scaled(&mut steps, &origin, -rows)?;
         steps.iter_mut().for_each(|x| *x = x.saturating_add(rows / 2).div_euclid(rows));
         add_scaled(&mut steps, &origin, 1)?;
-        let length = length.map(|sum| sum / rows);
-        let mut mean = self.restore(unknown.row.clone(), &steps, unknown.dimensions, length, index, 1, fit);
+        let length = length.mean_of(rows);
+        let mut mean = self.restore(unknown.row.clone(), &steps, unknown.dimensions, &length, index, 1, fit);
         mean.accuracy = self.accuracy(index, unknown.dimensions, rows, fit);
         mean.accuracy.spread = match (ruler.0.metric, self.context.integers) {
             // The rows agree in every bit that sums to none or all of them.

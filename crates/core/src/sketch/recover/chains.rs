@@ -189,6 +189,7 @@ impl Recovery<'_, '_, '_> {
             if scene.members.len() - first > most_rows(&ball.centre) {
                 break;
             }
+            balls.iter_mut().for_each(|ball| ball.reach *= self.context.reach(&ball.centre));
             let cells = self.nearby(&std::mem::take(&mut balls), marks, &seen)?;
             let mut mates_of = Vec::new();
             for (id, rows) in cells {
@@ -225,9 +226,9 @@ impl Recovery<'_, '_, '_> {
                 continue;
             }
             let reach = ruler.widen(tolerance + crowd.accuracy.margin, crowd.accuracy.spread + most_unseen);
-            for row in index.around(&crowd.centre, reach) {
+            for row in index.around(&crowd.centre, reach * self.context.reach(&crowd.centre)) {
                 let member = &scene.members[row];
-                let link = match metric.between(&crowd.centre.vector, &member.row.vector) {
+                let link = match self.context.gap(metric, &crowd.centre, &member.row) {
                     _ if member.cells.contains(&crowd.id) => Some(Link::Sure),
                     gap => gap.and_then(|gap| judge(gap, crowd.accuracy, unseen(member), ruler)),
                 };

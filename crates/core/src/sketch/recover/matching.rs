@@ -64,7 +64,7 @@ impl Recovery<'_, '_, '_> {
         let widest = recovered.local.iter().fold(0.0, |widest, y| y.accuracy.spread.max(widest));
         let reach = |x: &Estimate| match metric {
             Metric::Hamming => ruler.cell() + hidden_bits.ceil() - 1.0,
-            _ => ruler.widen(tolerance, x.accuracy.spread + widest),
+            _ => ruler.widen(tolerance, x.accuracy.spread + widest) * self.context.reach(&x.found.row),
         };
         match pair_up(&recovered.remote, &recovered.local, layout, metric, reach).is_empty() {
             true => Ok(()),

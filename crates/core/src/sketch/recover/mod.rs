@@ -24,12 +24,14 @@ use std::collections::BTreeMap;
 
 use ahash::AHashSet;
 
+use super::folding::Folding;
 use super::layer::Carried;
 use super::ruler::Ruler;
 use super::{Encoder, Local, Plan};
 use crate::Error;
 use crate::difference::Found;
 use crate::iblt::{Iblt, Name};
+use crate::metric::Metric;
 use crate::riblt::Footprint;
 use crate::row::{Layout, Row};
 use crate::vector::Vector;
@@ -133,11 +135,23 @@ pub struct Context<'a, 'b> {
     pub integers: Option<(f64, f64)>,
     /// Whether the resolution is a tolerance, which the answer must be proved against.
     pub strict: bool,
+    /// That of the rows, if they have several parts.
+    pub folding: Option<&'a Folding>,
     /// See [`super::Host::complete`].
     pub complete: Option<&'a dyn Fn(&mut Row<'static>)>,
 }
 
 impl Context<'_, '_> {
+    /// The distance that decides whether two rows are equal.
+    fn gap(&self, metric: Metric, a: &Row<'_>, b: &Row<'_>) -> Option<f64> {
+        self.folding.map_or_else(|| metric.between(&a.vector, &b.vector), |folding| folding.gap(&a.vector, &b.vector))
+    }
+
+    /// How many times their gap a row like this and another can be apart in the space of the cells.
+    fn reach(&self, row: &Row<'_>) -> f64 {
+        self.folding.map_or(1.0, |folding| folding.reach(&row.vector))
+    }
+
     fn complete(&self, row: &mut Row<'static>) {
         self.complete.iter().for_each(|complete| complete(row));
     }

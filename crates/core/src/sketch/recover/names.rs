@@ -156,7 +156,8 @@ impl Recovery<'_, '_, '_> {
             unknown.count == 1 && (!self.context.strict || self.homes.get(&unknown.id).is_none_or(Vec::is_empty))
         };
         let single: Vec<usize> = (0..self.unknowns.len()).filter(|&index| is_single(&self.unknowns[index])).collect();
-        let remote: Vec<Estimate> = single.iter().map(|&index| self.estimate(index, fit, None)).collect();
+        let remote: Vec<Estimate> =
+            single.iter().map(|&index| self.estimate(index, fit, &Default::default())).collect();
         let local: Vec<Estimate> = self.surplus.iter().map(|found| Estimate::exact(found.clone(), 0)).collect();
         let sure = if self.context.strict { space.metric.from_embedded(space.radius() / 4.0) } else { f64::INFINITY };
         let limit = |remote: &Estimate| if remote.accuracy.bound < sure { remote.accuracy.bound } else { -1.0 };

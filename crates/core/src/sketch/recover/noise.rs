@@ -60,6 +60,11 @@ impl Noise {
         self.length * gain.sqrt()
     }
 
+    /// The same for one coordinate.
+    pub fn expected_in(&self, coordinate: usize, gain: f64) -> f64 {
+        self.variances.get(coordinate).map_or(0.0, |variance| (variance * gain).sqrt())
+    }
+
     /// By what share a squared error exceeds its mean with probability `exp(-surprise)` at most: the χ² tail of
     /// Laurent and Massart.
     pub fn excess(&self, surprise: f64) -> f64 {

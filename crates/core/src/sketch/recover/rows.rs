@@ -8,13 +8,28 @@ use crate::least_squares::solve;
 use crate::metric::Metric;
 use crate::riblt::add_scaled;
 use crate::row::Row;
-use crate::vector::Vector;
+use crate::sketch::Stored;
+use crate::vector::{Coords, Vector};
 
 /// Under cosine a vector gets its length back if the logarithm of it is known this well, and has unit length if not.
 const LENGTH_ACCURACY: f64 = 0.002;
 
 /// With 44 equal moves in 54 sums, the search has settled on as few as 21 rows, some of which had not moved.
 const SUMS_A_MOVE: usize = 4;
+
+/// For each part, the logarithm of its length in steps, if that is known.
+#[derive(Clone, Default)]
+pub(super) struct Lengths(Vec<Option<i64>>);
+
+impl Lengths {
+    pub(super) fn mean_of(&self, rows: i64) -> Lengths {
+        Lengths(self.0.iter().map(|sum| sum.map(|sum| sum / rows)).collect())
+    }
+
+    pub(super) fn plus(&self, others: &[i64]) -> Lengths {
+        Lengths(self.0.iter().zip(others).map(|(own, &other)| Some((*own)?.wrapping_add(other))).collect())
+    }
+}
 
 impl Estimate {
     pub(super) fn exact(found: Found, cell: u64) -> Estimate {
@@ -33,7 +48,7 @@ impl Recovery<'_, '_, '_> {
         if !self.context.strict {
             recovered.sample = self.twins.values().take(SAMPLE).map(|found| found.row.vector.clone()).collect();
         }
-        for (index, &length) in lengths.iter().enumerate() {
+        for (index, length) in lengths.iter().enumerate() {
             let (count, is_placed) = (self.unknowns[index].count, self.unknowns[index].dimensions > 0);
             if count < 0 && self.context.table.is_some() {
                 self.choose(index, fit)?;
@@ -74,18 +89,21 @@ impl Recovery<'_, '_, '_> {
         }
     }
 
-    /// The logarithm of each unknown's length, in steps, where the common rows' lengths agree well enough to tell.
-    fn lengths(&mut self, fit: &Fit) -> Attempt<Vec<Option<i64>>> {
+    /// The lengths of each unknown, where the common rows' lengths agree well enough to tell.
+    fn lengths(&mut self, fit: &Fit) -> Attempt<Vec<Lengths>> {
         let footprints = self.footprints();
         let sums = solve(&mut self.carried.lengths, &footprints)?;
         let noise = Noise::of(&self.carried.lengths, footprints.len(), Metric::L2);
-        let known = |gain: f64| noise.expected(gain) * self.plan.step < LENGTH_ACCURACY;
-        let lengths = sums.iter().zip(&fit.leverage.gains);
-        Ok(lengths.map(|(sum, &gain)| known(gain).then(|| sum.first().copied().unwrap_or(0))).collect())
+        let lengths = sums.iter().zip(&fit.leverage.gains).map(|(sum, &gain)| {
+            let known = |&part: &usize| noise.expected_in(part, gain) * self.plan.step < LENGTH_ACCURACY;
+            let length = |part| Some(part).filter(known).map(|part| sum.get(part).copied().unwrap_or(0));
+            Lengths((0..self.plan.folds.unwrap_or(1)).map(length).collect())
+        });
+        Ok(lengths.collect())
     }
 
     /// The mean of the rows of an unknown that is no suspect.
-    pub(super) fn estimate(&self, index: usize, fit: &Fit, length: Option<i64>) -> Estimate {
+    pub(super) fn estimate(&self, index: usize, fit: &Fit, length: &Lengths) -> Estimate {
         let unknown = &self.unknowns[index];
         let found = Found { row: unknown.row.clone(), address: 0 };
         match unknown.dimensions {
@@ -101,20 +119,21 @@ impl Recovery<'_, '_, '_> {
         mut row: Row<'static>,
         steps: &[i64],
         dimensions: usize,
-        length: Option<i64>,
+        length: &Lengths,
         index: usize,
         rows: i64,
         fit: &Fit,
     ) -> Estimate {
         let unit = self.plan.step / rows as f64;
         let position = (0..dimensions).map(|i| steps.get(i).map_or(0.0, |&x| x as f64 * unit)).collect();
-        let coords = self.plan.space.restore(position, length.map_or(0.0, |length| length as f64 * unit));
-        row.vector = Vector { frame: row.vector.frame, ..coords.into() };
-        if let Some((least, greatest)) = self.context.integers {
-            let numbers = row.vector.coords.numbers();
-            let rounded = numbers.iter().map(|x| x.round().clamp(least, greatest) + 0.0).collect();
-            row.vector.coords = crate::vector::Coords::F64(rounded);
+        let lengths: Vec<f64> =
+            length.0.iter().map(|length| length.map_or(0.0, |length| length as f64 * unit)).collect();
+        let coords = self.plan.space.restore(position, lengths.first().copied().unwrap_or(0.0));
+        if self.plan.folds.is_some() {
+            row.more = vec![Coords::F64(lengths.into()).into()];
         }
+        row.vector = Vector { frame: row.vector.frame, ..coords.into() };
+        Stored { integers: self.context.integers, sparse: false }.round(&mut row.vector.coords);
         let accuracy = self.accuracy(index, dimensions, rows, fit);
         Estimate { found: Found { row, address: 0 }, accuracy, cell: self.unknowns[index].id }
     }
@@ -158,7 +177,7 @@ impl Recovery<'_, '_, '_> {
     }
 
     /// With a key, a suspect that may be beyond the tolerance is its local row, and that row plus the move.
-    fn moved_rows(&mut self, fit: &Fit, lengths: &[Option<i64>], recovered: &mut Recovered) -> Attempt<()> {
+    fn moved_rows(&mut self, fit: &Fit, lengths: &[Lengths], recovered: &mut Recovered) -> Attempt<()> {
         let radius = self.radius();
         let may_be_far = |&index: &usize| {
             let moved = fit.noise.norm(fit.values[index].iter().map(|&x| x as f64));
@@ -183,8 +202,8 @@ impl Recovery<'_, '_, '_> {
                 continue;
             }
             add_scaled(&mut steps, &fit.values[index], 1)?;
-            let length = lengths[index].zip(self.encoder.values.log_length).map(|(moved, own)| own.wrapping_add(moved));
-            let estimate = self.restore(local.row.clone(), &steps, dimensions, length, index, 1, fit);
+            let length = lengths[index].plus(&self.encoder.values.log_lengths);
+            let estimate = self.restore(local.row.clone(), &steps, dimensions, &length, index, 1, fit);
             let (metric, tolerance) = (self.plan.space.metric, self.plan.space.tolerance.get());
             if estimate.accuracy.bound > tolerance {
                 return Err(Failure::Noisy(

@@ -1,5 +1,7 @@
 //! Draws two tables from a seed: rows that lie apart, with some of the things that numbers do to defeat a hash.
 
+use std::ops::Range;
+
 use recon_core::metric::Metric;
 use recon_core::random::Stream;
 
@@ -50,6 +52,10 @@ pub struct Case {
     pub drift: f64,
     pub capacity: usize,
     pub features: Vec<Feature>,
+    /// The coordinates of each part. All have the metric and the tolerance, which the product sees in other units.
+    pub parts: Vec<Range<usize>>,
+    /// Whether the product sees the vectors as sparse ones, with zeros between their coordinates.
+    pub is_sparse: bool,
     pub remote: Vec<Item>,
     pub local: Vec<Item>,
 }
@@ -78,6 +84,20 @@ fn magnitude(stream: &mut Stream, low: i32, high: i32) -> f64 {
         1 => (exponent * 10f64.log2()).round().exp2(),
         _ => 10f64.powf(exponent),
     }
+}
+
+/// A quarter of the cases that can have two or three parts do.
+fn parts(seed: u64, method: Method, metric: Metric, dimensions: usize) -> Vec<Range<usize>> {
+    let (mut stream, least) = (Stream::new(seed, "parts"), if metric == Metric::Cosine { 2 } else { 1 });
+    let needs_one = matches!(method, Method::NoTolerance | Method::NoToleranceDifference) || metric == Metric::Sphere;
+    let mut parts = Vec::from_iter(std::iter::once(0..dimensions));
+    for _ in 0..if needs_one { 0 } else { pick(&mut stream, &[0, 0, 0, 0, 0, 0, 1, 2]) } {
+        if let Some(last) = parts.pop_if(|last| last.len() >= 2 * least) {
+            let cut = last.start + least + stream.below(last.len() - 2 * least + 1);
+            parts.extend([last.start..cut, cut..last.end]);
+        }
+    }
+    parts
 }
 
 impl Case {
@@ -121,6 +141,8 @@ impl Case {
             drift: pick(random, &[0.0, 0.0, 1e-6, 1e-6, 1e-3, 0.01, 0.05, 0.3]),
             capacity: pick(random, &[10, 30, 100]),
             features: features.clone(),
+            parts: parts(seed, method, metric, dimensions),
+            is_sparse: matches!(metric, L1 | L2 | Cosine) && Stream::new(seed, "sparse").below(6) == 0,
             remote: Vec::new(),
             local: Vec::new(),
         };
@@ -140,7 +162,9 @@ impl Case {
         let Case { method, metric, keyed, dimensions, tolerance, scale, drift, capacity, features, .. } = self;
         format!(
             "{method:?} {features:?}, keyed: {keyed}, {metric:?} in {dimensions}, tolerance {tolerance:e}, scale \
-             {scale:e}, drift {drift}, capacity {capacity}, {} and {} rows",
+             {scale:e}, drift {drift}, capacity {capacity}, parts {:?}, sparse: {}, {} and {} rows",
+            self.parts,
+            self.is_sparse,
             self.remote.len(),
             self.local.len()
         )

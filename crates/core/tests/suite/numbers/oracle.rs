@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use recon_core::metric::Metric;
 
 use super::case::{Case, Feature, Item, Method};
-use super::product::{Answer, Reported};
+use super::product::{Answer, Reported, SPACING};
 
 /// `error` is an expected value, and a normal error in one dimension is 8 times its own once in 10¹⁵.
 const ERROR_FACTOR: f64 = 8.0;
@@ -43,10 +43,15 @@ fn norm(xs: impl Iterator<Item = f64>) -> f64 {
     xs.map(|x| x * x).sum::<f64>().sqrt()
 }
 
-fn length(metric: Metric, x: &[f64], y: &[f64]) -> f64 {
+/// That of the part that is farthest apart.
+fn length(case: &Case, x: &[f64], y: &[f64]) -> f64 {
+    let parts = case.parts.iter().map(|part| part_length(case.metric, &x[part.clone()], &y[part.clone()]));
+    if x.len() == y.len() { parts.fold(0.0, f64::max) } else { f64::INFINITY }
+}
+
+fn part_length(metric: Metric, x: &[f64], y: &[f64]) -> f64 {
     let pairs = x.iter().zip(y);
     match metric {
-        _ if x.len() != y.len() => f64::INFINITY,
         _ if x == y => 0.0,
         Metric::L2 => norm(pairs.map(|(x, y)| x - y)),
         Metric::L1 | Metric::Hamming => pairs.map(|(x, y)| (x - y).abs()).sum(),
@@ -97,7 +102,7 @@ impl<'a> Oracle<'a> {
     /// Infinite between rows that cannot be a pair.
     fn gap(&self, a: &Item, b: &Item) -> f64 {
         let is_alike = a.tag == b.tag && (!self.case.keyed || a.key == b.key);
-        if is_alike { length(self.case.metric, &a.xs, &b.xs) } else { f64::INFINITY }
+        if is_alike { length(self.case, &a.xs, &b.xs) } else { f64::INFINITY }
     }
 
     /// What floats alone can do to a length near `of`.
@@ -115,7 +120,7 @@ impl<'a> Oracle<'a> {
     fn twins(&self) -> impl Iterator<Item = (&Item, &Item, f64)> {
         let locals = BTreeMap::from_iter(self.case.local.iter().map(|y| (y.key, y)));
         let pairs = self.case.remote.iter().filter_map(move |x| Some((x, *locals.get(&x.key)?)));
-        pairs.map(|(x, y)| (x, y, length(self.case.metric, &x.xs, &y.xs)))
+        pairs.map(|(x, y)| (x, y, length(self.case, &x.xs, &y.xs)))
     }
 
     /// How many rows are beyond the tolerance of their twins.
@@ -128,11 +133,20 @@ impl<'a> Oracle<'a> {
         let Case { method, metric, features, remote, local, scale, .. } = self.case;
         // A keyed row is seen without its table once it has left a cell that is 16 times as coarse.
         let clear = self.tolerance * if self.case.keyed && *method == Method::Difference { 50.0 } else { 4.0 };
+        // Parts are sketched end to end, where equal rows can be this many times the tolerance apart.
+        let reach = match (self.case.parts.len(), metric) {
+            (1, _) => 1.0,
+            (_, Metric::L1) => ((self.case.dimensions * if self.case.is_sparse { SPACING } else { 1 }) as f64).sqrt(),
+            (parts, _) => (parts as f64).sqrt(),
+        };
+        let clear = clear * reach;
         let is_clear = |gap: f64| gap <= 2e-6 * self.tolerance || gap > clear;
         let is_apart =
             |(x, gaps): (&Item, &Vec<f64>)| gaps.iter().zip(local).all(|(&gap, y)| x.key == y.key || gap > clear);
         let is_in_range = match (method, metric) {
-            (Method::Sketch | Method::Difference, Metric::L1 | Metric::L2) => self.tolerance >= 1e-8 * scale,
+            (Method::Sketch | Method::Difference, Metric::L1 | Metric::L2) => {
+                self.tolerance >= 1e-8 * scale * reach * reach
+            }
             (Method::NoTolerance | Method::NoToleranceDifference, Metric::L1 | Metric::L2) => {
                 (0.1..=1e3).contains(scale)
             }
@@ -188,7 +202,7 @@ impl<'a> Oracle<'a> {
         let distinct = BTreeSet::from_iter(self.case.local.iter().map(|y| format!("{:?}", y.xs)));
         self.case.method == Method::NoTolerance
             && distinct.len() >= 20
-            && rows().all(|a| rows().all(|b| length(self.case.metric, &a.xs, &b.xs) < resolution))
+            && rows().all(|a| rows().all(|b| length(self.case, &a.xs, &b.xs) < resolution))
     }
 
     /// A keyless live run reports each row that no row of the other side is near.
@@ -227,7 +241,7 @@ impl<'a> Oracle<'a> {
             let row = open.remove(&key);
             let (kind, item) = match sides {
                 [Some(x), Some(y)] => {
-                    let (gap, moved) = (length(self.case.metric, &x.xs, &y.xs), row.is_some_and(|row| row.moved));
+                    let (gap, moved) = (length(self.case, &x.xs, &y.xs), row.is_some_and(|row| row.moved));
                     require(moved || gap <= high, Flaw::Missed)?;
                     // A pair that is within its own `error` of the tolerance may go either way.
                     let error = row.map_or(0.0, |row| self.as_length(row.error));

@@ -1,0 +1,184 @@
+//! Folds a row of several parts into a row of one, which a sketch then treats as any other.
+//!
+//! Each part is embedded and scaled so that its tolerance becomes at least 1, and the parts are laid end to end as one
+//! vector under ℓ2 at a tolerance of 1. Rows that are within that are within every part's own tolerance, so all that
+//! a sketch proves of rows that cancel holds. The rows that do not cancel are judged part by part: see [`super::parts`].
+
+use super::Shape;
+use crate::error::Cause;
+use crate::metric::{Metric, normalise, on_sphere};
+use crate::row::{Class, Column, Layout, Row, fields, put_field};
+use crate::space::Space;
+use crate::vector::{Coords, MAX_BITS, MAX_DIMENSIONS, Vector};
+use crate::wire::{Reader, put_bytes, put_varint};
+use crate::{Error, Result, canonical, simd};
+
+/// Of all parts together. It is the most that a cell holds.
+pub const MAX_FOLDED: usize = MAX_BITS;
+
+/// A folded row has:
+/// - in its frame, for each part the number of its coordinates and its own frame, or 0 and the part in canonical form
+///   if it has no position or no tolerance;
+/// - one more field, which is never compared: for each such part, its own form if that is another;
+/// - as its one further vector, the logarithm of each part's length, which is 0 unless it is under cosine.
+pub struct Folding {
+    pub spaces: Vec<Space>,
+}
+
+/// A part, as a folded frame has it.
+enum Segment<'a> {
+    Placed { dimensions: usize, frame: &'a [u8] },
+    Whole(Vector<'static>),
+}
+
+impl Folding {
+    /// `None` for a sketch of one part.
+    pub fn of(shape: &Shape) -> Option<Folding> {
+        let first = Space { metric: shape.metric.unwrap_or(Metric::L2), tolerance: shape.tolerance? };
+        (!shape.layout().more.is_empty()).then(|| Folding { spaces: shape.layout().spaces(first).collect() })
+    }
+
+    pub fn layout(layout: &Layout) -> Layout {
+        let spellings = Column { name: String::new(), class: Class::Other(canonical::UNCOMPARED.into()) };
+        Layout::new(layout.key.clone(), layout.others.iter().cloned().chain([spellings]).collect())
+    }
+
+    /// The embedded length that becomes 1. For bits it lies between the last count that is within the tolerance and
+    /// the first that is not.
+    pub fn unit(space: Space) -> f64 {
+        if space.metric == Metric::Hamming { (space.tolerance.get().floor() + 0.5).sqrt() } else { space.radius() }
+    }
+
+    pub fn fold(&self, row: &Row<'_>) -> Result<Row<'static>> {
+        let (mut numbers, mut frame, mut spellings, mut lengths) = (Vec::new(), Vec::new(), Vec::new(), Vec::new());
+        for (&space, vector) in self.spaces.iter().zip(row.vectors()) {
+            let (start, coords) = (numbers.len(), &vector.coords);
+            let Some(magnitude) = space.metric.magnitude(coords).filter(|_| !space.tolerance.is_exact()) else {
+                let (canonical, mut own) = (vector.canonical(), Vec::new());
+                vector.write(&mut own);
+                put_varint(&mut frame, 0);
+                frame.extend_from_slice(&canonical);
+                put_bytes(&mut spellings, if own == canonical { &[] } else { &own });
+                lengths.push(0.0);
+                continue;
+            };
+            if (coords.len() > MAX_DIMENSIONS && !coords.is_bits()) || start + coords.len() > MAX_FOLDED {
+                return Err(too_long(coords.len(), start));
+            }
+            match (space.metric, &*coords.numbers()) {
+                (Metric::Sphere, &[longitude, latitude]) => numbers.extend(on_sphere(longitude, latitude)),
+                (_, xs) => numbers.extend_from_slice(xs),
+            }
+            let segment = &mut numbers[start..];
+            lengths.push(if space.metric == Metric::Cosine { normalise(segment, magnitude) } else { 0.0 });
+            let scale = space.slack(segment.len()) / Folding::unit(space);
+            segment.iter_mut().for_each(|x| *x *= scale);
+            if !simd::largest_f64(segment).is_finite() {
+                let message = format!(
+                    "a coordinate of {magnitude:e} is too large for a tolerance of {:e}",
+                    space.tolerance.get()
+                );
+                return Err(
+                    Cause::Limit.error(message, "Give that part WITHIN 0, or use recon.diff() or recon.sync().")
+                );
+            }
+            put_varint(&mut frame, segment.len() as u64);
+            put_bytes(&mut frame, &vector.frame);
+        }
+        let mut record = row.record.to_vec();
+        put_field(&mut record, Some(&spellings));
+        let coords = if numbers.is_empty() { Coords::Null } else { Coords::F64(numbers.into()) };
+        let (vector, more) =
+            (Vector { frame: frame.into(), ..coords.into() }, vec![Coords::F64(lengths.into()).into()]);
+        Ok(Row { record: record.into(), vector, more, ..Row::default() })
+    }
+
+    /// The inverse of [`Folding::fold`], for a row from anywhere. Also says which parts were placed.
+    pub fn unfold(&self, folded: &Row<'_>) -> Result<(Row<'static>, Vec<bool>)> {
+        let mut own: Vec<_> = fields(&folded.record).collect();
+        let mut spellings = Reader::new(own.pop().flatten().unwrap_or_default());
+        let lengths = folded.more.first().map(|lengths| lengths.coords.numbers()).unwrap_or_default();
+        let (numbers, mut vectors, mut placed) = (dense(&folded.vector)?, Vec::new(), Vec::new());
+        let mut rest = &numbers[..];
+        for (index, (space, segment)) in self.segments(&folded.vector)?.into_iter().enumerate() {
+            placed.push(matches!(segment, Segment::Placed { .. }));
+            vectors.push(match segment {
+                Segment::Whole(canonical) => match spellings.bytes()? {
+                    [] => canonical,
+                    own => Vector::read(&mut Reader::new(own))?,
+                },
+                Segment::Placed { dimensions, frame } => {
+                    let scale = Folding::unit(space) / space.slack(dimensions);
+                    let position = rest.split_off(..dimensions).unwrap_or_default().iter().map(|x| x * scale).collect();
+                    let coords = space.restore(position, lengths.get(index).copied().unwrap_or(0.0));
+                    Vector { frame: frame.to_vec().into(), ..coords.into() }
+                }
+            });
+        }
+        let mut record = Vec::new();
+        own.into_iter().for_each(|field| put_field(&mut record, field));
+        let more = vectors.split_off(1);
+        Ok((Row { record: record.into(), vector: vectors.remove(0), more, ..Row::default() }, placed))
+    }
+
+    fn segments<'a>(&self, folded: &'a Vector<'_>) -> Result<Vec<(Space, Segment<'a>)>> {
+        let (mut reader, mut left) = (Reader::new(&folded.frame), folded.coords.len());
+        let segments = self.spaces.iter().map(|&space| match reader.size(left)? {
+            0 => Ok((space, Segment::Whole(Vector::read(&mut reader)?))),
+            dimensions => {
+                left -= dimensions;
+                Ok((space, Segment::Placed { dimensions, frame: reader.bytes()? }))
+            }
+        });
+        let segments = segments.collect::<Result<_>>()?;
+        reader.finish().map(|()| segments)
+    }
+
+    /// The space and the length of each part that has coordinates.
+    fn placed(&self, folded: &Vector<'_>) -> Vec<(Space, usize)> {
+        let segments = self.segments(folded).unwrap_or_default().into_iter();
+        let length = |segment| if let Segment::Placed { dimensions, .. } = segment { Some(dimensions) } else { None };
+        segments.filter_map(|(space, segment)| Some((space, length(segment)?))).collect()
+    }
+
+    /// The largest distance between the parts of two folded vectors, each in its own unit. It is a metric, is never
+    /// more than their distance under ℓ2, and is at most 1 exactly when the rows are equal.
+    pub fn gap(&self, a: &Vector<'_>, b: &Vector<'_>) -> Option<f64> {
+        let (x, y) = (dense(a).ok()?, dense(b).ok()?);
+        let mut start = 0;
+        let gaps = self.placed(a).into_iter().map(|(space, len)| {
+            start += len;
+            let (x, y) = (&x[start - len..start], &y[start - len..start]);
+            match space.metric {
+                Metric::L1 => simd::absolute_distance(x, y) / space.slack(len),
+                _ => simd::squared_distance(x, y).sqrt(),
+            }
+        });
+        (a.has_frame_of(b) && x.len() == y.len()).then(|| gaps.fold(0.0, f64::max))
+    }
+
+    /// How many times their [`Folding::gap`] two folded vectors like this one can be apart under ℓ2.
+    pub fn reach(&self, folded: &Vector<'_>) -> f64 {
+        self.placed(folded).into_iter().map(|(space, len)| space.slack(len).powi(2)).sum::<f64>().sqrt().max(1.0)
+    }
+}
+
+fn dense<'a>(folded: &'a Vector<'_>) -> Result<std::borrow::Cow<'a, [f64]>> {
+    match folded.coords.len() <= MAX_FOLDED {
+        true => Ok(folded.coords.numbers()),
+        false => Err(Error::damaged("a row's parts are too long")),
+    }
+}
+
+/// For a vector of so many dimensions, after parts of `before`.
+pub fn too_long(dimensions: usize, before: usize) -> Error {
+    let message = match before + dimensions {
+        all if before > 0 && all > MAX_FOLDED => {
+            format!("a row's parts have {all} dimensions, and the limit of a sketch is {MAX_FOLDED}")
+        }
+        _ => format!(
+            "a vector has {dimensions} dimensions, and the limit of a sketch with a tolerance is {MAX_DIMENSIONS}"
+        ),
+    };
+    Cause::Limit.error(message, "Use recon.diff() or recon.sync(), or sketch it exactly with a tolerance of 0.")
+}
