@@ -8,7 +8,7 @@ use super::Shape;
 use crate::error::Cause;
 use crate::metric::{Metric, normalise, on_sphere};
 use crate::row::{Class, Column, Layout, Row, fields, put_field};
-use crate::space::Space;
+use crate::space::{Embedder, Space};
 use crate::vector::{Coords, MAX_BITS, MAX_DIMENSIONS, Vector};
 use crate::wire::{Reader, put_bytes, put_varint};
 use crate::{Error, Result, canonical, simd};
@@ -19,7 +19,7 @@ pub const MAX_FOLDED: usize = MAX_BITS;
 /// A folded row has:
 /// - in its frame, for each part the number of its coordinates and its own frame, or 0 and the part in canonical form
 ///   if it has no position or no tolerance;
-/// - one more field, which is never compared: for each such part, its own form if that is another;
+/// - one more field, which is never compared: for each part its own form, where the rest does not give that;
 /// - as its one further vector, the logarithm of each part's length, which is 0 unless it is under cosine.
 pub struct Folding {
     pub spaces: Vec<Space>,
@@ -38,6 +38,12 @@ impl Folding {
         (!shape.layout().more.is_empty()).then(|| Folding { spaces: shape.layout().spaces(first).collect() })
     }
 
+    /// The space of folded rows, whose parts may all be exact.
+    pub fn space(is_exact: bool) -> Space {
+        let tolerance = if is_exact { 0.0 } else { 1.0 };
+        Space { metric: Metric::L2, tolerance: tolerance.try_into().expect("both are tolerances") }
+    }
+
     pub fn layout(layout: &Layout) -> Layout {
         let spellings = Column { name: String::new(), class: Class::Other(canonical::UNCOMPARED.into()) };
         Layout::new(layout.key.clone(), layout.others.iter().cloned().chain([spellings]).collect())
@@ -54,11 +60,10 @@ impl Folding {
         for (&space, vector) in self.spaces.iter().zip(row.vectors()) {
             let (start, coords) = (numbers.len(), &vector.coords);
             let Some(magnitude) = space.metric.magnitude(coords).filter(|_| !space.tolerance.is_exact()) else {
-                let (canonical, mut own) = (vector.canonical(), Vec::new());
-                vector.write(&mut own);
+                let (canonical, own) = (vector.canonical(), written(vector));
                 put_varint(&mut frame, 0);
                 frame.extend_from_slice(&canonical);
-                put_bytes(&mut spellings, if own == canonical { &[] } else { &own });
+                spellings.push(Some(if own == canonical { Vec::new() } else { own }));
                 lengths.push(0.0);
                 continue;
             };
@@ -84,10 +89,16 @@ impl Folding {
             }
             put_varint(&mut frame, segment.len() as u64);
             put_bytes(&mut frame, &vector.frame);
+            spellings.push(None);
         }
-        let mut record = row.record.to_vec();
-        put_field(&mut record, Some(&spellings));
         let coords = if numbers.is_empty() { Coords::Null } else { Coords::F64(numbers.into()) };
+        // A vector that is too large to place travels exactly, and so then do the parts that scaling has rounded.
+        let is_outsized = Embedder::new(Folding::space(false)).is_outsized(&coords);
+        let (mut record, mut field) = (row.record.to_vec(), Vec::new());
+        for (spelling, vector) in spellings.into_iter().zip(row.vectors()) {
+            put_bytes(&mut field, &spelling.or_else(|| is_outsized.then(|| written(vector))).unwrap_or_default());
+        }
+        put_field(&mut record, Some(&field));
         let (vector, more) =
             (Vector { frame: frame.into(), ..coords.into() }, vec![Coords::F64(lengths.into()).into()]);
         Ok(Row { record: record.into(), vector, more, ..Row::default() })
@@ -101,12 +112,11 @@ impl Folding {
         let (numbers, mut vectors, mut placed) = (dense(&folded.vector)?, Vec::new(), Vec::new());
         let mut rest = &numbers[..];
         for (index, (space, segment)) in self.segments(&folded.vector)?.into_iter().enumerate() {
-            placed.push(matches!(segment, Segment::Placed { .. }));
+            let own = spellings.bytes()?;
+            placed.push(own.is_empty() && matches!(segment, Segment::Placed { .. }));
             vectors.push(match segment {
-                Segment::Whole(canonical) => match spellings.bytes()? {
-                    [] => canonical,
-                    own => Vector::read(&mut Reader::new(own))?,
-                },
+                _ if !own.is_empty() => Vector::read(&mut Reader::new(own))?,
+                Segment::Whole(canonical) => canonical,
                 Segment::Placed { dimensions, frame } => {
                     let scale = Folding::unit(space) / space.slack(dimensions);
                     let position = rest.split_off(..dimensions).unwrap_or_default().iter().map(|x| x * scale).collect();
@@ -161,6 +171,12 @@ impl Folding {
     pub fn reach(&self, folded: &Vector<'_>) -> f64 {
         self.placed(folded).into_iter().map(|(space, len)| space.slack(len).powi(2)).sum::<f64>().sqrt().max(1.0)
     }
+}
+
+fn written(vector: &Vector<'_>) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    vector.write(&mut bytes);
+    bytes
 }
 
 fn dense<'a>(folded: &'a Vector<'_>) -> Result<std::borrow::Cow<'a, [f64]>> {

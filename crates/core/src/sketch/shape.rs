@@ -140,11 +140,11 @@ impl Shape {
     /// The shape that the cells have: this one, or for several parts that of the rows that they are folded into.
     pub(super) fn folded(&self) -> Cow<'_, Shape> {
         let Some(Folding { spaces }) = Folding::of(self) else { return Cow::Borrowed(self) };
-        let is_exact = spaces.iter().all(|space| space.tolerance.is_exact());
+        let Space { metric, tolerance } = Folding::space(spaces.iter().all(|space| space.tolerance.is_exact()));
         Cow::Owned(Shape {
             folds: Some(spaces.len()),
-            metric: Some(Metric::L2),
-            tolerance: f64::from(u8::from(!is_exact)).try_into().ok(),
+            metric: Some(metric),
+            tolerance: Some(tolerance),
             origin: Some(Origin { layout: Folding::layout(self.layout()), ..Origin::default() }),
             ..self.clone()
         })
