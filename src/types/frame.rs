@@ -52,6 +52,17 @@ impl Frame {
         }
     }
 
+    /// As [`Frame::of`], with any lower bounds that are not compared, and so are in the spelling.
+    pub(super) fn to_write(vector: &Vector<'_>) -> Result<Frame> {
+        let frame = Frame::of(vector)?;
+        let bounds = match vector.spelling.split_first() {
+            Some((&spelling::BOUNDS, words)) => words.as_chunks().0.iter().map(|&x| i32::from_le_bytes(x)).collect(),
+            Some((&spelling::ARRAY, text)) => Frame::of_array(text).bounds,
+            _ => frame.bounds,
+        };
+        Ok(Frame { bounds, ..frame })
+    }
+
     pub(super) fn put_in(&self, vector: &mut Vector<'_>) {
         if *self != Frame::default() {
             vector.frame = to_bytes(self).into();

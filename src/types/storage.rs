@@ -168,6 +168,8 @@ pub mod spelling {
     pub const ARRAY: u8 = b'A';
     /// A field of decimal text for each column.
     pub const SCALARS: u8 = b'S';
+    /// The lower bounds of an array of vectors, in four little-endian bytes each.
+    pub const BOUNDS: u8 = b'B';
     /// An SRID, in four little-endian bytes.
     pub const SRID: u8 = b'G';
 

@@ -166,6 +166,10 @@ impl VectorReader {
         let mut frame = unsafe { tokens::read(value, half, &mut self.singles) }?;
         let mut vector = Vector::from(Coords::F32(self.singles.as_slice().into()));
         if let Some(framing) = self.framing {
+            if !(framing.bounds || frame.bounds.is_empty()) {
+                let bounds = frame.bounds.iter().flat_map(|bound| bound.to_le_bytes());
+                vector.spelling = [spelling::BOUNDS].into_iter().chain(bounds).collect();
+            }
             frame.bounds.retain(|_| framing.bounds);
             frame.put_in(&mut vector);
         }

@@ -44,14 +44,16 @@ impl Storage {
             }
             (Kind::Vector | Kind::Halfvec, _) if len > MAX_DIMENSIONS => return Err(self.misfit(vector)),
             _ if len > MAX_NUMBERS => return Err(self.misfit(vector)),
-            (Kind::Tokens { half }, coords) => {
-                tokens::write(of, half, &coords.numbers(), &Frame::of(vector)?).ok_or_else(|| self.misfit(vector))?
-            }
+            (Kind::Tokens { half }, coords) => tokens::write(of, half, &coords.numbers(), &Frame::to_write(vector)?)
+                .ok_or_else(|| self.misfit(vector))?,
             (Kind::Scalars, _) if len == self.types.len() => return Ok(self.scalars(vector)),
             (Kind::Array(number), coords) => match vector.spelling.strip_prefix(&[spelling::ARRAY]) {
                 // An integer type cannot read the text of a fraction.
                 Some(text) if number.integer_bits().is_none() || !text.contains(&b'.') => pinned(|| of.parse(text)),
-                _ => self.array(number, &coords.numbers(), &Frame::of(vector)?),
+                _ => match Frame::to_write(vector)? {
+                    frame if frame.members.is_empty() => self.array(number, &coords.numbers(), &frame),
+                    _ => return Err(self.misfit(vector)),
+                },
             },
             (Kind::Point, coords) if len == 2 => of.receive(&packed(&[], coords, f64::to_be_bytes)),
             (Kind::Vector, Coords::F32(xs)) if is_plain_vector(xs, of.modifier) => {

@@ -25,6 +25,9 @@ pub fn of<'a>(type_name: &str, text: &'a [u8]) -> Cow<'a, [u8]> {
         "float8[]" if text.first() == Some(&BINARY) => binary_floats(text, |x| {
             Some(f64::from_le_bytes(x) + 0.0).filter(|x| !x.is_nan()).unwrap_or(f64::NAN).to_le_bytes()
         }),
+        "vector" | "vector[]" if text.first() == Some(&BINARY) => sent_floats::<4>(text, type_name.ends_with(']')),
+        "halfvec" | "halfvec[]" if text.first() == Some(&BINARY) => sent_floats::<2>(text, type_name.ends_with(']')),
+        "vector" | "vector[]" | "halfvec" | "halfvec[]" => respell_numbers(text, None, float),
         "number[]" | "numrange" | "numrange[]" | "nummultirange" => respell_numbers(text, None, decimal),
         "float4[]" | "float8[]" | "point" | "point[]" => respell_numbers(text, None, float),
         "jsonb" => json(text),
@@ -51,6 +54,20 @@ fn binary_floats<const N: usize>(field: &[u8], respell: impl Fn([u8; N]) -> [u8;
         true => field.into(),
         false => [BINARY].into_iter().chain(numbers.iter().flat_map(|&x| respell(x))).collect(),
     }
+}
+
+/// pgvector's binary form holds no NaN, and nothing in it but -0 is a word with only its top bit set. In an array, that
+/// is so after the three words of the header and the two of each dimension.
+fn sent_floats<const N: usize>(field: &[u8], is_array: bool) -> Cow<'_, [u8]> {
+    let dimensions = field.get(4).map_or(0, |&count| usize::from(count));
+    let start = (1 + if is_array { 12 + 8 * dimensions } else { 0 }).min(field.len());
+    let negative_zero: [u8; N] = std::array::from_fn(|at| if at == 0 { 0x80 } else { 0 });
+    let mut field = Cow::from(field);
+    if field[start..].as_chunks().0.contains(&negative_zero) {
+        let words = field.to_mut()[start..].as_chunks_mut().0.iter_mut();
+        words.filter(|word| **word == negative_zero).for_each(|word| word.fill(0));
+    }
+    field
 }
 
 fn float(text: &[u8]) -> &[u8] {
@@ -171,6 +188,7 @@ mod tests {
             ("number[]", "{{1.0,20.50},{NULL,-0.10}}", "{{1,20.5},{NULL,-0.1}}"),
             ("numrange", "[1.0,2.500)", "[1,2.5)"),
             ("float8[]", "{-0,1.5e+20}", "{0,1.5e+20}"),
+            ("vector[]", r#"{"[-0,-0.5]"}"#, r#"{"[0,-0.5]"}"#),
             ("jsonb", r#"{"boost": 1.0, "l": [10.00]}"#, r#"{"boost": 1, "l": [10]}"#),
             ("jsonb", r#"{"é": {"ü": 1, "zz": 2}, "ab": 3}"#, r#"{"ab": 3, "é": {"zz": 2, "ü": 1}}"#),
             ("jsonb[]", r#"{1.0,"{\"é\": 1.0, \"ab\": 2}"}"#, r#"{1,"{\"ab\": 2, \"é\": 1}"}"#),
@@ -203,10 +221,10 @@ mod tests {
 
     #[test]
     fn any_bytes_have_a_form_that_is_no_longer_than_twice_their_own() {
-        let (alphabet, mut stream) = ("{}[],\"'\\ .0-é".as_bytes(), crate::random::Stream::new(1, "test"));
+        let (alphabet, mut stream) = ("{}[],\"'\\ .0-é\0".as_bytes(), crate::random::Stream::new(1, "test"));
         for _ in 0..20_000 {
             let text: Vec<u8> = (0..stream.below(12)).map(|_| alphabet[stream.below(alphabet.len())]).collect();
-            for type_name in ["number[]", "float8[]", "jsonb", "jsonb[]", "hstore", "tsvector"] {
+            for type_name in ["number[]", "float8[]", "jsonb", "jsonb[]", "hstore", "tsvector", "vector[]"] {
                 assert!(of(type_name, &text).len() <= 2 * text.len());
             }
         }
