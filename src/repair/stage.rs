@@ -119,6 +119,13 @@ impl<'a> Stage<'a> {
         let mut differing: Vec<usize> =
             change.columns.iter().map(|index| description.layout().key.len() + index).collect();
         let mut wanted = remote.clone();
+        let changed = description.parts().enumerate().filter(|(index, _)| change.has_part(*index));
+        let changed: Vec<&String> = changed.flat_map(|(_, part)| part.columns).collect();
+        // A part that is generated from written parts comes out as the remote one did.
+        let follows = |name: &String| {
+            let is_written = |source: &String| changed.contains(&source) || is_always(source);
+            description.relation.column(name).is_some_and(|column| column.is_generated_from(is_written))
+        };
         for (index, (part, (vector, own))) in
             description.parts().zip(wanted.vectors_mut().zip(local.row.vectors())).enumerate()
         {
@@ -126,7 +133,7 @@ impl<'a> Stage<'a> {
             start = columns.end;
             if change.has_part(index) {
                 differing.extend(columns);
-            } else if !part.columns.iter().any(is_always) {
+            } else if !part.columns.iter().any(|name| is_always(name) || follows(name)) {
                 *vector = own.clone();
             }
         }
