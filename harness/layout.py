@@ -1,32 +1,20 @@
-"""Splits a table into key, vector and other columns as the manual says, from the catalog alone."""
+"""Splits a table into key, parts and other columns as the manual says, from the catalog alone."""
 
-import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import psycopg
 from psycopg import sql
 
+from harness.arguments import Clause, clauses, names
+
 Connection = psycopg.Connection[Any]
 
-_MOST_DIMENSIONS = 6
-"""Of an array, in PostgreSQL."""
-
-_PGVECTOR = {"vector", "halfvec", "sparsevec"}
-_BITS = {
-    "bit": "{0}::varbit",
-    "varbit": "{0}::varbit",
-    "bytea": "('x' || encode({0}, 'hex'))::varbit",
-    "int8": "{0}::int8::bit(64)::varbit",
+_CHOSEN_BY_DEFAULT = {
+    *("_float4", "_float8", "point", "bit", "varbit"),
+    *("vector", "halfvec", "sparsevec", "geometry", "geography"),
 }
-_POSTGIS = """CASE WHEN GeometryType({0}::geometry) IN ('POINT', 'POINTM') THEN array_remove(
-    ARRAY[ST_X({0}::geometry), ST_Y({0}::geometry), ST_Z({0}::geometry)], NULL) END"""
-_NUMBERS = {
-    "point": "ARRAY[({0}::point)[0], ({0}::point)[1]]",
-    "geometry": _POSTGIS,
-    "geography": _POSTGIS,
-} | dict.fromkeys(_PGVECTOR, "{0}::vector::real[]::float8[]")
-_CHOSEN_BY_DEFAULT = {"_float4", "_float8", "bit", "varbit", *_NUMBERS}
+_METRICS = {**dict.fromkeys(("bit", "varbit", "bytea"), "hamming"), "geography": "sphere"}
 
 _COLUMNS = """
     WITH RECURSIVE resolved AS (
@@ -40,7 +28,11 @@ _COLUMNS = """
            attnum = ANY (SELECT unnest((
                SELECT indkey::int2[] FROM pg_index
                WHERE indrelid = attrelid AND (indisprimary OR indisreplident)
-               ORDER BY indisprimary DESC LIMIT 1)))
+               ORDER BY indisprimary DESC LIMIT 1))),
+           ARRAY(SELECT source.attname::text FROM pg_attrdef AS d, pg_attribute AS source
+                 WHERE (d.adrelid, d.adnum) = (resolved.attrelid, resolved.attnum)
+                   AND source.attrelid = d.adrelid
+                   AND strpos(d.adbin::text, format(':varattno %%s ', source.attnum)) > 0)
     FROM resolved JOIN pg_type ON oid = type WHERE typtype <> 'd' ORDER BY attnum"""
 
 
@@ -52,6 +44,12 @@ class Column:
     type: str
     serial: bool
     in_key: bool
+    sources: list[str]
+    """The columns that it is generated from."""
+
+    def is_generated_from(self, columns: list[str]) -> bool:
+        """Whether it is generated from those alone."""
+        return bool(self.sources) and set(self.sources) <= set(columns)
 
     @property
     def quoted(self) -> str:
@@ -67,18 +65,34 @@ class Column:
             return f"CASE WHEN {self.quoted} = 0 THEN '0' ELSE {self.quoted}::text END"
         if self.type == "_numeric":
             return rf"""regexp_replace({self.quoted}::text, '\.0+\M|(\.\d*[1-9])0+\M', '\1', 'g')"""
+        if self.type == "jsonb":
+            # Strings are matched whole, so that only numbers lose their zeros.
+            zeros = r"""'("(?:[^"\\]|\\.)*")|\.0+\M|(\.\d*[1-9])0+\M'"""
+            return rf"regexp_replace({self.quoted}::jsonb::text, {zeros}, '\1\2', 'g')"
         return f'{self.quoted}::text COLLATE "C"'
 
 
-def columns(connection: Connection, rel: str) -> dict[str, Column]:
+Table = dict[str, Column]
+
+
+def columns(connection: Connection, rel: str) -> Table:
     """The columns of a relation, by name and in order."""
     return {row[0]: Column(*row) for row in connection.execute(_COLUMNS, [rel])}
 
 
-def names(column_list: str | None) -> list[str]:
-    """The names in a list of SQL identifiers."""
-    found = re.findall(r'"((?:[^"]|"")+)"|([^\s,]+)', column_list or "")
-    return [quoted.replace('""', '"') or bare.lower() for quoted, bare in found]
+def facing(table: Table, other: Table) -> Table:
+    """A table whose `json` is taken for `jsonb` where the other has that."""
+    binary = {column.name for column in other.values() if column.type == "jsonb"}
+    return table | {name: replace(table[name], type="jsonb") for name in binary & table.keys()}
+
+
+@dataclass(frozen=True)
+class Part:
+    """Columns that are compared by distance. A table without a vector has a part with none."""
+
+    columns: list[str]
+    metric: str
+    tolerance: float
 
 
 @dataclass(frozen=True)
@@ -86,14 +100,14 @@ class Layout:
     """Which columns play which part."""
 
     key: list[str]
-    vector: list[str]
+    parts: list[Part]
     others: list[str]
-    metric: str
 
     @classmethod
     def of(
         cls,
-        table: dict[str, Column],
+        table: Table,
+        tolerance: float | None,
         vector: str | None,
         metric: str | None,
         key: str | None,
@@ -102,35 +116,18 @@ class Layout:
         """The layout that these arguments give a table."""
         keys = [c.name for c in table.values() if c.in_key] if key is None else names(key)
         rest = [c for c in table.values() if c.name not in keys + names(ignore)]
-        point = names(vector) or [c.name for c in rest if c.type in _CHOSEN_BY_DEFAULT]
-        others = [c.name for c in rest if c.name not in point and (keys or not c.serial)]
-        kind = table[point[0]].type if len(point) == 1 else ""
-        default = "hamming" if kind in _BITS else "sphere" if kind == "geography" else "l2"
-        return cls(keys, point, others, (metric or default).lower())
+        likely = [c.name for c in rest if c.type in _CHOSEN_BY_DEFAULT]
+        default = [name for name in likely if not table[name].is_generated_from(likely)]
 
-    def position(self, table: dict[str, Column]) -> str:
-        """SQL for the vector: a `varbit` under Hamming distance, else a `float8[]`."""
-        parts = [table[name] for name in self.vector]
-        if len(parts) != 1:
-            return f"ARRAY[{', '.join(f'{part.quoted}::float8' for part in parts)}]::float8[]"
-        forms = _BITS if self.metric == "hamming" else _NUMBERS
-        return forms.get(parts[0].type, "{0}::float8[]").format(parts[0].quoted)
+        def part(clause: Clause) -> Part:
+            kind = table[clause.columns[0]].type if len(clause.columns) == 1 else ""
+            inherits = clause.within is None
+            name = clause.metric or (inherits and metric) or _METRICS.get(kind, "l2")
+            within = tolerance if inherits else clause.within
+            assert within is not None, "a part needs a tolerance"
+            return Part(clause.columns, name.lower(), within)
 
-    def frame(self, table: dict[str, Column], exactly: bool) -> str:
-        """SQL for a text of what must be equal in two vectors, beside their number of elements.
-
-        That is an array's shape, with its lower bounds if `exactly`; and a point's SRID, its M,
-        and its Z where that is no coordinate. Any other vector counts as a plain array.
-        """
-        column = table[self.vector[0]] if len(self.vector) == 1 else None
-        if column and column.type in {"geometry", "geography"}:
-            point = f"{column.quoted}::geometry"
-            exact = [f"ST_M({point})", *([f"ST_Z({point})"] if self.metric == "sphere" else [])]
-            return f"""CASE WHEN GeometryType({point}) IN ('POINT', 'POINTM')
-                       THEN ROW(ST_SRID({point}), {", ".join(exact)})::text END"""
-        if not column or not column.type.startswith("_"):
-            return "''"
-        # The first length follows from the others and the number of elements.
-        lengths = [f"array_length({column.quoted}, {n})" for n in range(2, _MOST_DIMENSIONS + 1)]
-        bounds = f"substring({column.quoted}::text FROM '^[^=]*=')" if exactly else "NULL"
-        return f"concat_ws(',', {', '.join(lengths)}, {bounds})"
+        parts = [part(clause) for clause in clauses(vector) or [Clause(default)]]
+        drifting = [name for part in parts for name in part.columns]
+        others = [c for c in rest if c.name not in drifting and not c.is_generated_from(drifting)]
+        return cls(keys, parts, [c.name for c in others if keys or not c.serial])

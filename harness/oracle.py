@@ -13,28 +13,21 @@ from psycopg import sql
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
-from harness.layout import Column, Connection, Layout, columns
+from harness.layout import Connection, Layout, Table, columns, facing
+from harness.parts import Gauge
 
-_EARTH_RADIUS = 6371008.7714
 _SETTINGS = """
     SET LOCAL TimeZone = 'UTC'; SET LOCAL DateStyle = 'ISO, YMD'; SET LOCAL bytea_output = 'hex';
     SET LOCAL IntervalStyle = 'postgres'; SET LOCAL extra_float_digits = 1;
     SET LOCAL work_mem = '256MB'; SET LOCAL jit = off"""
 
-_OVER_PAIRS = "(SELECT {} FROM (SELECT unnest(r.v) AS x, unnest(l.v) AS y) AS pairs)"
-_DISTANCE = {
-    "l2": _OVER_PAIRS.format("sqrt(sum((x - y) * (x - y)))"),
-    "l1": _OVER_PAIRS.format("sum(abs(x - y))"),
-    "cosine": _OVER_PAIRS.format("1 - sum(x * y) / sqrt(sum(x * x) * sum(y * y))"),
-    "hamming": "bit_count(r.v # l.v)::float8",
-    "sphere": f"""2 * {_EARTH_RADIUS} * asin(least(1, sqrt(sind((r.v[2] - l.v[2]) / 2) ^ 2
-        + cosd(r.v[2]) * cosd(l.v[2]) * sind((r.v[1] - l.v[1]) / 2) ^ 2)))""",
-}
-
 
 @dataclass(frozen=True)
 class Difference:
-    """One row of the answer. `others` and `vector` are the remote row's, unless it is extra."""
+    """One row of the answer. `others` and `vector` are the remote row's, unless it is extra.
+
+    `distance` and `vector` are those of the first part.
+    """
 
     kind: str
     key: dict[str, Any] | None
@@ -48,7 +41,7 @@ def differences(
     local: Connection,
     remote: Connection,
     rel: str,
-    tolerance: float,
+    tolerance: float | None,
     *,
     vector: str | None = None,
     metric: str | None = None,
@@ -67,9 +60,10 @@ def differences(
     remote_rel = remote_rel or rel
     with _scratch(local), _scratch(remote):
         ours, theirs = columns(local, rel), columns(remote, remote_rel)
-        layout = Layout.of(ours, vector, metric, key, ignore)
-        types = {table[name].type for table in (ours, theirs) for name in layout.vector}
-        judge = _Judge(local, layout, tolerance, types == {"vector"} and layout.metric == "l2")
+        ours, theirs = facing(ours, theirs), facing(theirs, ours)
+        layout = Layout.of(ours, tolerance, vector, metric, key, ignore)
+        gauges = [Gauge.of(part, n, ours, theirs) for n, part in enumerate(layout.parts)]
+        judge = _Judge(local, layout, gauges)
         identity = layout.key or ([twin] if twin else [])
         judge.load(
             judge.rows(ours, rel, identity, filter),
@@ -88,44 +82,26 @@ def _scratch(connection: Connection) -> Iterator[None]:
 
 @dataclass(frozen=True)
 class _Judge:
-    """The queries. In all of them `l` is a local row and `r` a remote one.
-
-    With `pgvector`, distances come from its operator, which is far faster than `unnest`.
-    """
+    """The queries. In all of them `l` is a local row and `r` a remote one."""
 
     connection: Connection
     layout: Layout
-    tolerance: float
-    pgvector: bool
+    gauges: list[Gauge]
 
-    def rows(
-        self, table: dict[str, Column], rel: str, identity: list[str], predicate: str | None
-    ) -> str:
-        """SQL for a table in the common form. A vector has a `size` only if it has a position."""
-        position = self.layout.position(table)
-        if self.pgvector:
-            position, size = table[self.layout.vector[0]].quoted + "::vector", "vector_dims(v)"
-        elif self.layout.metric == "hamming":
-            size = "nullif(length(v), 0)"
-        else:
-            nonzero = "0 <> ANY (v)" if self.layout.metric == "cosine" else "true"
-            size = f"""CASE WHEN 'Infinity' > ALL (v) AND '-Infinity' < ALL (v) AND {nonzero}
-                       THEN nullif(cardinality(v), 0) END"""
-        shapes = [c for c in self.layout.vector if table[c].type in {"geometry", "geography"}]
-        spelling = table[shapes[0]].exact if shapes else "NULL::text"
+    def rows(self, table: Table, rel: str, identity: list[str], predicate: str | None) -> str:
+        """SQL for a table in the common form."""
         key = ", ".join(f"{sql.quote(name)}, {table[name].quoted}" for name in self.layout.key)
 
         def exact(parts: list[str]) -> str:
             return f"ARRAY[{', '.join(table[name].exact for name in parts)}]::text[]"
 
         return f"""
-            SELECT row_number() OVER () AS n, key, identity, others, v, {size} AS size, frame,
-                   CASE WHEN {size} IS NULL THEN coalesce(spelling, v::text, 'NULL') END AS spelling
+            SELECT row_number() OVER () AS n, key, identity, others,
+                   {", ".join(gauge.stored for gauge in self.gauges)}
             FROM (SELECT json_build_object({key}) AS key,
                          {f"{exact(identity)}::text" if identity else "NULL::text"} AS identity,
                          {exact(self.layout.others)} AS others,
-                         {position} AS v, {spelling} AS spelling,
-                         {self.layout.frame(table, self.tolerance == 0)} AS frame
+                         {", ".join(gauge.read(table) for gauge in self.gauges)}
                   FROM {rel} WHERE {predicate or "true"} OFFSET 0) AS source"""
 
     def load(self, local_rows: str, remote: Connection, remote_rows: str) -> None:
@@ -145,17 +121,19 @@ class _Judge:
     def keyed(self) -> list[Difference]:
         """Joins the two sides by key."""
         found = self.connection.execute(f"""
-            SELECT coalesce(r.key, l.key), {self._distance}, {self._near}, l.others, r.others,
+            SELECT coalesce(r.key, l.key), {self.gauges[0].distance}, l.others, r.others,
+                   ARRAY[{", ".join(gauge.near for gauge in self.gauges)}],
                    CASE WHEN r.n IS NULL THEN {self._shown("l")} ELSE {self._shown("r")} END
             FROM l FULL JOIN r USING (identity)
             WHERE l.others IS DISTINCT FROM r.others OR NOT {self._near}""")
         answer = []
-        for key, distance, near, ours, theirs, vector in found:
+        for key, distance, ours, theirs, nears, vector in found:
             kind, changed = "missing" if ours is None else "extra", None
             if ours is not None and theirs is not None:
                 values = zip(self.layout.others, ours, theirs, strict=True)
                 kind, changed = "changed", [name for name, a, b in values if a != b]
-                changed += [] if near else self.layout.vector
+                for part, near in zip(self.layout.parts, nears, strict=True):
+                    changed += [] if near else part.columns
             others = self._named(ours if theirs is None else theirs)
             answer.append(Difference(kind, key, distance, changed, others, vector))
         return answer
@@ -177,12 +155,7 @@ class _Judge:
         return self._left("missing", "open_r", matched_r) + self._left("extra", "open_l", matched_l)
 
     def _near_pairs(self, left: str, right: str) -> list[tuple[int, int]]:
-        # Under l1 and l2 no coordinate differs by more than the distance, so near rows lie in
-        # the same or adjacent strips of the first coordinate.
-        strips = self.layout.metric in {"l1", "l2"} and self.tolerance > 0
-        first = "(v::real[])[1]" if self.pgvector else "(SELECT unnest(v) LIMIT 1)"
-        width = sql.quote(self.tolerance * 1.001)
-        strip = f"CASE WHEN size > 0 THEN floor({first} / {width}) ELSE 0 END" if strips else "0"
+        strip = self.gauges[0].strip
         return self.connection.execute(f"""
             WITH a AS MATERIALIZED (SELECT *, {strip} AS strip FROM {left}),
                  b AS MATERIALIZED (SELECT *, {strip} AS strip FROM {right})
@@ -196,17 +169,11 @@ class _Judge:
         return [Difference(kind, None, None, None, self._named(row[0]), row[1]) for row in found]
 
     @property
-    def _distance(self) -> str:
-        formula = "r.v <-> l.v" if self.pgvector else _DISTANCE[self.layout.metric]
-        return f"CASE WHEN l.size = r.size AND l.frame = r.frame THEN {formula} END"
-
-    @property
     def _near(self) -> str:
-        within = f"{self._distance} <= {sql.quote(self.tolerance)}"
-        return f"coalesce({within}, l.spelling = r.spelling, false)"
+        return f"({' AND '.join(gauge.near for gauge in self.gauges)})"
 
     def _shown(self, table: str) -> str:
-        return f"{table}.v::real[]::float8[]" if self.pgvector else f"{table}.v"
+        return self.gauges[0].shown(table)
 
     def _named(self, others: list[str | None]) -> dict[str, str | None]:
         return dict(zip(self.layout.others, others, strict=True))

@@ -79,6 +79,7 @@ def assert_same(
 ) -> None:
     """Asserts that the extension named the rows that the oracle named."""
     tolerance = options.get("tolerance", TOLERANCE)
+    tolerance = TOLERANCE if tolerance is None else tolerance
     assert tally(reported) == tally(expected)
     if not expected:
         return
@@ -143,11 +144,7 @@ def _assert_same_keys(reported: list[Record], expected: list[Difference], slack:
         if true.columns is None:
             assert (row["distance"], row["columns"]) == (None, None)
             continue
-        # Of a point in several columns, it is enough to name those that moved.
-        if len(set(true.columns) - set(true.others)) > 1:
-            assert set(true.columns) & set(true.others) < set(row["columns"]) <= set(true.columns)
-        else:
-            assert sorted(row["columns"]) == sorted(true.columns), row["key"]
+        assert sorted(row["columns"]) == sorted(true.columns), row["key"]
         if true.distance is not None:
             assert row["distance"] == pytest.approx(true.distance, rel=1e-3, abs=slack), row["key"]
 

@@ -10,6 +10,7 @@ from typing import Any
 from psycopg import sql
 
 from harness import layout, oracle
+from harness.arguments import items
 from support.sides import Pair, Record
 from support.tables import TOLERANCE
 
@@ -64,13 +65,12 @@ class _Sketch(Method):
         arguments = {name: options.pop(name) for name in _REPAIR if name in options}
         if "filter" in options:
             arguments["filter"] = options["filter"]
-        if ignored := layout.names(options.pop("ignore", None)):
+        if ignored := items(options.pop("ignore", None)):
             # The sketch is told of the remote columns, and decoding of those that only it has.
             remote = layout.columns(pair.remote.connection, remote_rel)
             for target, is_remote in (options, True), (arguments, False):
-                chosen = [name for name in ignored if (name in remote) == is_remote]
-                quoted = [sql.Identifier(name).as_string() for name in chosen]
-                target["ignore"] = ", ".join(quoted) or None
+                chosen = [text for name, text in ignored.items() if (name in remote) == is_remote]
+                target["ignore"] = ", ".join(chosen) or None
         return pair.remote.sketch(remote_rel, **options), arguments
 
 
