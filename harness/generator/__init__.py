@@ -5,6 +5,7 @@ table is the oracle's and no other row changed but as its constraints say.
 
     traits    the choices that make a case, and which of them go together
     scalars, vectors, storages, filters    what there is to choose from
+    parts     the columns that drift, each with its tolerance and metric
     case      the columns, the rows of each side, and the arguments of the calls
     schema    the SQL that creates a case
     races     what another session does meanwhile

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from harness.generator.filters import FILTERS
+from harness.generator.parts import Part, parts
 from harness.generator.scalars import INTEGER, POOLS, SERIES, TEXT, Scalar
 from harness.generator.traits import Traits
-from harness.generator.vectors import VECTORS, Vector
 
 Row = dict[str, str | None]
 """Each column's value as text."""
@@ -16,14 +16,14 @@ SIDES = ("local", "remote")
 
 @dataclass(frozen=True)
 class Case:
-    """Columns are named for their part: `id`, `code`, `parent`, `ticket`, `v`, `c0`, `c1`..."""
+    """Columns are named for their part: `id`, `code`, `parent`, `ticket`, `v`, `v1`, `c0`..."""
 
     traits: Traits
 
     @cached_property
     def columns(self) -> dict[str, Scalar]:
         """Every column's type."""
-        t, vector = self.traits, self.vector
+        t = self.traits
         columns = {
             "id": SERIES[t.key_type] if t.key != "none" else None,
             "zone": INTEGER,
@@ -35,7 +35,7 @@ class Case:
             **{f"c{index}": POOLS[name] for index, name in enumerate(t.others)},
             "size": INTEGER if t.generated else None,
             "note": TEXT if t.ignored else None,
-            "v": Scalar(vector.local, vector.remote) if vector else None,
+            **{name: Scalar(p.kind.local, p.kind.remote) for name, p in self.parts.items()},
         }
         return {name: kind for name, kind in columns.items() if kind}
 
@@ -67,17 +67,23 @@ class Case:
         """The column that has a sequence behind it."""
         return self.traits.sequence and ("id" if self.traits.sequence_is_key else "ticket")
 
-    @property
-    def vector(self) -> Vector | None:
-        return VECTORS[self.traits.vector] if self.traits.vector else None
+    @cached_property
+    def parts(self) -> dict[str, Part]:
+        """The columns that drift, in order."""
+        return {part.column: part for part in parts(self.traits)}
 
     @property
-    def metric(self) -> str:
-        return self.vector.metrics[self.traits.metric] if self.vector else "l2"
+    def always_written(self) -> list[str]:
+        """The columns that a repair writes whenever it writes the row."""
+        marked = [name for name, part in self.parts.items() if part.copy]
+        marked += ["note"] if self.traits.ignored_as == "COPY" else []
+        return [] if self.traits.sketch else marked
 
     @property
-    def tolerance(self) -> float:
-        return self.vector.tolerance if self.vector and not self.traits.exact else 0
+    def never_written(self) -> list[str]:
+        """The columns that an insert leaves to their default."""
+        t = self.traits
+        return ["note"] if t.ignored and (t.sketch or t.ignored_as == "LOCAL") else []
 
     @property
     def capacity(self) -> int:
@@ -92,15 +98,17 @@ class Case:
     @property
     def description(self) -> dict[str, object]:
         """The arguments that a live run and `sketch_table` share."""
-        t = self.traits
-        arguments: dict[str, object] = {"tolerance": self.tolerance}
-        if t.within:
-            arguments = {"vector": f"v WITHIN {self.tolerance} {self.metric}"}
-        elif self.vector:
-            arguments |= {"vector": "v", "metric": self.metric}
+        t, first = self.traits, self.parts.get("v")
+        arguments: dict[str, object] = {"tolerance": 0}
+        if first:
+            arguments = {"vector": "; ".join(part.clause for part in self.parts.values())}
+        if first and not first.within:
+            arguments |= {"tolerance": first.tolerance, "metric": first.metric}
+        if t.ignored:
+            arguments["ignore"] = f"note {t.ignored_as or ''}".strip()
         if t.key != "primary" or (t.local, t.remote) != ("table", "table"):
             arguments["key"] = ", ".join(self.key)
-        return arguments | ({"ignore": "note"} if t.ignored else {}) | self.filter
+        return arguments | self.filter
 
     @property
     def options(self) -> dict[str, object]:

@@ -24,9 +24,9 @@ _REFUSING = ("NO ACTION", "RESTRICT")
 
 def beyond_format_1(case: Case) -> bool:
     """Whether a sketch may warn or refuse, as it cannot carry all that the vectors say."""
-    t, vector = case.traits, case.vector
-    says_more = vector is not None and (t.irregular or vector.says_more)
-    return t.sketch and not t.within and says_more
+    t = case.traits
+    says_more = any(not kind.is_new and (t.irregular or kind.says_more) for kind in t.vectors)
+    return t.sketch and not (t.within or t.more) and says_more
 
 
 def for_comparing(case: Case, plan: Plan, raced: bool) -> Excuses:

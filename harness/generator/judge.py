@@ -8,6 +8,7 @@ from typing import Any
 
 from harness.generator.case import Case, Row
 from harness.generator.oracle import Oracle, Plan, Write
+from harness.generator.parts import Part
 from harness.generator.state import State
 from harness.generator.vectors import Position
 
@@ -49,18 +50,21 @@ def answer(oracle: Oracle, plan: Plan, records: list[Record]) -> Findings:
         Counter((r["kind"], name(r), *sorted(r["columns"] or ())) for r in records),
     )
     reported = {name(record): record["distance"] for record in records}
+    first = case.parts.get("v")
     for difference in plan.differences:
-        if case.tolerance and difference.local and difference.remote:
-            true = _distance(case, difference.local, difference.remote)
+        if first and first.tolerance and difference.local and difference.remote:
+            true = _distance(first, difference.local, difference.remote)
             given = reported.get(oracle.values(difference.row, naming))
-            slack = case.tolerance if case.traits.sketch else 1e-6 * (true + case.tolerance)
+            # A cosine distance is half the square of a chord, which is what has the error.
+            error = math.sqrt(2 * first.tolerance) if first.metric == "cosine" else first.tolerance
+            slack = error if case.traits.sketch else 1e-6 * (true + error)
             if true < math.inf and (given is None or abs(given - true) > slack):
                 yield Finding("distance", f"{given} and not {true}: {difference}")
 
 
-def _distance(case: Case, local: Row, remote: Row) -> float:
-    ours, theirs = (Position.of(r["v"], case.metric) if r["v"] else None for r in (local, remote))
-    return ours.distance(theirs, case.metric) if ours and theirs else math.inf
+def _distance(part: Part, local: Row, remote: Row) -> float:
+    ours, theirs = (Position.of(r["v"], part.metric) if r["v"] else None for r in (local, remote))
+    return ours.distance(theirs, part.metric) if ours and theirs else math.inf
 
 
 def report(plan: Plan, record: Record) -> Findings:
@@ -71,6 +75,7 @@ def report(plan: Plan, record: Record) -> Findings:
 
 def keyed_rows(oracle: Oracle, plan: Plan, after: list[Row]) -> Findings:
     """Every row is there, with the remote's value where it was written and else as it was."""
+    case = oracle.case
     expected = [Write(row, row) for row in plan.untouched] + plan.writes
     yield from _unequal(
         "rows", Counter(map(oracle.place, plan.result)), Counter(map(oracle.place, after))
@@ -79,7 +84,7 @@ def keyed_rows(oracle: Oracle, plan: Plan, after: list[Row]) -> Findings:
     for write in expected:
         if write.new and (row := actual.get(oracle.place(write.new))):
             # A live run copies a vector exactly, and a sketch to within the tolerance.
-            rounded = {name for name in write.columns if name != "v" or oracle.case.traits.sketch}
+            rounded = set(write.columns) - set(() if case.traits.sketch else case.parts)
             wrong = oracle.differing(write.new, row, rounded)
             wrong += tuple(
                 name for name in row if name not in rounded and row[name] != write.new[name]
@@ -97,9 +102,12 @@ def keyless_rows(oracle: Oracle, plan: Plan, before: list[Row], after: list[Row]
     kept = Counter(map(repr, before)) & Counter(map(repr, after))
     if kept.total() < len(plan.untouched):
         yield Finding("rows", f"only {kept.total()} of {len(plan.untouched)} rows are as they were")
-    if oracle.case.vector and not oracle.case.traits.sketch:
-        vectors = Counter(row["v"] for row in plan.result), Counter(row["v"] for row in after)
-        yield from _unequal("rows", *vectors)
+    # A live run copies vectors exactly.
+    exact = [*(() if oracle.case.traits.sketch else oracle.case.parts), "note"]
+    yield from _unequal(
+        "rows",
+        *(Counter(tuple(map(row.get, exact)) for row in rows) for rows in (plan.result, after)),
+    )
 
 
 def sequence(case: Case, plan: Plan | None, before: State, after: State) -> Findings:

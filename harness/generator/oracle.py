@@ -77,7 +77,7 @@ class Oracle:
 
     def __init__(self, case: Case, remote: Iterable[Row]) -> None:
         self.case = case
-        self._clusters = Clusters(case.metric, case.tolerance)
+        self._clusters = {name: Clusters(p.metric, p.tolerance) for name, p in case.parts.items()}
         for row in remote:
             self.values(row, case.compared)
 
@@ -129,7 +129,8 @@ class Oracle:
             plan.overtaken += 1
         elif old:
             plan.untouched.remove(old)
-            new = remote and old | {name: remote[name] for name in difference.columns}
+            written = (*difference.columns, *case.always_written)
+            new = remote and old | {name: remote[name] for name in written}
             plan.writes.append(Write(old, new, difference.columns))
         elif remote:
             key = self.indexed(remote, case.key)
@@ -138,7 +139,7 @@ class Oracle:
                 plan.skipped += 1
                 plan.overtaken += holder not in seen
             else:
-                new = remote | ({"note": None} if case.traits.sketch and "note" in remote else {})
+                new = remote | dict.fromkeys(case.never_written)
                 plan.writes.append(Write(None, new, (*case.key, *case.compared)))
 
     def _keyed(self, ours: list[Row], theirs: list[Row]) -> list[Difference]:
@@ -170,4 +171,5 @@ class Oracle:
     def _canonical(self, name: str, text: str | None) -> str | None:
         if text is None:
             return None
-        return self._clusters.name(text) if name == "v" else self.case.columns[name].canonical(text)
+        clusters = self._clusters.get(name)
+        return clusters.name(text) if clusters else self.case.columns[name].canonical(text)

@@ -5,6 +5,7 @@ from random import Random
 
 from harness.generator.case import Case, Row
 from harness.generator.filters import OWNERS
+from harness.generator.parts import Part
 from harness.generator.scalars import POOLS, SERIES
 from harness.generator.storages import ZONES
 from harness.generator.vectors import spell
@@ -72,7 +73,7 @@ class Rows:
             "parent": None,
             "ticket": str(self._serial(number + 1 + _UNUSED * differs("ticket"))),
             "note": f"{side} note",
-            "v": self._vector(side, content),
+            **{name: self._vector(side, content, part) for name, part in self.case.parts.items()},
         }
         if row["id"] is None:
             row["zone"] = str(number)
@@ -105,22 +106,27 @@ class Rows:
         folds = series.folds or t.unique == "lower"
         return value.upper() if folds and self._differs(number, "code", side) else value
 
-    def _vector(self, side: str, number: int) -> str | None:
-        t, kind = self.case.traits, self.case.vector
-        if not kind:
-            return None
-        odd = self._random(number, "position", side)
+    def _vector(self, side: str, number: int, part: Part) -> str | None:
+        t, kind = self.case.traits, part.kind
+
+        def drawn(aspect: str) -> Random:
+            return self._random(number, aspect + part.salt, side)
+
+        odd = drawn("position")
         if t.positionless and odd.random() < 0.25:
             return odd.choice((*kind.positionless, None))
-        form = self._random(number, "form", side).choice(kind.forms[: None if t.irregular else 1])
-        if self.case.metric == "hamming":
-            return f"{self._random(number, 'v', side).getrandbits(64):064b}"
-        random = self._random(number, "v", side)
+        form = drawn("form").choice(kind.forms[: None if t.irregular else 1])
+        random = drawn("v")
+        if part.metric == "hamming":
+            return f"{random.getrandbits(64):064b}"
         coordinates = [random.randint(-32, 32) * kind.step for _ in range(4)]
-        coordinates[0] += kind.step * self._differs(number, "nudge", side)
-        if side == "local" and self._plain(number, "drift").random() < (0.1 if t.exact else 0.5):
-            coordinates[1] += kind.drift
-        return spell(form, coordinates)
+        coordinates[0] += kind.step * self._differs(number, f"nudge{part.salt}", side)
+        drifts = self._plain(number, f"drift{part.salt}").random() < (
+            0.5 if part.tolerance else 0.1
+        )
+        if side == "local" and drifts:
+            coordinates[form.count("#") > 1] += kind.drift
+        return spell((side == "remote" and kind.remote_form) or form, coordinates)
 
     def _fate(self, number: int) -> str:
         random = self._plain(number, "fate")

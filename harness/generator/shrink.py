@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import islice
+from typing import Any
 
 from harness.generator import trial
 from harness.generator.rig import Rig
@@ -29,9 +30,13 @@ def shrink(rig: Rig, verdict: Verdict, rows: bool = True) -> Verdict:
         for name in verdict.traits.unusual():
             if name in verdict.traits.unusual():
                 adopt(settle(replace(verdict.traits, **{name: PLAIN[name]})))
-        for name in verdict.traits.others if len(verdict.traits.others) > 1 else ():
-            others = tuple(other for other in verdict.traits.others if other != name)
-            adopt(replace(verdict.traits, others=others))
+        for trait in "others", "more":
+            names = getattr(verdict.traits, trait)
+            for name in names if len(names) > 1 else ():
+                rest: Any = tuple(
+                    other for other in getattr(verdict.traits, trait) if other != name
+                )
+                adopt(settle(replace(verdict.traits, **{trait: rest})))
 
     simplify()
     if rows:

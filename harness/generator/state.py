@@ -32,7 +32,7 @@ class State:
         columns = {
             name: f"{name}::{kind.remote}" if isinstance(kind, Pool) and kind.wider else name
             for name, kind in case.columns.items()
-        } | ({"v": case.vector.read} if case.vector else {})
+        } | {name: part.read for name, part in case.parts.items()}
         child = {name: name for name in ("n", *case.unique.get(t.child or "", ()))}
         sequences = "SELECT last_value FROM pg_sequences WHERE schemaname = 'public'"
         return cls(

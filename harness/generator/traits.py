@@ -8,7 +8,7 @@ from harness.generator.filters import FILTERS
 from harness.generator.races import RACES, TIMINGS
 from harness.generator.scalars import POOLS, SERIES
 from harness.generator.storages import STORAGES, Storage
-from harness.generator.vectors import VECTORS
+from harness.generator.vectors import VECTORS, Vector
 
 T = TypeVar("T")
 
@@ -40,6 +40,8 @@ class Traits:
     others: tuple[str, ...] = ()
     generated: bool = False
     ignored: bool = False
+    ignored_as: str | None = None
+    """The word after the ignored column."""
     sequence: str | None = None
     sequence_is_key: bool = False
     filter: str | None = None
@@ -48,6 +50,10 @@ class Traits:
     metric: int = 0
     exact: bool = False
     within: bool = False
+    more: tuple[str, ...] = ()
+    """The types of the parts after the first."""
+    copy: str | None = None
+    """Which part ends in COPY: the `first` or the `last`."""
     irregular: bool = False
     """Whether vectors take all of their type's forms."""
     positionless: bool = False
@@ -88,6 +94,17 @@ class Traits:
     def race_side(self) -> str:
         return "remote" if self.race_is_remote else "local"
 
+    @property
+    def vectors(self) -> list[Vector]:
+        """The type of each part."""
+        return [VECTORS[name] for name in (self.vector, *self.more) if name]
+
+    def for_0_1_0(self) -> "Traits":
+        """The traits, less those that release 0.1.0 does not accept."""
+        vector = None if self.vector and VECTORS[self.vector].is_new else self.vector
+        plain = {name: PLAIN[name] for name in ("within", "more", "copy", "ignored_as")}
+        return settle(replace(self, vector=vector, **plain))
+
     def unusual(self) -> dict[str, Any]:
         """The choices that are not the plainest."""
         chosen = {name: getattr(self, name) for name in PLAIN}
@@ -125,7 +142,7 @@ def draw(seed: int, major: int, **pinned: Any) -> Traits:
         key_type=maybe(0.6, *series, "citext", "citext") or "int",
         others=tuple(random.sample(list(POOLS), 9 if wide else random.randrange(4))),
         generated=chance(0.15),
-        ignored=chance(0.2),
+        ignored=chance(0.3),
         sequence=maybe(0.3, *_SEQUENCES),
         sequence_is_key=chance(0.4),
         filter=maybe(0.35, *FILTERS),
@@ -158,6 +175,9 @@ def draw(seed: int, major: int, **pinned: Any) -> Traits:
         race_loses_rows=chance(0.4),
         race_meets_diff=chance(0.2),
         ships_extensions=chance(0.6),
+        ignored_as=maybe(0.7, "LOCAL", "COPY"),
+        more=tuple(random.sample(vectors, random.choice((0, 0, 0, 1, 1, 3)))),
+        copy=maybe(0.3, "first", "last"),
     )
     return settle(replace(drawn, **pinned))
 
@@ -194,7 +214,10 @@ def _fitting(t: Traits) -> dict[str, object]:
         "metric": vector and len(vector.metrics) > 1,
         "exact": vector,
         "within": vector and not t.exact,
-        "irregular": vector and len(vector.forms) > 1,
+        "more": vector,
+        "copy": t.more if t.copy == "last" else vector,
+        "ignored_as": t.ignored,
+        "irregular": any(len(kind.forms) > 1 for kind in t.vectors),
         "positionless": vector,
         "unique": t.unique != "lower" or (t.unique_type == "text" and not local.partitioned),
         "unique_type": t.unique,

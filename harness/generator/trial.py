@@ -1,7 +1,7 @@
 """Runs one case: creates it, compares, repairs, and judges both."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import psycopg
 
@@ -30,7 +30,7 @@ class Verdict:
 def run(rig: Rig, traits: Traits, repair_only: bool = False) -> Verdict:
     """Stops at the first finding."""
     if rig.release == "0.1.0":
-        traits = replace(traits, within=False)
+        traits = traits.for_0_1_0()
     case, verdict = Case(traits), Verdict(traits)
     rig.wipe()
     for side in SIDES:

@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 _EARTH_RADIUS = 6371008.7714
 _COORDINATE = re.compile(r"-?\d+(?:\.\d+)?(?:e[-+]?\d+)?")
@@ -11,10 +11,29 @@ _PREFIX = re.compile(r"(?P<bounds>\[.*\]=)?(?P<srid>SRID=\d+;)?(?P<body>.*)")
 
 _ARRAYS = ("{#,#,#,#}", "{{#,#},{#,#}}", "{{#,#,#,#}}", "[0:3]={#,#,#,#}", "{#,#,#}")
 _NO_POSITION = ("{}", "{1,NULL,3,4}", "{1,2,NaN,4}", "{1,2,Infinity,4}")
+_TOKENS = (
+    *('{"[#,#]","[#,#]"}', '{"[#,#,#,#]"}', '{"[#]","[#,#,#]"}', '{"[#,#,#]","[#]"}'),
+    *('[0:1]={"[#,#]","[#,#]"}', '{{"[#,#]"},{"[#,#]"}}'),
+)
+_NO_TOKENS = ("{}", "{NULL}", '{NULL,"[1,2]"}', '{"[1,2]",NULL}')
+_WORDS = (
+    *("{1:#,400:#,30522:#}/30522", "{1:#,401:#,30522:#}/30522"),
+    *("{400:#}/30522", "{}/30522"),
+)
 _SHAPES = ("POINT EMPTY", "LINESTRING(0 0,1 1)", "LINESTRING(0 0,1 1.0001)")
 _AS_ARRAY = "v::float8[]"
 _AS_POINT = "ST_AsEWKT(v::geometry, 17)"
 _FROM_PGVECTOR = "v::vector::real[]::float8[]"
+# The lower bounds, then the text with a blank for each number, then the numbers.
+_FROM_TOKENS = r"""coalesce(substring(v::text FROM '^.*='), '')
+    || regexp_replace(substring(v::text FROM '{.*'), '[-+.e\d]+', '_', 'g')
+    || ARRAY(SELECT unnest(member::real[])::float8 FROM unnest(v) AS member)::text"""
+# The elements that the forms have, then what is left of the text, with letters for its digits.
+_FROM_WORDS = """ARRAY(
+        SELECT coalesce(substring(v::text FROM '[{,]' || word || ':([^,}]+)')::real::float8, 0)
+        FROM unnest('{1,400,401,30522}'::text[]) AS word)::text
+    || translate(regexp_replace(v::text, '(?<=[{,])(1|400|401|30522):[^,}]+,?', '', 'g'),
+                 '0123456789', 'abcdefghij')"""
 
 
 @dataclass(frozen=True)
@@ -39,6 +58,12 @@ class Vector:
     drift: float = 2**-14
     says_more: bool = False
     """Whether even the first form has something that format 1 does not carry."""
+    remote_form: str | None = None
+    """The one form of the remote type, if it cannot read the local one's."""
+    is_new: bool = False
+    """Whether 0.1.0 refuses the type, so that a sketch of it has format 2."""
+    too_long_to_sketch: bool = False
+    """Whether a sketch takes it only at tolerance 0."""
 
 
 def _postgis(name: str, *forms: str, says_more: bool = False) -> Vector:
@@ -54,6 +79,14 @@ def _pgvector(local: str, remote: str, form: str = "[#,#,#,#]", drift: float = 2
     return Vector(local, remote, _FROM_PGVECTOR, (form,), major=18, drift=drift)
 
 
+def _mixed(local: str, remote: str, form: str, remote_form: str) -> Vector:
+    return replace(_pgvector(local, remote, form), remote_form=remote_form)
+
+
+def _tokens(local: str, remote: str, drift: float) -> Vector:
+    return Vector(local, remote, _FROM_TOKENS, _TOKENS, _NO_TOKENS, 18, drift=drift, is_new=True)
+
+
 VECTORS = {
     "float8[]": Vector("float8[]", "float8[]", _AS_ARRAY, _ARRAYS, _NO_POSITION),
     "real[]": Vector("real[]", "float8[]", _AS_ARRAY, _ARRAYS, _NO_POSITION),
@@ -64,6 +97,24 @@ VECTORS = {
     "vector": _pgvector("vector(4)", "vector(4)"),
     "halfvec": _pgvector("halfvec(4)", "vector", drift=0),
     "sparsevec": _pgvector("sparsevec(9)", "sparsevec(9)", "{1:#,4:#,9:#}/9"),
+    "sparse from dense": _mixed("sparsevec(4)", "vector(4)", "{1:#,2:#,3:#,4:#}/4", "[#,#,#,#]"),
+    "dense from sparse": _mixed("vector(4)", "sparsevec(4)", "[#,#,#,#]", "{1:#,2:#,3:#,4:#}/4"),
+    "long sparsevec": Vector(
+        *("sparsevec(30522)", "sparsevec(30522)", _FROM_WORDS, _WORDS),
+        major=18,
+        is_new=True,
+        too_long_to_sketch=True,
+    ),
+    "vector[]": _tokens("vector[]", "vector[]", 2**-14),
+    "halfvec[]": _tokens("halfvec[]", "vector[]", 0),
+    "score": Vector("float8", "real", "v::float8", ("#",), ("NaN", "Infinity")),
+    # Two directions with such coordinates are over 2e-4 radians apart; the tolerance is 4.5e-5.
+    "direction": Vector(
+        *("float8[]", "float8[]", _AS_ARRAY, _ARRAYS, (*_NO_POSITION, "{0,0,0,0}")),
+        metrics=("cosine",),
+        tolerance=1e-9,
+        drift=2**-24,
+    ),
     "geometry": _postgis(
         "geometry",
         *("SRID=4326;POINT(# #)", "SRID=3857;POINT(# #)", "POINT(# #)"),
@@ -102,6 +153,8 @@ class Position:
         numbers = tuple(map(float, _COORDINATE.findall(body)))
         if not numbers or re.search("NULL|NaN|Infinity|LINESTRING", body):
             return None
+        if metric == "cosine" and not any(numbers):
+            return None
         count = len(numbers)
         if body.startswith("POINT"):
             count = 2 if metric == "sphere" or body.startswith("POINTM") else min(count, 3)
@@ -114,10 +167,16 @@ class Position:
             return math.inf
         if metric == "l2":
             return math.dist(self.coordinates, other.coordinates)
+        if metric == "cosine":
+            return math.dist(_direction(self), _direction(other)) ** 2 / 2
         if metric == "sphere":
             chord = math.dist(_on_unit_sphere(self), _on_unit_sphere(other))
             return 2 * _EARTH_RADIUS * math.asin(chord / 2)
         return sum(abs(a - b) for a, b in zip(self.coordinates, other.coordinates, strict=True))
+
+
+def _direction(position: Position) -> list[float]:
+    return [x / math.hypot(*position.coordinates) for x in position.coordinates]
 
 
 def _on_unit_sphere(position: Position) -> tuple[float, float, float]:
