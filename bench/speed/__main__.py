@@ -50,7 +50,7 @@ def main() -> int:
     jobs = list(dict.fromkeys(job for section in chosen for job in section.jobs))
     if arguments.only:
         small = arguments.only == "small"
-        jobs = [job for job in jobs if (job.table.rows == arguments.rows) == small]
+        jobs = [job for job in jobs if (job.table.rows <= arguments.rows) == small]
     modes: list[Workers] = [arguments.workers] if arguments.workers else list(get_args(Workers))
 
     results: Results = {}

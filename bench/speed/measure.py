@@ -94,7 +94,7 @@ class Bench:
     def _time(self, job: Job, pairs: list[tuple[Server, Server]]) -> list[list[float]]:
         """The times of the job on each pair of servers, which take turns to go first."""
         timed: list[list[float]] = [[] for _ in pairs]
-        # Telling a tenth apart takes more runs than telling a factor of two.
+        # Telling a twentieth apart takes more runs than telling a factor of two.
         factor = _TURNS_FACTOR if len(pairs) > 1 else 1
         with ExitStack() as stack:
             links = [

@@ -28,7 +28,7 @@ class _Reconciliation(Job):
     @property
     def _description(self) -> str:
         keyless = "" if self.keyed else ", key => '', ignore => 'id'"
-        return f"tolerance => {self.table.tolerance}{keyless}"
+        return self.table.arguments + keyless
 
     @property
     def _select(self) -> str:

@@ -21,7 +21,7 @@ def draw(results: Results, table: Table, workers: Workers, path: Path) -> None:
         and isinstance(job, Job)
         and (job.table.rows, job.table.drift) == (table.rows, table.drift)
         and job.table.differences == table.differences
-        and (job.table.type == table.type or job.major != 18)
+        and (job.table.contents == table.contents or job.major != 18)
     }
     jobs = sorted(runs, key=lambda job: runs[job].seconds, reverse=True)
     labels, colours = [], []

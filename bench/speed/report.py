@@ -30,7 +30,7 @@ def table(columns: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
 
 def describe(job: Measured) -> str:
     shape = job.table
-    return f"{shape.rows:,} × {shape.type}, {shape.drift}, {shape.differences:,} differ"
+    return f"{shape.rows:,} × {shape.contents}, {shape.drift}, {shape.differences:,} differ"
 
 
 def measurement_row(job: Measured, workers: Workers, run: Measurement) -> list[str]:

@@ -6,14 +6,12 @@ from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
+from psycopg import Copy
 
 from harness.datasets import DIMENSIONS, Drift, Vectors, recombined
 from harness.layout import Connection
 
 Ids = NDArray[np.int64]
-
-ROW_BYTES = 8 + 4 + 4 * DIMENSIONS
-"""A bigint and a vector in their binary forms."""
 
 _COPY_HEADER = b"PGCOPY\n\xff\r\n\0" + bytes(8)
 _COPY_TRAILER = b"\xff\xff"
@@ -34,6 +32,21 @@ class Table:
         return f"{self.type.strip('[]')}_{self.drift}_{self.rows}_{self.differences}"
 
     @property
+    def contents(self) -> str:
+        """What a row holds, for a report."""
+        return self.type
+
+    @property
+    def row_bytes(self) -> int:
+        """A row's values in their binary forms, with pgvector's for a vector."""
+        return 8 + 4 + 4 * DIMENSIONS
+
+    @property
+    def arguments(self) -> str:
+        """Those that say how its rows are compared."""
+        return f"tolerance => {self.tolerance}"
+
+    @property
     def remote(self) -> "Table":
         return replace(self, drift="base", differences=0)
 
@@ -48,8 +61,7 @@ class Table:
 
     def planted(self) -> dict[str, Ids]:
         """The ids of each kind of difference, a third each."""
-        chosen = np.random.default_rng(0).choice(self.rows, self.differences, replace=False)
-        missing, changed, extra = np.array_split(chosen, 3)
+        missing, changed, extra = np.array_split(self._chosen(), 3)
         return {"missing": missing, "changed": changed, "extra": extra + self.rows}
 
     def load(self, connection: Connection) -> None:
@@ -60,12 +72,18 @@ class Table:
             connection.execute(f"CREATE TABLE {self.name} ({self.columns})")
             command = f"COPY {self.name} FROM STDIN (FORMAT binary, FREEZE)"
             with connection.cursor().copy(command) as copy:
-                copy.write(_COPY_HEADER)
-                for ids, vectors in self._chunks():
-                    copy.write(self._binary(ids, vectors))
-                copy.write(_COPY_TRAILER)
+                self._write(copy)
             connection.execute(f"ALTER TABLE {self.name} ADD PRIMARY KEY (id)")
             connection.execute(f"ANALYZE {self.name} (id)")
+
+    def _chosen(self) -> Ids:
+        return np.random.default_rng(0).choice(self.rows, self.differences, replace=False)
+
+    def _write(self, copy: Copy) -> None:
+        copy.write(_COPY_HEADER)
+        for ids, vectors in self._chunks():
+            copy.write(self._binary(ids, vectors))
+        copy.write(_COPY_TRAILER)
 
     def _chunks(self) -> Iterator[tuple[Ids, Vectors]]:
         # Rotating a vector's coordinates takes it far from every row, and keeps its length.

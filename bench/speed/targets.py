@@ -3,11 +3,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
+from bench.speed.hybrid import Parts, Sparse
 from bench.speed.job import RELEASE, Job, Measured, Turn
 from bench.speed.measure import Measurement
 from bench.speed.ours import Decode, Diff, Sketch, Sync
 from bench.speed.peers import Comparator, Copy, Floor, Join, Reladiff
-from bench.speed.tables import ROW_BYTES, Table
+from bench.speed.tables import Table
 
 
 @dataclass(frozen=True)
@@ -83,18 +84,15 @@ def sections(rows: int) -> dict[str, Section]:
     def as_released(job: Job) -> Target:
         what = f"{job.label}: × the time of {RELEASE}"
         turns = Turn(job, released=False), Turn(job, released=True)
-        return Target(what, turns, _time_ratio, 1.1, 1)
+        return Target(what, turns, _time_ratio, 1.05, 1)
+
+    def traffic(table: Table, rows: str, must: float, aim: float) -> Target:
+        planted = table.planted()
+        needed = table.row_bytes * (len(planted["missing"]) + len(planted["changed"]))
+        what = f"diff, keyed, {table.rows:,} {rows}: bytes, × the missing and changed rows"
+        return Target(what, (Diff(table),), lambda run: run.socket_bytes / needed, must, aim)
 
     main_jobs = [job(small, keyed) for job in (Diff, Sketch, Decode) for keyed in (True, False)]
-    planted = large.planted()
-    needed = ROW_BYTES * (len(planted["missing"]) + len(planted["changed"]))
-    traffic = Target(
-        f"diff, keyed, {large.rows:,} rows: bytes, × the missing and changed rows",
-        (Diff(large),),
-        lambda run: run.socket_bytes / needed,
-        3,
-        1.5,
-    )
     sync = Target(
         f"sync of {rows:,} missing rows: × the time of binary COPY",
         (Sync(small), Copy(small)),
@@ -124,7 +122,11 @@ def sections(rows: int) -> dict[str, Section]:
         "floor": Section([], [Floor(t, both) for t in (small, large) for both in (False, True)]),
         "sketch": Section([*scan(Sketch(small), 3, 1.5), *scan(Decode(small), 3, 1.5)]),
         "keyless-sketch": Section([tenfold(job(small, keyed=False)) for job in (Sketch, Decode)]),
-        "keyed": Section([*scan(Diff(small), 3, 1.5), traffic, memory(Diff(large))]),
+        "keyed": Section(
+            [*scan(Diff(small), 3, 1.5), traffic(large, "rows", 3, 1.5), memory(Diff(large))]
+        ),
+        "parts": Section([traffic(Parts(20_000), "rows of three parts", 2.5, 1.5)]),
+        "sparse": Section([traffic(Sparse(2000, differences=50), "sparse rows", 2, 1.5)]),
         "keyless": Section(
             [*scan(Diff(small, keyed=False), 5, 2), memory(Diff(large, keyed=False))]
         ),
