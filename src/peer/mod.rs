@@ -7,6 +7,7 @@ mod connect;
 mod dblink;
 mod dial;
 mod failover;
+mod filter;
 mod foreign_server;
 mod libpq;
 mod message;
@@ -51,10 +52,12 @@ impl Peer {
     /// Connects, begins a snapshot, and has the peer match `table` to the description. The answer is
     /// [`Peer::opened`], so that several peers can work on this at once.
     pub fn open(address: &str, table: String, description: &Description, role: Role) -> Result<Peer> {
+        let mut origin = description.origin.clone();
+        origin.filter = origin.filter.as_deref().map(filter::settled);
         let opening = Opening {
             table,
             alias: description.relation.name.clone(),
-            origin: description.origin.clone(),
+            origin,
             metric: description.metric,
             copied: description.copied.clone(),
             filter_settings: FILTER_SETTINGS.map(setting).into(),
