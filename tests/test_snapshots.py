@@ -175,3 +175,14 @@ def test_across_versions(pair: Pair, cluster: Cluster, major: int, name: str) ->
                 )
             assert len(sides.local.contents()) == 100
             assert SKETCH.diff(sides, key="id") == LIVE.diff(sides, key="id") == []
+
+
+def test_a_role_that_may_not_read_pg_locks(pair: Pair) -> None:
+    pair.local.run(f"CREATE TABLE items (id int PRIMARY KEY); GRANT SELECT ON items TO {READER}")
+    caller = pair.local.session(READER)
+    caller.run("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1")
+    pair.local.run("INSERT INTO items VALUES (1); REVOKE SELECT ON pg_locks FROM PUBLIC")
+    try:
+        assert caller.one("describe", caller.sketch(tolerance=0))["rows"] == 0
+    finally:
+        pair.local.run("GRANT SELECT ON pg_locks TO PUBLIC")

@@ -10,6 +10,6 @@ SELECT coalesce(json_agg(json_build_object(
           AND has_schema_privilege(s.relnamespace, 'USAGE') AND NOT row_security_active(s.oid)
         ORDER BY s.oid <> c.oid LIMIT 1)
 )), '[]')
-FROM pg_locks JOIN pg_class c ON c.oid = relation
+FROM pg_lock_status() JOIN pg_class c ON c.oid = relation
 WHERE pid = pg_backend_pid() AND locktype = 'relation' AND mode = 'RowExclusiveLock' AND relkind IN ('r', 'f')
   AND relnamespace <> 'pg_catalog'::regnamespace

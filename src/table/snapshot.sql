@@ -1,8 +1,9 @@
 -- The `Outlines` of the relations $1 as this statement's snapshot sees them, as JSON. With NULL, of all that this
 -- backend has locked, which is all that it has read: under views, in subqueries and through functions too.
+-- It calls the function behind pg_locks, since some databases keep that view from ordinary roles.
 WITH asked AS (
     SELECT coalesce($1::oid[], ARRAY(
-        SELECT DISTINCT relation FROM pg_locks
+        SELECT DISTINCT relation FROM pg_lock_status()
         -- Lower OIDs are the system's own.
         WHERE pid = pg_backend_pid() AND locktype = 'relation' AND relation >= 16384::oid)) AS oids
 )
