@@ -222,3 +222,27 @@ def test_a_row_whose_key_an_index_would_confuse(pair: Pair, method: Method) -> N
     rows = "('1 day', '{}'), ('24 hours', '{}')"
     load(pair, "span interval, code text UNIQUE", rows.format("a", "b"), rows.format("b", "a"))
     assert mend(method, pair, key="span")["updated"] == 2
+
+
+@pytest.mark.parametrize(("kind", "check"), [("smallint", ""), ("int", "CHECK (code < 100)")])
+def test_a_short_placeholder_that_no_trigger_keeps(
+    pair: Pair, method: Method, kind: str, check: str
+) -> None:
+    swap(pair, kind, f"NOT NULL {check}")
+    pair.local.run("CREATE TABLE queue (entry text, number int DEFAULT 1234)")
+    trigger(pair.local, "AFTER UPDATE ON items", "INSERT INTO queue VALUES (NEW.id)")
+    mend(method, pair)
+    pair.remote.run("DELETE FROM items; INSERT INTO items VALUES (1, 1), (2, 2)")
+    body = "INSERT INTO queue VALUES ('no' || lpad(NEW.code::text, 4, '0'))"
+    trigger(pair.local, "AFTER UPDATE ON items", body, name="keep")
+    with harmless(pair.local, COLLISION, ["queue"]):
+        repair(method, pair)
+
+
+def test_a_deferrable_trigger_matters_only_when_it_is_deferred(pair: Pair, method: Method) -> None:
+    swap(pair)
+    trigger(pair.local, "AFTER UPDATE ON items DEFERRABLE", "NULL", prefix="CONSTRAINT")
+    with harmless(pair.local, COLLISION, ["watch"]), pair.local.connection.transaction():
+        pair.local.run("SET CONSTRAINTS ALL DEFERRED")
+        repair(method, pair)
+    mend(method, pair)

@@ -114,7 +114,7 @@ impl Writer<'_> {
             if parked.is_empty() {
                 return None;
             }
-            if let Some(trigger) = &witnesses.deferrable {
+            if let Some(trigger) = witnesses.deferred() {
                 refuse(format!("the trigger {trigger} may get to see it after the repair"));
             }
             step.set(Step::Writing);

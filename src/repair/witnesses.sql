@@ -18,5 +18,5 @@ WITH RECURSIVE updated(oid) AS (
 )
 SELECT json_build_object(
     'any', EXISTS (SELECT FROM watching),
-    'deferrable', (SELECT min(quote_ident(tgname)) FROM triggers WHERE tgdeferrable),
+    'deferrable', ARRAY(SELECT json_build_array(tgrelid::int8, quote_ident(tgname)) FROM triggers WHERE tgdeferrable ORDER BY tgname),
     'unwatched', ARRAY(SELECT oid::int8 FROM updated EXCEPT SELECT oid::int8 FROM watching))
