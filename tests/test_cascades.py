@@ -111,3 +111,20 @@ def test_many_kinds_of_update_are_one_statement(pair: Pair, method: Method, acti
     trigger(pair.local, "AFTER UPDATE OF c0 ON items", "INSERT INTO audit VALUES (NEW.id)")
     assert mend(method, pair, capacity=600, max_fraction=1)["updated"] == 256
     assert pair.local.column("SELECT id FROM audit ORDER BY id") == list(range(1, 256, 2))
+
+
+@pytest.mark.parametrize(
+    ("action", "theirs"),
+    [("CASCADE", "(1, NULL), (2, 3), (3, 1)"), ("SET NULL", "(1, NULL), (2, 3), (3, 1), (4, 1)")],
+)
+def test_a_trigger_that_touches_the_parent_is_no_cascade(
+    pair: Pair, method: Method, action: str, theirs: str
+) -> None:
+    tree(pair, f"ON DELETE {action}", "(1, NULL), (2, 1), (3, 1), (4, 1)", theirs)
+    pair.run("ALTER TABLE items ADD touched boolean DEFAULT false")
+    body = "UPDATE items SET touched = true WHERE id = OLD.parent"
+    trigger(pair.local, "AFTER UPDATE OR DELETE ON items", body)
+    repair(method, pair)
+    links = "SELECT id, parent FROM items ORDER BY id"
+    assert pair.local.rows(links) == pair.remote.rows(links)
+    assert pair.local.column("SELECT id FROM items WHERE touched") == [1]

@@ -166,3 +166,16 @@ def test_a_remote_trigger_gets_a_warning(pair: Pair, method: Method) -> None:
     assert written(repair(method, pair, key="id")) == Counts(0, 2, 2)
     assert pair.local.contents() == ["(1,A)", "(2,B)"]
     assert "differ" in pair.local.said("WARNING")
+
+
+@pytest.mark.parametrize("front", FRONTS)
+@pytest.mark.parametrize("action", ["CASCADE", "SET NULL", "NO ACTION"])
+def test_a_row_leaves_its_parent_before_the_shard_deletes_that(
+    pair: Pair, method: Method, action: str, front: str
+) -> None:
+    ours, theirs = "(1, NULL), (2, 1), (3, 2)", "(2, 4), (3, 2), (4, NULL)"
+    arrange(pair, "plain", front, ours, theirs, "id int, parent int")
+    pair.local.run(f"""
+        ALTER TABLE store ADD PRIMARY KEY (id);
+        ALTER TABLE store ADD FOREIGN KEY (parent) REFERENCES store ON DELETE {action}""")
+    assert written(mend(method, pair, key="id")) == Counts(1, 1, 1)

@@ -2,11 +2,12 @@
 //! that should stay.
 //!
 //! The transaction's own counts of written rows show cheaply that no action came back. Where one did, the table is
-//! summed before and after, and must differ by just the staged rows.
+//! summed before and after, and must differ by just the staged rows. A trigger may write other rows too, such as a
+//! parent's count of replies, so only what an action could have done is held against the repair.
 
 use recon_core::error::Cause;
 
-use super::target::{catalog, oids};
+use super::target::{catalog, constraints, oids};
 use super::writer::{Counts, Writer};
 use crate::pg::error::raise;
 use crate::pg::scope::with_snapshot;
@@ -34,15 +35,35 @@ impl Writer<'_> {
         {
             return;
         }
+        let columns = constraints(&self.stage.facts);
+        let acts = |&index: &usize| columns[index].acts || columns[index].irreversible;
+        let (updates_act, deletes) = (self.stage.groups.keys().flatten().any(acts), self.stage.deletes.rows > 0);
+        if !updates_act && !deletes {
+            return;
+        }
+        let may_update = updates_act || self.reach.deletes_update;
         let ((rows, sum), (rows_now, sum_now)) = (self.census(), with_snapshot(|| self.census()));
         let expected = self.expected().fold(sum.wrapping_sub(self.stage.replaced), u64::wrapping_add);
-        if sum_now != expected || rows_now + done.deleted != rows + done.inserted {
+        if (may_update && sum_now != expected) || rows_now + done.deleted != rows + done.inserted {
             self.cascaded.set(true);
             raise(Cause::Prerequisite.error(
                 format!("a foreign key's action would delete or change rows of {} that should stay as they are", self.name()),
                 "They refer to a row that the repair deletes or updates. Repair them in the same call, with a key, with \
                  updates => true, and with a filter that passes them; or pass deletes => false. If the table was \
                  being written meanwhile, run the repair again.",
+            ));
+        }
+    }
+
+    /// The foreign keys of another server are unknown here. But postgres_fdw keeps one snapshot there, so a row that its
+    /// update does not find may have gone with a delete, and the updates are then tried first.
+    pub(super) fn check_remote_cascades(&self, done: &Counts) {
+        if done.deleted > 0 && done.updated < self.stage.updates.rows && !self.backwards {
+            self.cascaded.set(true);
+            raise(Cause::Prerequisite.error(
+                format!("deleting rows of {} may delete or change rows that are to be updated", self.name()),
+                "A foreign key's action or a trigger on the foreign server may do that. Repair with deletes => false \
+                 first, or repair the table on its own server.",
             ));
         }
     }

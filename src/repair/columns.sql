@@ -6,6 +6,7 @@ WITH RECURSIVE copies(position, rel, name) AS (
 ), facts AS (
     SELECT position, i.covered,
         NOT a.attnotnull AND NOT i.nulls_collide AND NOT (SELECT typnotnull FROM pg_type WHERE oid = a.atttypid) AS nullable,
+        EXISTS (SELECT FROM pg_constraint WHERE confrelid = rel AND confupdtype IN ('c', 'n', 'd') AND attnum = ANY (confkey)) AS acts,
         EXISTS (SELECT FROM pg_constraint WHERE confrelid = rel AND confupdtype = 'c' AND attnum = ANY (confkey)) AS followed,
         EXISTS (SELECT FROM pg_constraint WHERE confrelid = rel AND confupdtype IN ('c', 'n', 'd') AND confkey && g.derived)
             AS feeds_reference,
@@ -38,6 +39,7 @@ SELECT json_agg(constraints ORDER BY position) FROM (
     SELECT position, json_build_object(
         'unique', bool_or(covered),
         'nullable', bool_and(nullable),
+        'acts', bool_or(acts),
         'followed', bool_or(followed),
         'irreversible', bool_or(feeds_reference) OR (bool_or(partitions) AND bool_or(referenced_alone)),
         'named_by_trigger', bool_or(named)) AS constraints

@@ -38,12 +38,22 @@ impl Writer<'_> {
     }
 
     pub(super) fn write_remotely(&self) -> Counts {
+        self.read_back.set(false);
+        let done = self.write_together().unwrap_or_else(|| self.write_row_by_row());
+        self.check_remote_cascades(&done);
+        done
+    }
+
+    /// `None` if one statement cannot be trusted with it.
+    fn write_together(&self) -> Option<Counts> {
         let (updates, deletes) = (&self.stage.updates, &self.stage.deletes);
         let places = |store: &Store| match self.keys() {
             0 => Some(format!("SELECT {PLACE} FROM {}", quote(store.name()))),
             _ => self.places_where(&format!("EXISTS (SELECT FROM {} WHERE {})", from(store), self.same_key(store))),
         };
-        if [updates, deletes].into_iter().all(|store| store.rows == 0 || self.are_unique(places(store))) {
+        // Backwards, a new row could get a place that a later delete names.
+        let is_safe = |store: &Store| store.rows == 0 || self.are_unique(places(store));
+        if !self.backwards && is_safe(updates) && is_safe(deletes) {
             // An updated row gets a new place, where a later update that is meant for another partition may find it.
             let outcome = attempt(|| {
                 let done = self.execute();
@@ -55,33 +65,46 @@ impl Writer<'_> {
             match outcome {
                 Ok(done) => {
                     self.read_back.set(updates.rows > 1);
-                    return done;
+                    return Some(done);
                 }
                 Err(thrown) if updates.rows <= 1 || is_interruption(&thrown) => thrown.rethrow(),
                 Err(_) => {}
             }
         }
-        self.write_row_by_row()
+        None
     }
 
     fn write_row_by_row(&self) -> Counts {
         let (updates, deletes) = (self.literals(&self.stage.updates), self.literals(&self.stage.deletes));
         let operators: Vec<_> = self.columns.iter().map(|column| equality(column)).collect();
-        let mut done = Counts::default();
-        for row in &deletes {
-            done.deleted += self.write_row(&format!("DELETE FROM {}", self.table), &[], row, &operators);
-        }
-        for (columns, &group) in &self.stage.groups {
-            for row in updates.iter().filter(|row| row.group == group) {
-                let set =
-                    |&index: &usize| format!("{} = {}", quote(&self.columns[index].name), self.constant(row, index));
-                let set = columns.iter().map(set).collect::<Vec<_>>().join(", ");
-                done.updated += self.write_row(&format!("UPDATE {} SET {set}", self.table), columns, row, &operators);
+        let delete = |done: &mut Counts| {
+            for row in &deletes {
+                done.deleted += self.write_row(&format!("DELETE FROM {}", self.table), &[], row, &operators);
             }
+        };
+        let update = |done: &mut Counts| {
+            for (columns, &group) in &self.stage.groups {
+                for row in updates.iter().filter(|row| row.group == group) {
+                    let set = |&index: &usize| {
+                        format!("{} = {}", quote(&self.columns[index].name), self.constant(row, index))
+                    };
+                    let set = columns.iter().map(set).collect::<Vec<_>>().join(", ");
+                    done.updated +=
+                        self.write_row(&format!("UPDATE {} SET {set}", self.table), columns, row, &operators);
+                }
+            }
+        };
+        let insert = |done: &mut Counts| {
+            if let Some(sql) = self.insert() {
+                done.inserted = Query::write(&sql, &self.parameters()).over(&self.stage.stores()).run();
+            }
+        };
+        let mut steps: [&dyn Fn(&mut Counts); 3] = [&delete, &update, &insert];
+        if self.backwards {
+            steps.reverse();
         }
-        if let Some(sql) = self.insert() {
-            done.inserted = Query::write(&sql, &self.parameters()).over(&self.stage.stores()).run();
-        }
+        let mut done = Counts::default();
+        steps.into_iter().for_each(|step| step(&mut done));
         done
     }
 

@@ -28,6 +28,20 @@ impl Writer<'_> {
         self.taken = taken;
     }
 
+    /// How many rows were inserted. PostgreSQL has not `counted` those that a trigger or a rule sent on to a child.
+    pub(super) fn count_inserted(&self, counted: u64) -> u64 {
+        let (inserts, planned) = (&self.stage.inserts, self.planned().inserted);
+        if counted >= planned || self.reach.family.len() == 1 {
+            return counted;
+        }
+        if self.keys() == 0 {
+            return counted.max(planned - self.count_absent());
+        }
+        let holds = self.identical_key(inserts);
+        let there = self.numbers(&format!("{} WHERE EXISTS (SELECT FROM {} WHERE {holds})", from(inserts), self.table));
+        counted.max(there.iter().filter(|number| self.taken.binary_search(number).is_err()).count() as u64)
+    }
+
     /// Refuses remote keys that a narrower local type makes one key of.
     pub(super) fn check_narrowed_keys(&self) -> Result<()> {
         if !self.stage.narrowed_key {

@@ -2,7 +2,7 @@
 WITH RECURSIVE family(oid) AS (
     SELECT unnest($1) UNION SELECT inhrelid FROM pg_inherits JOIN family ON inhparent = family.oid
 ), actions AS (
-    SELECT confrelid, conrelid FROM pg_constraint
+    SELECT confrelid, conrelid, confupdtype, confdeltype FROM pg_constraint
     WHERE contype = 'f' AND (confupdtype IN ('c', 'n', 'd') OR confdeltype IN ('c', 'n', 'd'))
 ), followers(oid) AS (
     SELECT conrelid FROM actions JOIN family ON confrelid = family.oid
@@ -18,6 +18,11 @@ WITH RECURSIVE family(oid) AS (
 SELECT json_build_object(
     'family', oids::int8[],
     'circular', EXISTS (SELECT FROM followers WHERE oid = ANY (oids)),
+    'deletes_update', EXISTS (
+        SELECT FROM actions WHERE conrelid = ANY (oids) AND (
+            confdeltype IN ('n', 'd') AND confrelid = ANY (oids)
+            OR (confdeltype IN ('n', 'd') OR confupdtype IN ('c', 'n', 'd'))
+               AND confrelid IN (SELECT oid FROM followers WHERE oid <> ALL (oids)))),
     'has_rules', EXISTS (SELECT FROM pg_rewrite WHERE ev_class = ANY ($1) AND ev_type <> '1'),
     'local', EXISTS (SELECT FROM pg_class WHERE oid = ANY (oids) AND relkind = 'r'),
     'foreign', EXISTS (SELECT FROM pg_foreign_table WHERE ftrelid = ANY (oids)),

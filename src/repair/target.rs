@@ -74,7 +74,7 @@ pub struct Facts {
     pub always_identity: bool,
     /// Whether it is a column of a unique or exclusion constraint.
     pub indexed: bool,
-    /// Whether it, its type or its counterpart in a parent may have a default.
+    /// Whether it, its type or its counterpart in a parent may have a default or own a sequence.
     pub defaulted: bool,
 }
 
@@ -95,6 +95,8 @@ pub struct Constraints {
     pub unique: bool,
     /// Whether any number of rows may hold NULL in it.
     pub nullable: bool,
+    /// Whether updating it sets off the action of a foreign key.
+    pub acts: bool,
     /// Whether a foreign key follows it, `ON UPDATE CASCADE`.
     pub followed: bool,
     /// Whether a passing value could set off a foreign key's action that the final value would not: through a generated
@@ -116,6 +118,8 @@ pub struct Reach {
     pub family: Vec<u32>,
     /// Whether the actions of foreign keys lead from the family back into it.
     pub circular: bool,
+    /// Whether a delete may come back by them as an update.
+    pub deletes_update: bool,
     pub has_rules: bool,
     /// Whether the family has ordinary tables, foreign tables, and foreign tables of postgres_fdw.
     pub local: bool,

@@ -85,7 +85,7 @@ impl<'a> Writer<'a> {
         Ok(self.planned())
     }
 
-    fn planned(&self) -> Counts {
+    pub(super) fn planned(&self) -> Counts {
         let Stage { inserts, updates, deletes, .. } = self.stage;
         Counts { inserted: inserts.rows - self.taken.len() as u64, updated: updates.rows, deleted: deletes.rows }
     }
@@ -108,7 +108,7 @@ impl<'a> Writer<'a> {
         }
         // Between separate statements, a row may need its new parent first, or to leave its old one.
         let midway = |thrown: &Thrown| thrown.sqlstate() == FOREIGN_KEY_VIOLATION || self.cascaded.get();
-        if self.reach.has_rules && outcome.as_ref().is_err_and(midway) {
+        if (self.reach.has_rules || self.reach.postgres_fdw) && outcome.as_ref().is_err_and(midway) {
             self.backwards = true;
             match self.try_plainly() {
                 Err(thrown) if !is_interruption(&thrown) => self.backwards = false,
@@ -133,7 +133,8 @@ impl<'a> Writer<'a> {
     }
 
     pub(super) fn write_once(&self) -> Counts {
-        let done = if self.writes_by_remote_place() { self.write_remotely() } else { self.execute() };
+        let mut done = if self.writes_by_remote_place() { self.write_remotely() } else { self.execute() };
+        done.inserted = self.count_inserted(done.inserted);
         self.check_partitions();
         // A rule reports the count of a command of its own.
         if !self.reach.has_rules && (done.deleted > self.stage.deletes.rows || done.updated > self.stage.updates.rows) {
