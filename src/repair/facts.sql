@@ -6,6 +6,8 @@ SELECT coalesce(json_agg(json_build_object(
     'always_identity', a.attidentity = 'a',
     'indexed', EXISTS (SELECT FROM pg_index WHERE indrelid = c.rel AND (indisunique OR indisexclusion) AND c.number = ANY (indkey)),
     'defaulted', a.atthasdef OR a.attidentity <> '' OR a.attinhcount > 0
+        OR EXISTS (SELECT FROM pg_depend JOIN pg_sequence ON classid = 'pg_class'::regclass AND objid = seqrelid
+                   WHERE refclassid = 'pg_class'::regclass AND refobjid = c.rel AND refobjsubid = c.number)
         OR (SELECT typdefaultbin IS NOT NULL FROM pg_type WHERE oid = a.atttypid)
 ) ORDER BY c.position), '[]')
 FROM unnest($1, $2) WITH ORDINALITY c(rel, number, position)

@@ -14,19 +14,25 @@ pub struct Formula {
     suffix: String,
 }
 
+const PLAIN: Formula = Formula { factor: 1, offset: 0, prefix: String::new(), suffix: String::new() };
+
 enum Constant {
     Integer(i128),
     Text(String),
 }
 
 impl Formula {
-    /// The formula of a column's default, unless that does more with the sequence than a formula can say.
-    pub fn of(table: Oid, column: i16, sequence: Oid) -> Option<Formula> {
+    /// The formula of a column's default, unless that does more with the sequence than a formula can say. With no
+    /// default the numbers are taken as they are, unless the table `has_triggers`, which may do anything with them.
+    pub fn of(table: Oid, column: i16, sequence: Oid, has_triggers: bool) -> Option<Formula> {
         // SAFETY: the column is one of the relation's, and the expression is a copy, or null if there is no default.
         unsafe {
             let relation = pg_sys::relation_open(table, pg_sys::AccessShareLock as i32);
             let default = pg_sys::build_column_default(relation, column.into());
             pg_sys::relation_close(relation, pg_sys::AccessShareLock as i32);
+            if default.is_null() {
+                return (!has_triggers).then_some(PLAIN);
+            }
             read(pg_sys::eval_const_expressions(std::ptr::null_mut(), default), sequence)
         }
     }
@@ -81,7 +87,6 @@ impl Formula {
 /// # Safety
 /// `node` must be an expression or null.
 unsafe fn read(node: *mut Node, sequence: Oid) -> Option<Formula> {
-    let plain = Formula { factor: 1, offset: 0, prefix: String::new(), suffix: String::new() };
     let built_in = |oid: Oid| oid.to_u32() < pg_sys::FirstNormalObjectId;
     let arguments = |list: *mut pg_sys::List| {
         // SAFETY: the arguments of a call are a list of expressions, or null if there are none.
@@ -95,7 +100,7 @@ unsafe fn read(node: *mut Node, sequence: Oid) -> Option<Formula> {
     unsafe {
         pg_sys::check_stack_depth();
         match node.as_ref()?.type_ {
-            NodeTag::T_NextValueExpr => Some(plain),
+            NodeTag::T_NextValueExpr => Some(PLAIN),
             NodeTag::T_RelabelType => read((*node.cast::<pg_sys::RelabelType>()).arg.cast(), sequence),
             NodeTag::T_CoerceViaIO => read((*node.cast::<pg_sys::CoerceViaIO>()).arg.cast(), sequence),
             NodeTag::T_CoerceToDomain => read((*node.cast::<pg_sys::CoerceToDomain>()).arg.cast(), sequence),
@@ -104,7 +109,7 @@ unsafe fn read(node: *mut Node, sequence: Oid) -> Option<Formula> {
                 match (call.funcid.to_u32(), &arguments(call.args)[..]) {
                     (pg_sys::F_NEXTVAL, &[name]) => {
                         let name = pgrx::is_a(name, NodeTag::T_Const).then(|| &*name.cast::<pg_sys::Const>())?;
-                        (Oid::from_datum(name.constvalue, name.constisnull) == Some(sequence)).then_some(plain)
+                        (Oid::from_datum(name.constvalue, name.constisnull) == Some(sequence)).then_some(PLAIN)
                     }
                     (pg_sys::F_LPAD_TEXT_INT4_TEXT, &[padded, _, fill]) => read(padded, sequence).filter(|formula| {
                         formula.is_number() && matches!(constant(fill), Some(Constant::Text(fill)) if fill == "0")

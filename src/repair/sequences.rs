@@ -62,7 +62,12 @@ impl Sequences {
         ];
         let mut found: Vec<Sequence> = catalog(include_str!("sequences.sql"), &parameters);
         for sequence in &mut found {
-            sequence.formula = Formula::of(sequence.table.into(), sequence.number, sequence.oid.into());
+            sequence.formula = Formula::of(
+                sequence.table.into(),
+                sequence.number,
+                sequence.oid.into(),
+                description.relation.has_triggers,
+            );
         }
         // A partition repeats its parent's default.
         found.sort_by_key(|sequence| (sequence.index, sequence.oid));

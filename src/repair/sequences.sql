@@ -18,9 +18,10 @@ LATERAL (
     SELECT refobjid FROM pg_attrdef JOIN pg_depend ON classid = 'pg_attrdef'::regclass AND objid = pg_attrdef.oid
     WHERE adrelid = rel AND adnum = attnum AND refclassid = 'pg_class'::regclass
     UNION
+    -- That of an identity, or one that the column owns and the application calls.
     SELECT objid FROM pg_depend
-    WHERE attidentity <> '' AND refclassid = 'pg_class'::regclass AND refobjid = rel AND refobjsubid = attnum
-      AND classid = 'pg_class'::regclass AND deptype = 'i'
+    WHERE NOT atthasdef AND refclassid = 'pg_class'::regclass AND refobjid = rel AND refobjsubid = attnum
+      AND classid = 'pg_class'::regclass AND deptype IN ('i', 'a')
     UNION
     SELECT refobjid FROM pg_depend
     WHERE NOT atthasdef AND attidentity = '' AND classid = 'pg_type'::regclass AND objid = atttypid
