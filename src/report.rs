@@ -31,6 +31,8 @@ pub struct Report {
     pub details: serde_json::Map<String, serde_json::Value>,
     /// The peer, without any password.
     pub peer: Option<String>,
+    /// Why most rows differ, for the hint of a guard.
+    pub advice: Option<String>,
 }
 
 #[derive(Clone, Copy, Default)]

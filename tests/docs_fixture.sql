@@ -36,6 +36,31 @@ CREATE EXTENSION robust_recon;
     \endif
 \endif
 
+-- The tables of LangChain and LlamaIndex. The local side lacks one collection and has made the other itself. Of the
+-- documents numbered n, it lacks 7 and 8, has an old text for 9, and alone has 0.
+\if :has_vector
+    CREATE TABLE langchain_pg_collection (uuid uuid PRIMARY KEY, name varchar NOT NULL UNIQUE, cmetadata json);
+    CREATE TABLE langchain_pg_embedding (
+        id varchar PRIMARY KEY, collection_id uuid REFERENCES langchain_pg_collection ON DELETE CASCADE,
+        embedding vector, document varchar, cmetadata jsonb);
+    CREATE TABLE data_docs (
+        id bigserial PRIMARY KEY, text varchar NOT NULL, metadata_ json, node_id varchar, embedding vector(8),
+        text_search_tsv tsvector GENERATED ALWAYS AS (to_tsvector('english', text)) STORED);
+
+    CREATE TEMPORARY VIEW documents AS
+    SELECT n, CASE WHEN :is_local AND n = 9 THEN 'an old text' ELSE 'text ' || n END AS text,
+           jsonb_build_object('page', n) AS metadata,
+           ARRAY(SELECT hashint4(8 * n + axis) / 2147483648.0 + CASE WHEN :is_local THEN 1e-6 * sin(n * axis) ELSE 0 END
+                 FROM generate_series(1, 8) AS axis)::vector AS embedding
+    FROM generate_series(0, 200) AS n WHERE CASE WHEN :is_local THEN n NOT IN (7, 8) ELSE n > 0 END;
+
+    INSERT INTO langchain_pg_collection
+    SELECT gen_random_uuid(), name FROM unnest('{manuals, tickets}'::text[]) AS name WHERE name = 'tickets' OR NOT :is_local;
+    INSERT INTO langchain_pg_embedding
+    SELECT name || n, uuid, embedding, text, metadata FROM langchain_pg_collection, documents;
+    INSERT INTO data_docs (text, metadata_, node_id, embedding) SELECT text, metadata, 'node ' || n, embedding FROM documents;
+\endif
+
 \if :is_local
     CREATE EXTENSION dblink;
     \if :page_creates_server

@@ -4,10 +4,12 @@ Each block starts on the local side, and a line `-- on the remote side` or `-- o
 switches. A block after `<!-- needs: EXTENSION -->` runs only where that extension can be had.
 """
 
+import math
 import re
 from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
+from typing import Any
 
 import pytest
 
@@ -30,6 +32,15 @@ CRON = {
     "cron.database_name": "app",
     "cron.use_background_workers": "on",
 }
+REPAIRED = {
+    ("recipes.md", 18): [
+        """SELECT id, name, document, e.cmetadata, embedding::real[] FROM langchain_pg_embedding e
+           LEFT JOIN langchain_pg_collection ON uuid = collection_id ORDER BY id""",
+        """SELECT node_id, text, metadata_, text_search_tsv, embedding::real[]
+           FROM data_docs ORDER BY node_id""",
+    ]
+}
+"""Queries on which the sides agree once a page has run, up to drift in the last column."""
 
 Servers = dict[str, Server]
 
@@ -110,6 +121,11 @@ def prepare(servers: Servers, page_script: str, needs: set[str]) -> None:
         )
 
 
+def rows(server: Server, query: str) -> list[tuple[Any, ...]]:
+    with server.connect("app") as connection:
+        return connection.execute(query).fetchall()
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_examples_run(servers: Servers, page: Path, tmp_path: Path) -> None:
     runnable = blocks(page.read_text(), servers["local"].major)
@@ -118,6 +134,10 @@ def test_the_examples_run(servers: Servers, page: Path, tmp_path: Path) -> None:
     starts = {server: server.log_size() for server in servers.values()}
     servers["local"].psql(page_script, "--echo-errors", dbname="app", cwd=tmp_path)
     assert [line for server, start in starts.items() for line in server.crashes(start)] == []
+    for query in REPAIRED.get((page.name, servers["local"].major), []):
+        local, remote = (rows(server, query) for server in servers.values())
+        assert [row[:-1] for row in local] == [row[:-1] for row in remote]
+        assert max(math.dist(a[-1], b[-1]) for a, b in zip(local, remote, strict=True)) < 1e-5
 
 
 def test_the_readme_has_examples() -> None:

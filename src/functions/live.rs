@@ -5,7 +5,7 @@ use recon_core::Result;
 use recon_core::difference::{Change, Difference};
 use recon_core::edition::Edition;
 use recon_core::error::Cause;
-use recon_core::live::{self, Settings};
+use recon_core::live::{self, Census, Settings, Widespread};
 use recon_core::metric::Tolerance;
 use recon_core::space::Space;
 
@@ -20,7 +20,8 @@ use crate::progress::Stopwatch;
 use crate::repair::{self, Options};
 use crate::report::Report;
 use crate::settings;
-use crate::table::{Arguments, Description, Dialect, Relation, Scanner, no_tolerance, with_table};
+use crate::table::given::list;
+use crate::table::{Advice, Arguments, Description, Dialect, Relation, Scanner, no_tolerance, with_table};
 use crate::types::frame::Framing;
 
 export!(diff, fetch_missing, sync, last_run);
@@ -81,7 +82,8 @@ fn compare(call: Call, table: Option<Oid>, purpose: Purpose) -> Result<()> {
             if is_old { Completion::of_unframed(&description, None) } else { Completion::new(&description) };
         let needs_places = purpose.needs_places(description.layout());
         let mut output = purpose.output(call, &Scanner::new(&description, "local", needs_places), space)?;
-        let mut moved = 0;
+        let judged = Settings { layout: description.layout().clone(), space, ..settings.clone() };
+        let mut census = Census::new(&judged);
         let mut scanner = Scanner::new(&compared, "local", needs_places).without_copied();
         let totals = live::diff(&mut scanner, &mut peer, &settings, &mut |mut difference| {
             completion.difference(&mut difference);
@@ -92,7 +94,7 @@ fn compare(call: Call, table: Option<Oid>, purpose: Purpose) -> Result<()> {
                 *change = judged;
             }
             report.count(&difference);
-            moved += u64::from(matches!(&difference, Difference::Changed { change, .. } if change.columns.is_empty()));
+            census.count(&difference);
             output.push(difference)
         })?;
         peer.finish()?;
@@ -104,27 +106,43 @@ fn compare(call: Call, table: Option<Oid>, purpose: Purpose) -> Result<()> {
         report.detail("slices", totals.slices);
         report.detail("rows_fetched", totals.fetched);
         drop(peer);
-        doubt_tolerance(
-            if description.layout().is_keyed() { moved } else { report.missing.min(report.extra) },
-            &totals,
-            tolerance,
-        );
+        let widespread = census.conclude(&mut Scanner::new(&description, "local", false).without_copied(), &totals)?;
+        report.advice = doubt_arguments(&widespread, &description, space, totals.local_rows);
         output.finish(report)
     })
 }
 
-/// When nearly every row seems to have moved, the tolerance is more likely wrong than the rows.
-fn doubt_tolerance(moved: u64, totals: &live::Totals, tolerance: Tolerance) {
-    if moved > 100 && moved * 10 > totals.local_rows * 9 {
+/// When most rows differ in the same way, the arguments are more likely wrong than the rows. If the fault seems to lie
+/// with some columns, returns sentences that say so.
+fn doubt_arguments(found: &Widespread, description: &Description, space: Space, rows: u64) -> Option<String> {
+    let about = if description.layout().is_keyed() { "" } else { "about " };
+    let advice =
+        (!found.columns.is_empty()).then(|| Advice::new(description, found.columns.iter().map(|&(column, _)| column)));
+    let parts: Vec<_> = description.parts().zip(description.layout().spaces(space)).collect();
+    let moved: Vec<_> = found.parts.iter().filter(|&&(_, moved)| moved > 100 && moved * 10 > rows * 9).collect();
+    for &&(index, moved) in &moved {
+        let (part, tolerance) = (list(parts[index].0.columns), parts[index].1.tolerance.get());
+        let besides = advice.as_ref().map_or(String::new(), |advice| {
+            format!(
+                " Since {} in most rows too, the key may be wrong: it also shows that, and what to ignore.",
+                advice.subject()
+            )
+        });
         notice(
             &format!(
-                "{moved} of {} local rows are more than {:?} from their remote rows",
-                totals.local_rows,
-                tolerance.get()
+                "{about}{moved} of {rows} local rows are more than {tolerance:?} from their remote rows in '{part}'"
             ),
-            "The tolerance may be below the drift, or in other units than the metric's. recon.measure() shows the drift.",
+            &format!(
+                "The tolerance may be below the drift, or in other units than the metric's. recon.measure() shows the drift.{besides}"
+            ),
         );
     }
+    // Rows that share no vector may be no copies, and then no column is to blame.
+    let advice = advice.filter(|_| found.parts.len() < parts.len())?;
+    let least = found.columns.iter().map(|&(_, rows)| rows).min()?;
+    let about = if about.is_empty() && found.columns.len() > 1 { "at least " } else { about };
+    notice(&format!("{} in {about}{least} of {rows} local rows", advice.subject()), &advice.hint());
+    Some(format!("In most rows {}. {}", advice.subject(), advice.hint()))
 }
 
 /// Opens the remote table, whose name may be the argument at `remote_rel`, and has the description read rows as the
@@ -141,7 +159,9 @@ pub(super) fn connect(
     let space = Space { metric: description.metric, tolerance };
     let settings = Settings { layout: description.layout().clone(), space, seed, memory: settings::max_memory() };
     let table = call.text(remote_rel).unwrap_or_else(|| description.relation.display());
-    let mut peer = Peer::open(&address, table, description, Role::Remote(settings))?;
+    let mut offered = description.clone();
+    description.ignores.note_in(&mut offered.origin.uncarried);
+    let mut peer = Peer::open(&address, table, &offered, Role::Remote(settings))?;
     let opened = peer.opened()?;
     description.check_ignored(&opened.ignored)?;
     let settings = peer.agree(description);

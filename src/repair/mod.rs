@@ -4,8 +4,10 @@
 //! triggers and row security apply, and a foreign key is checked only once every row is in place.
 
 mod cascades;
+mod clashes;
 mod foreign;
 mod formula;
+mod hints;
 mod keys;
 mod matching;
 mod options;
@@ -71,10 +73,11 @@ impl Output for Repair<'_> {
         if stage.stores().iter().any(|store| store.rows > 0) {
             let mut writer = Writer::new(&scanner, &stage);
             planned = writer.plan()?;
-            options.check_guards(&planned, report.local_rows.unwrap_or(0) as u64, &table)?;
+            options.check_guards(&planned, &report, &table)?;
+            writer.warn_of_refusals(options.dry_run);
             if !options.dry_run && planned.total() > 0 {
                 progress::tick(|| format!("writing {} rows to {table}", planned.total()));
-                done = writer.write()?;
+                done = writer.write(report.method == "live")?;
                 altered = writer.count_altered(&done);
             }
         }

@@ -6,6 +6,7 @@ use recon_core::error::Cause;
 use super::Counts;
 use crate::pg::call::Call;
 use crate::pg::error::warning;
+use crate::report::Report;
 use crate::table::Description;
 
 /// `max_fraction` lets this many rows through, whatever share of the table they are.
@@ -52,7 +53,10 @@ impl Options {
         ))
     }
 
-    pub(super) fn check_guards(&self, planned: &Counts, local_rows: u64, table: &str) -> Result<()> {
+    pub(super) fn check_guards(&self, planned: &Counts, report: &Report, table: &str) -> Result<()> {
+        let local_rows = report.local_rows.unwrap_or(0);
+        let advice = report.advice.as_deref().unwrap_or(
+"Check that the remote side is the right one, and that the tolerance is above the drift: recon.measure() shows it.");
         let (total, overwritten) = (planned.total(), planned.updated + planned.deleted);
         let too_many = self
             .max_changes
@@ -70,10 +74,7 @@ impl Options {
         for (what, guard) in too_many.into_iter().chain(too_large) {
             let error = Cause::Guard.error(
                 format!("the repair of {table} {what}"),
-                format!(
-                    "Check that the remote side is the right one, and that the tolerance is above the drift: recon.measure() \
-                     shows it. If so many rows do differ, raise {guard}."
-                ),
+                format!("{advice} If so many rows do differ, raise {guard}."),
             );
             if !self.dry_run {
                 return Err(error);

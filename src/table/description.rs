@@ -8,11 +8,13 @@ use recon_core::sketch::{Format, Origin};
 use recon_core::space::Space;
 use recon_core::{Error, Result};
 
-use super::lists::Clause;
+use super::given::{Clauses, Ignores, list, the_columns};
+use super::lists::{Clause, Handling};
+use super::refusals::{check_cosines, check_parts, check_present, check_roles, no_vector};
 use super::{Arguments, Attribute, Dialect, Relation};
 use crate::pg::{quote, show};
 use crate::types::frame::Framing;
-use crate::types::storage::{Kind, Storage};
+use crate::types::storage::Storage;
 
 #[derive(Clone)]
 pub struct Description {
@@ -33,6 +35,9 @@ pub struct Description {
     more: Vec<Storage>,
     /// See [`Dialect::binary`].
     pub binary: bool,
+    /// The user's arguments, for hints. Both are empty where the description is another side's.
+    pub ignores: Ignores,
+    pub clauses: Clauses,
 }
 
 /// A part as this side has it.
@@ -57,16 +62,9 @@ impl Description {
         key.sort();
         let vector = vector.map_or_else(|| default_vector(&relation, &[&key[..], &ignore].concat(), exact), Ok)?;
         let drifting: Vec<String> = vector.iter().chain(more.iter().flat_map(|part| &part.columns)).cloned().collect();
-        for (role, names, others) in
-            [("key", &key, &ignore), ("vector", &drifting, &ignore), ("vector", &drifting, &key)]
-        {
-            if let Some(name) = names.iter().find(|name| others.contains(name)) {
-                return Err(Cause::Argument.error(
-                    format!("the {role} column \"{name}\" is also ignored or in the key"),
-                    "Give each column one role. To compare without the primary key, pass key => ''.",
-                ));
-            }
-        }
+        let (ignores, clauses) = (Ignores::given(arguments), Clauses::given(arguments, &vector));
+        check_roles(&key, &drifting, &ignores)?;
+        check_parts(&relation, &clauses)?;
         if vector.is_empty() && !exact {
             return Err(no_vector(&relation, &[&key[..], &ignore].concat()));
         }
@@ -88,8 +86,9 @@ impl Description {
         uncarried.dedup();
         let more = more.into_iter().map(|clause| part(&relation, clause, arguments)).collect::<Result<_>>()?;
         let layout = Layout { more, ..Layout::new(key, others) };
+        check_cosines(&relation, &clauses)?;
         let description = Description::assemble(relation, Origin { layout, vector, uncarried, filter }, metric, exact)?;
-        description.check_cosines().map(|()| description)
+        Ok(Description { ignores, clauses, ..description })
     }
 
     pub(super) fn assemble(
@@ -112,22 +111,9 @@ impl Description {
             metric,
             more,
             binary: true,
+            ignores: Ignores::default(),
+            clauses: Clauses::default(),
         })
-    }
-
-    /// The metric of the embeddings would otherwise reach a score beside them, of which it sees only the sign.
-    fn check_cosines(&self) -> Result<()> {
-        let metrics = [self.metric].into_iter().chain(self.layout().more.iter().map(|part| part.space.metric));
-        let mut parts = self.parts().zip(metrics).filter(|_| !self.more.is_empty());
-        match parts.find(|(part, metric)| {
-            *metric == Metric::Cosine && part.storage.kind == Kind::Scalars && part.columns.len() == 1
-        }) {
-            Some((StoredPart { columns, .. }, _)) => Err(Cause::Argument.error(
-                format!("the part \"{}\" is a single number, of which cosine would compare only the sign", columns[0]),
-                format!("Give it a tolerance of its own, as in '{} WITHIN 1e-6'.", show(&columns[0])),
-            )),
-            None => Ok(()),
-        }
     }
 
     pub fn parts(&self) -> impl Iterator<Item = StoredPart<'_>> {
@@ -165,7 +151,7 @@ impl Description {
     /// those that are generated from the parts, which can be shown but not written.
     pub fn copy(&mut self, arguments: &Arguments, with_derived: bool) -> Result<()> {
         let Arguments { ignore, local, copy, .. } = arguments;
-        copy.iter().chain(local).try_for_each(|name| named(&self.relation, name, "ignore").map(drop))?;
+        check_present(&self.relation, copy.iter().chain(local), &self.ignores)?;
         let is_copied = |column: &&Attribute| match ignore.contains(&column.name) {
             true if copy.contains(&column.name) => true,
             true => !local.contains(&column.name) && (self.layout().is_keyed() || !column.serial),
@@ -178,14 +164,18 @@ impl Description {
 
     /// Keeps the copied columns that the peer can send, and refuses to go without one that is marked `COPY`.
     pub fn keep_copied(&mut self, sent: &[Column]) -> Result<()> {
-        if let Some(Column { name, .. }) =
-            self.copied.iter().find(|column| !sent.contains(column) && self.always_written.contains(&column.name))
-        {
+        let unsent = self.copied.iter().filter(|column| !sent.contains(column)).map(|column| &column.name);
+        let unsent: Vec<_> = unsent.filter(|name| self.always_written.contains(name)).collect();
+        if !unsent.is_empty() {
             return Err(Cause::AbsentColumn.error(
                 format!(
-                    "the column \"{name}\" is marked COPY, and the peer has none of that name and type that it may read"
+                    "COPY follows {}, and the peer has none of that name and type that it may read",
+                    the_columns(&unsent)
                 ),
-                "Leave COPY out, or give both sides the column.",
+                format!(
+                    "Pass {}, or give both sides the column.",
+                    self.ignores.with(unsent, Handling::Usual).argument()
+                ),
             ));
         }
         self.copied = sent.iter().filter(|column| self.copied.contains(column)).cloned().collect();
@@ -194,8 +184,8 @@ impl Description {
 
     /// Refuses an ignored name that neither this side nor `elsewhere` has, which is a typing mistake.
     pub fn check_ignored(&self, elsewhere: &[String]) -> Result<()> {
-        let mut names = self.origin.uncarried.iter().filter(|name| !elsewhere.contains(name));
-        names.try_for_each(|name| named(&self.relation, name, "ignore").map(drop))
+        let names = self.origin.uncarried.iter().filter(|name| !elsewhere.contains(name));
+        check_present(&self.relation, names, &self.ignores)
     }
 
     pub fn layout(&self) -> &Layout {
@@ -215,7 +205,7 @@ impl Description {
     }
 }
 
-fn storage(relation: &Relation, columns: &[String], metric: Option<Metric>) -> Result<Storage> {
+pub(super) fn storage(relation: &Relation, columns: &[String], metric: Option<Metric>) -> Result<Storage> {
     let types = columns.iter().map(|name| named(relation, name, "vector").map(Attribute::base_type));
     Storage::new(types.collect::<Result<_>>()?, metric)
         .map_err(|error| Error { message: format!("vector '{}': {error}", columns.join(", ")), ..error })
@@ -230,9 +220,8 @@ fn part(relation: &Relation, Clause { columns, within, metric, .. }: Clause, arg
 
 /// Among several parts, each needs a tolerance.
 pub fn no_tolerance(columns: &[String]) -> Error {
-    let list = columns.iter().map(|name| show(name)).collect::<Vec<_>>().join(", ");
     Cause::Argument.error(
-        format!("the part '{list}' has no tolerance"),
+        format!("the part '{}' has no tolerance", list(columns)),
         "Give it one with WITHIN, or pass tolerance. recon.measure() suggests one for each part, and its details have the vector argument to paste.",
     )
 }
@@ -241,7 +230,7 @@ pub(super) fn is_in_part(origin: &Origin, name: &String) -> bool {
     origin.vector.contains(name) || origin.layout.more.iter().any(|part| part.columns.contains(name))
 }
 
-pub(super) fn named<'a>(relation: &'a Relation, name: &str, argument: &str) -> Result<&'a Attribute> {
+fn named<'a>(relation: &'a Relation, name: &str, argument: &str) -> Result<&'a Attribute> {
     relation.column(name).ok_or_else(|| {
         let names: Vec<_> = relation.columns.iter().map(|column| show(&column.name)).collect();
         Cause::AbsentColumn.error(
@@ -268,29 +257,9 @@ pub(super) fn default_vector(relation: &Relation, taken: &[String], exact: bool)
         _ => Err(Cause::Argument.error(
             format!("{} has several columns that could be the vector: {}", relation.display(), names.join(", ")),
             format!(
-                "Name each that drifts as a part: vector => {}. Any that you leave out is compared exactly, unless ignore names it.",
-                as_parts(names.iter())
+                "Name each that drifts as a part: {}. Any that you leave out is compared exactly, unless ignore names it.",
+                Clauses::default().with(&names).argument()
             ),
         )),
     }
-}
-
-fn no_vector(relation: &Relation, taken: &[String]) -> Error {
-    let columns = relation.columns.iter().filter(|column| !taken.contains(&column.name) && column.sources.is_empty());
-    let likely: Vec<_> =
-        columns.filter(|column| column.base_type().is_likely_vector()).map(|column| &column.name).collect();
-    let example = match likely.len() {
-        0 => "as in vector => 'lon, lat'".into(),
-        1 => format!("as in vector => {}", as_parts(likely.into_iter())),
-        _ => format!("as in vector => {}, with commas between those that form a point", as_parts(likely.into_iter())),
-    };
-    Cause::Argument.error(
-        format!("{} has no column that is a vector by default", relation.display()),
-        format!("Name the columns that drift, {example}, or compare exactly with tolerance => 0."),
-    )
-}
-
-/// The argument `vector` with a part for each column, as a literal.
-fn as_parts<'a>(names: impl Iterator<Item = &'a String>) -> String {
-    format!("'{}'", names.map(|name| show(name).replace('\'', "''")).collect::<Vec<_>>().join("; "))
 }

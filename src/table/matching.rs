@@ -6,9 +6,11 @@ use recon_core::metric::Metric;
 use recon_core::sketch::{Format, Origin, Shape};
 
 use super::arguments::check_filter;
-use super::description::{default_vector, is_in_part, named};
+use super::description::{default_vector, is_in_part};
+use super::given::{Ignores, argument, list, the_columns};
+use super::lists::Handling;
+use super::refusals::check_present;
 use super::{Arguments, Attribute, Description, Relation};
-use crate::pg::show;
 use crate::types::field::common_class;
 use crate::types::frame::Framing;
 use recon_core::edition::Edition;
@@ -26,6 +28,7 @@ pub enum Side {
 impl Description {
     /// Describes a relation so that its rows compare with those of a sketch.
     pub fn for_sketch(relation: Relation, shape: &Shape, arguments: Arguments) -> Result<Description> {
+        let ignores = Ignores::given(&arguments);
         let Arguments { vector, more, ignore, filter, .. } = arguments;
         if let Some(made_with) =
             shape.filter().filter(|&made_with| Some(made_with.trim()) != filter.as_deref().map(str::trim))
@@ -38,7 +41,7 @@ impl Description {
                 "Nothing in a sketch is ever run, so pass the same text as filter.",
             ));
         }
-        ignore.iter().try_for_each(|name| named(&relation, name, "ignore").map(drop))?;
+        check_present(&relation, ignore.iter(), &ignores)?;
         let parts = shape.layout().more.len();
         if vector.is_some() && more.len() != parts {
             return Err(Cause::Argument.error(
@@ -55,20 +58,25 @@ impl Description {
             },
         };
         origin.layout.more.iter_mut().zip(more).for_each(|(part, named)| part.columns = named.columns);
-        if let Some(column) =
-            origin.layout.columns().find(|column| ignore.contains(&column.name) || is_in_part(&origin, &column.name))
-        {
+        let exact = origin.layout.columns().map(|column| &column.name);
+        let exact: Vec<_> = exact.filter(|name| ignore.contains(name) || is_in_part(&origin, name)).collect();
+        let theirs = Ignores::behind(shape.origin.as_ref().map_or(&[], |origin| &origin.uncarried));
+        if !exact.is_empty() {
             return Err(Cause::Argument.error(
                 format!(
-                    "the sketch compares the column \"{}\" exactly, so it cannot be ignored or be the vector",
-                    column.name
+                    "the sketch compares {} exactly, so it cannot be ignored or be the vector",
+                    the_columns(&exact)
                 ),
-                "Make the sketch again with the same argument.",
+                match exact.iter().all(|name| ignore.contains(name)) {
+                    true => format!("Make the sketch again with {}.", theirs.with(exact, Handling::Usual).argument()),
+                    false => "Make the sketch again with the same argument.".into(),
+                },
             ));
         }
         origin.uncarried.extend(ignore);
         origin.filter = filter;
-        let mut description = Description::matching(relation, origin, shape.metric, Side::Sketch)?;
+        let mut description = Description::fit(relation, origin, shape.metric, Side::Sketch, [&theirs, &ignores])?;
+        description.ignores = ignores;
         description.framing = Some(Framing::of_sketch(shape, &description.storage)?);
         description.binary = shape.format != Format::One;
         for part in description.parts().skip(1) {
@@ -78,54 +86,44 @@ impl Description {
     }
 
     /// Describes a relation as another side has described its own, and refuses columns that do not correspond.
-    pub fn matching(relation: Relation, mut origin: Origin, metric: Option<Metric>, side: Side) -> Result<Description> {
+    pub fn matching(relation: Relation, origin: Origin, metric: Option<Metric>, side: Side) -> Result<Description> {
+        let ignores = Ignores::behind(&origin.uncarried);
+        Description::fit(relation, origin, metric, side, [&ignores; 2])
+    }
+
+    /// `theirs` is what the other side ignores, and `ours` what this call does. They differ only for a sketch.
+    fn fit(
+        relation: Relation,
+        mut origin: Origin,
+        metric: Option<Metric>,
+        side: Side,
+        [theirs, ours]: [&Ignores; 2],
+    ) -> Result<Description> {
         origin.filter.as_deref().map(check_filter).transpose()?;
         let table = relation.display();
         let (here, there) = match side {
             Side::Sketch => (table, "the sketch"),
             _ => (format!("the remote {table}"), "the local table"),
         };
-        let remedy = |name: &str| match side {
-            _ if origin.layout.key.iter().any(|column| column.name == name) => {
-                "It is in the key. Check that these are copies of one table, or choose another key and ignore it."
-                    .into()
-            }
-            Side::Sketch => {
-                format!("Make the sketch again with ignore => '{}', if it is the sketch of this table.", show(name))
-            }
-            _ => format!("Leave it out with ignore => '{}'.", show(name)),
-        };
-        let absent = |name: &str, hint: String| {
-            Cause::AbsentColumn.error(format!("{there} has the column \"{name}\", and {here} does not"), hint)
-        };
-        let mut classes = Vec::new();
+        let absent = |names: &[&String]| format!("{there} has {}, and {here} does not", the_columns(names));
+        let (mut classes, mut lacking, mut mismatched, mut faults) = (Vec::new(), Vec::new(), Vec::new(), Vec::new());
         for column in origin.layout.columns() {
-            let own = relation.column(&column.name).ok_or_else(|| absent(&column.name, remedy(&column.name)))?;
+            let Some(own) = relation.column(&column.name) else {
+                lacking.push(&column.name);
+                continue;
+            };
             // A caller of protocol 1 cannot be told to read a column as another class.
             let can_adopt = side == Side::Sketch || (side == Side::Caller && origin.layout.edition != Edition::First);
-            let common = common_class(&own.column().class, &column.class);
-            let Some(class) = common.filter(|class| can_adopt || *class == column.class) else {
-                return Err(Cause::TypeMismatch.error(
-                    format!(
-                        "the column \"{}\" is {} in {here} and {} in {there}",
-                        own.name,
-                        own.base_type().display(),
-                        column.class.name()
-                    ),
-                    format!("{} Or compare a view that casts it.", remedy(&column.name)),
-                ));
-            };
-            classes.push(class);
+            match common_class(&own.column().class, &column.class).filter(|class| can_adopt || *class == column.class) {
+                Some(class) => classes.push(class),
+                None => {
+                    let (name, own, other) = (&column.name, own.base_type().display(), column.class.name());
+                    faults.push(format!("the column \"{name}\" is {own} in {here} and {other} in {there}"));
+                    mismatched.push(name);
+                }
+            }
         }
         let parts = origin.vector.iter().chain(origin.layout.more.iter().flat_map(|part| &part.columns));
-        if let Some(name) = parts.clone().find(|name| relation.column(name).is_none()) {
-            let hint = if side == Side::Sketch {
-                "Name the local column with vector => '...'."
-            } else {
-                "Compare a view that gives it that name."
-            };
-            return Err(absent(name, hint.into()));
-        }
         let known = |column: &&Attribute| {
             let mut names =
                 origin.layout.columns().map(|column| &column.name).chain(parts.clone()).chain(&origin.uncarried);
@@ -134,11 +132,49 @@ impl Description {
                 || column.is_generated_from(|source| is_in_part(&origin, source))
                 || side == Side::Coordinator
         };
-        if let Some(Attribute { name, .. }) = relation.columns.iter().find(|column| !known(column)) {
-            return Err(Cause::AbsentColumn.error(
-                format!("{here} has the column \"{name}\", and {there} does not"),
-                format!("Leave it out with ignore => '{}'.", show(name)),
-            ));
+        let unnamed: Vec<_> = parts.clone().filter(|name| relation.column(name).is_none()).collect();
+        // One of the columns that seem to be too many may be a part under another name.
+        let surplus = relation.columns.iter().filter(|column| unnamed.is_empty() && !known(column));
+        let surplus: Vec<_> = surplus.map(|column| &column.name).collect();
+        faults.extend((!lacking.is_empty()).then(|| absent(&lacking)));
+        faults.extend(
+            (!surplus.is_empty()).then(|| format!("{here} has {}, and {there} does not", the_columns(&surplus))),
+        );
+        if !faults.is_empty() {
+            let unfit = [lacking, mismatched.clone()].concat();
+            let first = origin.layout.columns().find(|column| unfit.contains(&&column.name));
+            let is_mismatch = first.is_some_and(|column| mismatched.contains(&&column.name));
+            let mut hint = match side {
+                _ if origin.layout.key.iter().any(|column| unfit.contains(&&column.name)) => {
+                    "It is in the key. Check that these are copies of one table, or choose another key and ignore it."
+                        .into()
+                }
+                Side::Sketch if !unfit.is_empty() => {
+                    let again = theirs.with(unfit, Handling::Usual).argument();
+                    let then = format!(" Then decode it with {}.", ours.with(&surplus, Handling::Usual).argument());
+                    let then = if surplus.is_empty() { "" } else { &then };
+                    format!("Make the sketch again with {again}, if it is the sketch of this table.{then}")
+                }
+                _ => {
+                    let them = if unfit.len() + surplus.len() == 1 { "it" } else { "them" };
+                    format!(
+                        "Leave {them} out with {}.",
+                        ours.with([unfit, surplus].concat(), Handling::Usual).argument()
+                    )
+                }
+            };
+            if !mismatched.is_empty() {
+                hint += &format!(" Or compare a view that casts {}.", the_columns(&mismatched));
+            }
+            let cause = if is_mismatch { Cause::TypeMismatch } else { Cause::AbsentColumn };
+            return Err(cause.error(faults.join("; "), hint));
+        }
+        if !unnamed.is_empty() {
+            let hint = match side {
+                Side::Sketch => format!("Name the local column with {}.", renaming(&relation, &origin)),
+                _ => "Compare a view that gives it that name.".into(),
+            };
+            return Err(Cause::AbsentColumn.error(absent(&unnamed), hint));
         }
         let Origin { layout, .. } = &mut origin;
         layout.key.iter_mut().chain(&mut layout.others).zip(classes).for_each(|(column, class)| column.class = class);
@@ -148,4 +184,21 @@ impl Description {
             _ => error,
         })
     }
+}
+
+/// The argument `vector` that gives each part which the relation lacks the next vector column that has no role.
+fn renaming(relation: &Relation, origin: &Origin) -> String {
+    let is_free = |column: &&Attribute| {
+        let mut taken = origin.layout.columns().map(|column| &column.name).chain(&origin.uncarried);
+        column.base_type().is_default_vector()
+            && !is_in_part(origin, &column.name)
+            && !taken.any(|name| *name == column.name)
+    };
+    let mut free = relation.columns.iter().filter(is_free);
+    let parts = [&origin.vector].into_iter().chain(origin.layout.more.iter().map(|part| &part.columns));
+    let parts = parts.map(|columns| match columns.iter().all(|name| relation.column(name).is_some()) {
+        true => list(columns),
+        false => free.next().map_or("...".into(), |column| list(&[&column.name])),
+    });
+    argument("vector", &parts.collect::<Vec<_>>().join("; "))
 }

@@ -1,19 +1,27 @@
 //! Suggests a tolerance: how far do a sample of the remote rows lie from their local twins, and from other rows?
 
+mod census;
+mod columns;
 mod drift;
 mod suggestion;
+mod survey;
+mod targets;
+mod twins;
 
-use ahash::{AHashMap, RandomState};
+pub use census::{Census, Widespread};
+use columns::LEAST_ROWS;
+pub use columns::Unlike;
+use survey::{SurveyedPart, survey};
+use twins::Twins;
 
 use super::message::{Request, as_protocol_error};
 use super::session::Session;
 use super::{Link, Settings};
-use crate::metric::Metric;
+use crate::Result;
 use crate::random::Stream;
 use crate::row::Row;
 use crate::table::{Recipe, Table};
 use crate::wire::{Reader, put_varint};
-use crate::{Result, interrupt};
 
 /// Every sampled row is compared with every local one, so long tables get a smaller sample.
 const SAMPLE: std::ops::RangeInclusive<usize> = 200..=1000;
@@ -22,10 +30,28 @@ const COMPARISONS: usize = 100_000_000;
 /// A row's summary takes 17 or 32 bytes, so up to twice that, settling rows by their summaries saves little.
 const NARROW_BYTES: usize = 64;
 
-/// Distances are in the metric's units, and `None` where the sample gave none.
-#[derive(Debug, Default)]
+/// The sample of a long table is thinned to about this many bytes, which each local row is compared with: a whole one
+/// of the 2,000 dimensions that pgvector can index.
+const SAMPLE_BYTES: usize = 8 << 20;
+
+/// In so few dimensions some other row is always near, and that says nothing of how large a real change is.
+const CROWDED: usize = 2;
+
+#[derive(Debug)]
 pub struct Measurement {
     pub rows_sampled: usize,
+    pub local_rows: u64,
+    pub remote_rows: u64,
+    pub parts: Vec<Spread>,
+    /// The columns in which most rows differ from their twins, and those of the key in which any do.
+    pub unlike: Vec<Unlike>,
+    /// If twins have different keys, the columns that could be the key instead, as indexes into the layout's columns.
+    pub other_keys: Option<Vec<usize>>,
+}
+
+/// What one part shows. Distances are in its metric's units, and `None` where the sample gave none.
+#[derive(Debug)]
+pub struct Spread {
     /// Sampled rows that have a local twin which only drifted.
     pub twins: usize,
     /// Those whose twin, or else whose nearest row, is too far for that.
@@ -42,8 +68,6 @@ pub struct Measurement {
     pub strict_tolerance: Option<f64>,
     /// How many twins are so much nearer than the rest that what is taken for drift may be change.
     pub far_nearer: Option<usize>,
-    pub local_rows: u64,
-    pub remote_rows: u64,
 }
 
 /// The peer's part: a reservoir sample of at most `most` rows.
@@ -74,20 +98,9 @@ pub(super) fn sample(table: &mut dyn Table, settings: &Settings, most: usize) ->
     Ok(out)
 }
 
-/// What the local table holds near one sampled row.
-#[derive(Clone)]
-struct Surroundings {
-    /// How many rows have its key or, keyless, its other columns.
-    namesakes: u64,
-    /// The nearest of those, and the two nearest of all. Each is a distance and a hash of the vector, by which exact
-    /// duplicates are one.
-    twin: (f64, u64),
-    nearest: [(f64, u64); 2],
-    /// The distance to an arbitrary row.
-    stranger: f64,
-}
-
-/// The same once every row is seen, in lengths that scale as the checksums' do, or in bits. Infinite where there is none.
+/// What lies near one part of a sampled row, in lengths that scale as the checksums' do, or in bits. Infinite where
+/// there is none.
+#[derive(Clone, Copy)]
 struct Sighting {
     /// Whether the twin is known by more than being the nearest.
     is_named: bool,
@@ -120,49 +133,43 @@ impl Distances {
     }
 }
 
+/// The settings' tolerances are not used.
 pub fn measure(table: &mut dyn Table, link: &mut dyn Link, settings: &Settings) -> Result<Measurement> {
-    let (layout, metric) = (&settings.layout, settings.space.metric);
+    let layout = &settings.layout;
     let reply = Session::new(table, link, settings).ask(&Request::Sample { rows: *SAMPLE.end() })?;
-    let (remote_rows, sampled) = read_sample(&reply, settings).map_err(as_protocol_error)?;
-    let mut twins = AHashMap::<Vec<u8>, Vec<usize>>::new();
-    sampled
-        .iter()
-        .enumerate()
-        .for_each(|(index, row)| twins.entry(layout.identity(&row.record)).or_default().push(index));
-    let none = (f64::INFINITY, 0);
-    let mut found =
-        vec![Surroundings { namesakes: 0, twin: none, nearest: [none; 2], stranger: none.0 }; sampled.len()];
-    let (mut local_rows, mut distances, hasher) = (0, Vec::new(), RandomState::with_seeds(0, 0, 0, 0));
-    table.fetch(None, &mut |row, _| {
-        interrupt::check();
-        local_rows += 1;
-        distances.clear();
-        distances
-            .extend(sampled.iter().map(|other| metric.between(&other.vector, &row.vector).unwrap_or(f64::INFINITY)));
-        let hash = hasher.hash_one(row.vector.canonical());
-        for (Surroundings { nearest, .. }, &distance) in found.iter_mut().zip(&distances) {
-            if distance < nearest[0].0 {
-                *nearest = [(distance, hash), nearest[0]];
-            } else if distance < nearest[1].0 && hash != nearest[0].1 {
-                nearest[1] = (distance, hash);
-            }
-        }
-        for &index in twins.get(&layout.identity(&row.record)).into_iter().flatten() {
-            found[index].namesakes += 1;
-            if distances[index] < found[index].twin.0 {
-                found[index].twin = (distances[index], hash);
-            }
-        }
-        // Any pairing will do, as the sample is random.
-        if let Some(index) =
-            (local_rows as usize).checked_rem(found.len()).filter(|&index| distances[index].is_finite())
-        {
-            found[index].stranger = distances[index];
-        }
-        Ok(())
-    })?;
+    let (remote_rows, mut sampled) = read_sample(&reply, settings).map_err(as_protocol_error)?;
     let is_wide = reply.len() > NARROW_BYTES * sampled.len();
-    Ok(Measurement { rows_sampled: sampled.len(), local_rows, remote_rows, ..conclude(&found, metric, is_wide) })
+    if remote_rows > *SAMPLE.end() as u64 {
+        thin(&mut sampled);
+    }
+    let survey = survey(table, &sampled, settings)?;
+    let twins = Twins::choose(&survey, layout);
+    let parts = survey.parts.iter().enumerate();
+    let parts = parts.map(|(index, part)| conclude(part, &twins.sightings(index), survey.parts.len(), is_wide));
+
+    let (pairs, columns) = (twins.pairs(), 0..layout.columns().count());
+    let least = |index: usize| if index < layout.key.len() { 1 } else { LEAST_ROWS.max(pairs.0.len() / 2 + 1) };
+    let unlike = columns.clone().filter(|&index| pairs.count_differing(index) >= least(index));
+    Ok(Measurement {
+        rows_sampled: sampled.len(),
+        local_rows: survey.local_rows,
+        remote_rows,
+        parts: parts.collect(),
+        unlike: unlike.map(|index| pairs.unlike(index)).collect(),
+        other_keys: (layout.is_keyed() && !twins.by_name)
+            .then(|| columns.skip(layout.key.len()).filter(|&index| pairs.identifies(index)).collect()),
+    })
+}
+
+/// Drops rows evenly, as they come in the table's order.
+fn thin(sampled: &mut Vec<Row<'_>>) {
+    let bytes: usize = sampled.iter().flat_map(Row::vectors).map(|vector| vector.canonical().len()).sum();
+    let (all, mut index) = (sampled.len(), 0);
+    let kept = (all * SAMPLE_BYTES / bytes.max(1)).max(*SAMPLE.start());
+    sampled.retain(|_| {
+        index += 1;
+        index * kept % all < kept
+    });
 }
 
 fn read_sample<'a>(reply: &'a [u8], settings: &Settings) -> Result<(u64, Vec<Row<'a>>)> {
@@ -174,32 +181,32 @@ fn read_sample<'a>(reply: &'a [u8], settings: &Settings) -> Result<(u64, Vec<Row
     Ok((total, rows))
 }
 
-fn conclude(found: &[Surroundings], metric: Metric, is_wide: bool) -> Measurement {
-    let in_bits = metric == Metric::Hamming;
-    let length =
-        |distance: f64| if in_bits || distance.is_infinite() { distance } else { metric.to_embedded(distance) };
-    let distance =
-        |length: Option<f64>| length.map(|length| if in_bits { length } else { metric.from_embedded(length) });
-    let sighting = |row: &Surroundings| Sighting {
-        is_named: row.namesakes == 1,
-        twin: length(row.twin.0),
-        other: length(row.nearest[usize::from(row.nearest[0] == row.twin)].0),
-        stranger: if row.stranger == row.twin.0 { f64::INFINITY } else { length(row.stranger) },
-    };
-    let split = drift::split(&found.iter().map(sighting).collect::<Vec<_>>(), in_bits);
-    let suggestion = suggestion::suggest(&split, in_bits, is_wide);
-    Measurement {
+fn conclude(part: &SurveyedPart, sightings: &[Sighting], parts: usize, is_wide: bool) -> Spread {
+    let distance = |length: Option<f64>| length.map(|length| part.distance(length));
+    let mut split = drift::split(sightings, part.in_bits());
+    let (nearest_p1, nearest_median) = (split.nearest.quantile(0.01), split.nearest.quantile(0.5));
+    if parts > 1 && part.dimensions <= CROWDED {
+        // The other parts tell rows apart. This one need only tell its own value from an arbitrary row's.
+        let among_strangers = |row: &Sighting| match row.is_named && row.stranger.is_finite() {
+            true => Sighting { other: row.stranger, ..*row },
+            false => *row,
+        };
+        split = drift::split(&sightings.iter().map(among_strangers).collect::<Vec<_>>(), part.in_bits());
+        let beyond_drift = drift::GAP * split.drifts.quantile(1.0).unwrap_or(0.0);
+        split.nearest.0.retain(|&length| length > beyond_drift);
+    }
+    let suggestion = suggestion::suggest(&split, part.in_bits(), is_wide, parts);
+    Spread {
         twins: split.drifts.len(),
         changed: split.changes.len(),
         drift_median: distance(split.drifts.quantile(0.5)),
         drift_p99: distance(split.drifts.quantile(0.99)),
         drift_max: distance(split.drifts.quantile(1.0)),
-        nearest_p1: distance(split.nearest.quantile(0.01)),
-        nearest_median: distance(split.nearest.quantile(0.5)),
+        nearest_p1: distance(nearest_p1),
+        nearest_median: distance(nearest_median),
         suggested_tolerance: distance(suggestion.as_ref().map(|suggestion| suggestion.tolerance)),
         overlap: distance(suggestion.as_ref().and_then(|suggestion| suggestion.hides)),
         strict_tolerance: distance(suggestion.and_then(|suggestion| suggestion.strict)),
         far_nearer: split.far_nearer,
-        ..Measurement::default()
     }
 }

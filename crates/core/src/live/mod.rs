@@ -20,7 +20,7 @@ mod tree;
 
 use serde::{Deserialize, Serialize};
 
-pub use measure::{Measurement, measure};
+pub use measure::{Census, Measurement, Spread, Unlike, Widespread, measure};
 pub use peer::Peer;
 use session::Session;
 pub use stretch::Stretch;

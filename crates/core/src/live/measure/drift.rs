@@ -16,7 +16,7 @@ const LEAST_PLAIN: f64 = 0.02;
 
 /// A distance this many times the one before it is a change. In the drift of real embeddings and coordinates, the
 /// largest of 1,000 is well within that of the next.
-const GAP: f64 = 2.0;
+pub const GAP: f64 = 2.0;
 
 /// Without a gap, drift ends at this many times its upper quartile.
 const TAIL: f64 = 30.0;
@@ -28,6 +28,8 @@ const NEGLIGIBLE: f64 = 1e-4;
 const OTHER_KIND: f64 = 100.0;
 
 pub struct Split {
+    /// For each row, whether it only drifted.
+    pub drifted: Vec<bool>,
     pub drifts: Distances,
     /// From each other row to what would be its twin.
     pub changes: Distances,
@@ -71,6 +73,7 @@ pub fn split(sightings: &[Sighting], in_bits: bool) -> Split {
         .map(|median| drifts.iter().filter(|drift| drift * OTHER_KIND < median).count())
         .filter(|count| count * 10 >= drifts.len());
     Split {
+        drifted: sightings.iter().map(drifted).collect(),
         changes: twins(&|row| !drifted(row)),
         nearest: Distances::of(nearest.filter(|&distance| distance > 0.0)),
         drifts,

@@ -25,16 +25,18 @@ pub struct Suggestion {
 }
 
 /// `is_wide` says that fetching a row costs much more than its checksum.
-pub fn suggest(split: &Split, in_bits: bool, is_wide: bool) -> Option<Suggestion> {
+pub fn suggest(split: &Split, in_bits: bool, is_wide: bool, parts: usize) -> Option<Suggestion> {
     let (p99, largest) = (split.drifts.quantile(0.99)?, split.drifts.quantile(1.0)?);
     let Some(ceiling) =
         [split.nearest.quantile(0.01), split.changes.quantile(0.0)].into_iter().flatten().reduce(f64::min)
     else {
         return Some(Suggestion { tolerance: 100.0 * largest, hides: None, strict: None });
     };
-    // Checksums see the square root of a count of bits.
-    let needed =
-        |(share, times): (f64, f64)| Some(split.drifts.quantile(share)? * if in_bits { times * times } else { times });
+    // Checksums see the square root of a count of bits, and the squares of all parts add up in them.
+    let needed = |(share, times): (f64, f64)| {
+        let times = times * (parts as f64).sqrt();
+        Some(split.drifts.quantile(share)? * if in_bits { times * times } else { times })
+    };
     let cheap = CHEAP.into_iter().filter_map(needed).fold(0.0, f64::max);
     let is_worth_it = is_wide && split.nearest.quantile(0.5).is_none_or(|spacing| cheap <= MOST_OF_SPACING * spacing);
 

@@ -1,0 +1,144 @@
+//! Says which argument would get a repair past a constraint or a trigger that refuses it.
+
+use super::clashes::Clash;
+use super::writer::{FOREIGN_KEY_VIOLATION, Writer};
+use crate::pg::error::{Thrown, warning};
+use crate::table::Handling;
+use crate::table::given::{list, the_columns};
+
+const GENERATED_ALWAYS: &str = "428C9";
+const NOT_NULL_VIOLATION: &str = "23502";
+const CHECK_VIOLATION: &str = "23514";
+
+/// The classes that a trigger raises when it refuses a row: a triggered action, data, integrity, and PL/pgSQL's own.
+const REFUSALS: [&str; 4] = ["09", "22", "23", "P0"];
+
+impl Writer<'_> {
+    /// Warns of what a dry run will not meet, or of what a real one will meet only when its transaction commits.
+    pub(super) fn warn_of_refusals(&self, dry_run: bool) {
+        let mut clashes = self.clashes(|rule| dry_run || rule.deferred);
+        clashes.retain(|clash| clash.is_broken == Some(true));
+        if !clashes.is_empty() {
+            let rules: Vec<_> = clashes.iter().map(|clash| clash.rule.name.as_str()).collect();
+            let (table, columns) = (self.name(), the_columns(&self.names(&clashes)));
+            let fails = if dry_run { "would fail" } else { "will fail at commit, as things stand" };
+            warning(
+                &format!("the repair of {table} {fails}: the remote values of {columns} break {}", rules.join(", ")),
+                &self.hint_at_local(&clashes),
+            );
+        }
+        if let Some(hint) = dry_run.then(|| self.hint_at_default()).flatten() {
+            warning(
+                &format!("the repair of {} would fail: an insert leaves NULL where none may be", self.name()),
+                &hint,
+            );
+        }
+    }
+
+    pub(super) fn explain(&self, thrown: Thrown, is_live: bool) -> Thrown {
+        let state = thrown.sqlstate();
+        let hint = match state.as_str() {
+            GENERATED_ALWAYS => self.hint_at_identity(),
+            NOT_NULL_VIOLATION => self.hint_at_default(),
+            FOREIGN_KEY_VIOLATION => self.hint_at_clash(true),
+            CHECK_VIOLATION if is_live => self.hint_at_copy(),
+            state if is_live && self.stage.opaque && REFUSALS.contains(&&state[..2]) => self.hint_at_copy(),
+            _ => None,
+        };
+        match hint {
+            Some(hint) => thrown.or_hint(&hint),
+            None => thrown,
+        }
+    }
+
+    /// For a repair that a foreign key has refused, or else a unique index. Rules that cannot be tested are suspected
+    /// only if no other is broken.
+    pub(super) fn hint_at_clash(&self, refers: bool) -> Option<String> {
+        let mut clashes = self.clashes(|_| true);
+        let is_known = clashes.iter().any(|clash| clash.is_broken == Some(true));
+        clashes.retain(|clash| clash.is_broken == is_known.then_some(true));
+        clashes.iter().any(|clash| clash.rule.refers == refers).then(|| self.hint_at_local(&clashes))
+    }
+
+    fn names(&self, clashes: &[Clash]) -> Vec<&String> {
+        let clashing = self.copied().filter(|at| clashes.iter().any(|clash| clash.copied.contains(at)));
+        clashing.map(|at| &self.columns[at].name).collect()
+    }
+
+    fn hint_at_local(&self, clashes: &[Clash]) -> String {
+        let names = self.names(clashes);
+        let mut hint = format!(
+            "A repair copies {} from the remote row. If each side has values of its own, pass {}, and an insert takes \
+             the default.",
+            the_columns(&names),
+            self.scanner.description.ignores.with(&names, Handling::Local).argument()
+        );
+        let bare = self.copied().filter(|&at| !self.stage.facts[at].defaulted).map(|at| &self.columns[at].name);
+        let bare: Vec<_> = bare.filter(|name| names.contains(name)).collect();
+        if !bare.is_empty() {
+            hint += &format!(" Set one first for {}, which would else be NULL.", the_columns(&bare));
+        }
+        for parent in clashes.iter().filter_map(|clash| clash.rule.parent.as_ref()) {
+            hint += &format!(" If {parent} merely lacks rows, repair it first.");
+        }
+        hint
+    }
+
+    /// For inserts that leave out a `LOCAL` column which must have a value and has no default.
+    fn hint_at_default(&self) -> Option<String> {
+        let description = self.scanner.description;
+        let columns = description.relation.columns.iter().filter(|column| column.not_null).map(|column| &column.name);
+        let mut bare: Vec<_> =
+            columns.filter(|name| description.ignores.handling(name) == Some(Handling::Local)).collect();
+        // A trigger may give it its value.
+        if bare.is_empty() || self.insert().is_none() || description.relation.has_triggers {
+            return None;
+        }
+        let ties = description.relation.ties();
+        bare.retain(|name| ties.get(*name).is_some_and(|ties| !ties.defaulted));
+        (!bare.is_empty()).then(|| {
+            format!(
+                "LOCAL leaves {} to a default, and there is none. Set one, or copy the remote value with {}.",
+                the_columns(&bare),
+                description.ignores.with(&bare, Handling::Usual).argument()
+            )
+        })
+    }
+
+    /// For updates that leave some ignored column, or some part that is within its tolerance, as it is.
+    fn hint_at_copy(&self) -> Option<String> {
+        let (description, facts) = (self.scanner.description, &self.stage.facts);
+        let is_left =
+            |at: usize| !facts[at].generated && self.stage.groups.keys().any(|written| !written.contains(&at));
+        let ignored = self.copied().filter(|&at| is_left(at) && !facts[at].indexed && !self.columns[at].serial);
+        let ignored: Vec<_> = ignored.map(|at| &self.columns[at].name).collect();
+        let mut has_parts = false;
+        let clauses = description.clauses.amended(|_, clause| {
+            let at = self.columns.iter().position(|column| column.name == clause.columns[0]);
+            if at.is_some_and(is_left) {
+                (clause.copy, has_parts) = (true, true);
+            }
+        });
+        let ignores = (!ignored.is_empty()).then(|| description.ignores.with(ignored, Handling::Copy).argument());
+        let arguments: Vec<_> = has_parts.then(|| clauses.argument()).into_iter().chain(ignores).collect();
+        (!arguments.is_empty()).then(|| {
+            format!(
+                "An update writes only what differs. If more must change with it, mark that COPY, as in {}.",
+                arguments.join(", ")
+            )
+        })
+    }
+
+    fn hint_at_identity(&self) -> Option<String> {
+        let is_updated = |at: &usize| self.stage.groups.keys().any(|written| written.contains(at));
+        let fixed = (0..self.columns.len()).filter(|at| self.stage.facts[*at].always_identity && is_updated(at));
+        let names: Vec<_> = fixed.map(|at| &self.columns[at].name).collect();
+        (!names.is_empty()).then(|| {
+            format!(
+                "No update can write {}. Leave it out with {}, or alter it with SET GENERATED BY DEFAULT.",
+                list(&names),
+                self.scanner.description.ignores.with(&names, Handling::Usual).argument()
+            )
+        })
+    }
+}

@@ -1,0 +1,104 @@
+//! What to do about columns that differ in most rows.
+
+use std::collections::BTreeMap;
+
+use pgrx::pg_sys::{self, Oid};
+use recon_core::live::Unlike;
+use serde::Deserialize;
+
+use super::given::{Ignores, the_columns};
+use super::lists::Handling;
+use super::{Attribute, Description, Relation};
+use crate::pg::datum::Value;
+use crate::pg::spi::lookup;
+use crate::types::Type;
+
+/// What constrains a column's values.
+#[derive(Deserialize)]
+pub struct Ties {
+    pub unique: bool,
+    /// Whether it is in a foreign key.
+    refers: bool,
+    /// Whether a check holds it against other columns.
+    checked: bool,
+    pub defaulted: bool,
+}
+
+impl Relation {
+    pub fn ties(&self) -> BTreeMap<String, Ties> {
+        lookup(include_str!("ties.sql"), &[Value::of(Oid::from(self.oid))]).unwrap_or_default()
+    }
+}
+
+pub struct Advice<'a> {
+    description: &'a Description,
+    pub columns: Vec<&'a str>,
+    /// The user's, and all of the columns.
+    pub ignores: Ignores,
+    /// Those that would better be parts.
+    pub drifting: Vec<&'a str>,
+    /// Those that refer to rows of another table, where neither the remote value nor a default would do.
+    stranded: Vec<&'a str>,
+}
+
+impl<'a> Advice<'a> {
+    pub fn new(description: &'a Description, unlike: impl IntoIterator<Item = Unlike>) -> Advice<'a> {
+        let (ties, attributes) = (description.relation.ties(), description.attributes().collect::<Vec<_>>());
+        let mut unlike: Vec<_> = unlike.into_iter().map(|column| (attributes[column.index], column.drifts)).collect();
+        unlike.sort_by_key(|(column, _)| column.number);
+        let ignores = description.ignores.clone();
+        let mut advice = Advice { description, columns: vec![], ignores, drifting: vec![], stranded: vec![] };
+        for (column, drifts) in unlike {
+            let Some(ties) = ties.get(&column.name) else { continue };
+            let (of, is_keyed) = (column.base_type(), description.layout().is_keyed());
+            let is_vector = of.is_default_vector() || (of.is_likely_vector() && of.element().is_some());
+            advice.columns.push(&column.name);
+            advice.drifting.extend((drifts || (is_vector && !is_bits(&of))).then_some(column.name.as_str()));
+            advice.stranded.extend((ties.refers && !ties.defaulted).then_some(column.name.as_str()));
+            let handling = handling(column, ties, is_keyed && (is_vector || ties.checked));
+            advice.ignores = advice.ignores.with([&column.name], handling);
+        }
+        advice
+    }
+
+    /// `the column "a" differs`.
+    pub fn subject(&self) -> String {
+        format!("{} {}", the_columns(&self.columns), if self.columns.len() == 1 { "differs" } else { "differ" })
+    }
+
+    pub fn hint(&self) -> String {
+        let (ignores, mut sentences) = (self.ignores.without(&self.drifting), Vec::new());
+        if !self.drifting.is_empty() {
+            sentences.push(format!(
+                "To compare {} by distance, pass {}. recon.measure() suggests a tolerance for each part.",
+                the_columns(&self.drifting),
+                self.description.clauses.with(&self.drifting).argument()
+            ));
+        }
+        if self.drifting.len() < self.columns.len() {
+            sentences.push(format!("If each side has values of its own, pass {}.", ignores.argument()));
+        }
+        if !self.stranded.is_empty() {
+            sentences.push(format!(
+                "An insert then copies the remote value of {}, which a foreign key may refuse: bring over the rows \
+                 that it refers to first, or give it a default and mark it LOCAL.",
+                the_columns(&self.stranded)
+            ));
+        }
+        sentences.join(" ")
+    }
+}
+
+/// `follows` is whether the column would be wrong if a repair changed the rest of its row and left it.
+fn handling(column: &Attribute, ties: &Ties, follows: bool) -> Handling {
+    match column.sources.is_empty() {
+        true if column.serial || (ties.defaulted && (ties.unique || ties.refers)) => Handling::Local,
+        true if follows => Handling::Copy,
+        _ => Handling::Usual,
+    }
+}
+
+/// Bits beside a vector are most often made from it.
+fn is_bits(of: &Type) -> bool {
+    [pg_sys::BITOID, pg_sys::VARBITOID].contains(&of.oid)
+}
