@@ -167,3 +167,12 @@ def test_a_second_vector_takes_its_zeros_by_value(
     (changed,) = method.diff(pair, vector="score WITHIN 0.01")
     assert (changed["key"], changed["columns"]) == ({"id": 1}, ["value"])
     assert "-1" in str(changed["data"]["value"])
+
+
+@pytest.mark.parametrize("ignore", [None, "second"])
+def test_a_second_array_may_be_longer_than_a_part(pair: Pair, ignore: str | None) -> None:
+    pair.run("CREATE TABLE items (id int PRIMARY KEY, v real[], second real[])")
+    pair.remote.run("INSERT INTO items VALUES (1, '{1}', array_fill(1.5, '{300000}'))")
+    assert ids(LIVE.diff(pair, vector="v", ignore=ignore), "missing") == [1]
+    LIVE.repair(pair, vector="v", ignore=ignore)
+    assert pair.local.contents() == pair.remote.contents()

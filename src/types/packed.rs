@@ -2,14 +2,13 @@
 
 use pgrx::pg_sys::{self, Datum};
 use recon_core::canonical::BINARY;
-use recon_core::vector::Coords;
 
 use super::array::plain_list;
+use super::frame::Frame;
 use super::numbers::Number;
 use super::storage::{Kind, Storage};
 use super::{Printer, Type};
 use crate::pg::datum::{self, Value};
-use crate::pg::error::OrRaise;
 
 /// Where the binary form of an array has its elements' type, whose OID differs from one database to another.
 const ELEMENT_TYPE: std::ops::Range<usize> = 8..12;
@@ -60,20 +59,21 @@ impl Packer {
 
     /// The value of bytes from anywhere, after their mark.
     pub fn unpack(&self, of: &Type, bytes: &[u8]) -> Value {
-        let coords = match self {
-            Packer::Floats(Number::Float4) => {
-                Coords::F32(bytes.as_chunks().0.iter().map(|&x| f32::from_le_bytes(x)).collect())
+        let (number, numbers): (_, Vec<f64>) = match *self {
+            Packer::Floats(number @ Number::Float4) => {
+                (number, bytes.as_chunks().0.iter().map(|&x| f32::from_le_bytes(x).into()).collect())
             }
-            Packer::Floats(_) => Coords::F64(bytes.as_chunks().0.iter().map(|&x| f64::from_le_bytes(x)).collect()),
+            Packer::Floats(number) => (number, bytes.as_chunks().0.iter().map(|&x| f64::from_le_bytes(x)).collect()),
             Packer::Sent { is_array, .. } => {
                 let mut bytes = bytes.to_vec();
-                if let Some(oid) = bytes.get_mut(ELEMENT_TYPE).filter(|_| *is_array) {
+                if let Some(oid) = bytes.get_mut(ELEMENT_TYPE).filter(|_| is_array) {
                     // SAFETY: a catalog lookup.
                     oid.copy_from_slice(&unsafe { pg_sys::get_element_type(of.oid) }.to_u32().to_be_bytes());
                 }
                 return of.receive(&bytes);
             }
         };
-        Storage::new(vec![of.clone()], None).and_then(|storage| storage.values(&coords.into())).or_raise()[0]
+        // The limit on the length of a part does not apply.
+        Storage { kind: Kind::Array(number), types: vec![of.clone()] }.array(number, &numbers, &Frame::default())
     }
 }

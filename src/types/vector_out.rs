@@ -92,7 +92,7 @@ impl Storage {
         columns.collect()
     }
 
-    fn array(&self, number: Number, numbers: &[f64], frame: &Frame) -> Value {
+    pub(super) fn array(&self, number: Number, numbers: &[f64], frame: &Frame) -> Value {
         let of = &self.types[0];
         // SAFETY: a catalog lookup.
         let element = unsafe { pg_sys::get_element_type(of.oid) };
