@@ -40,6 +40,10 @@ fn sketch(call: Call) -> Result<Sketch> {
         shape = model.shape;
         Omissions::take(&mut shape);
         arguments.metric = arguments.metric.or(shape.metric);
+        if !bound {
+            let plain = arguments.more.iter_mut().filter(|clause| clause.within.is_none());
+            plain.for_each(|clause| clause.metric = clause.metric.or(shape.metric));
+        }
     }
     if bound {
         let key: Vec<_> = shape.layout().key.iter().map(|column| column.name.clone()).collect();
@@ -53,7 +57,7 @@ fn sketch(call: Call) -> Result<Sketch> {
         )?;
         agree("filter", arguments.filter.as_deref().map(|filter| Some(filter.trim())), shape.filter().map(str::trim))?;
         for (clause, part) in arguments.more.iter().zip(&shape.layout().more) {
-            agree("tolerance", clause.within.map(Tolerance::get), part.space.tolerance.get())?;
+            agree("tolerance", clause.within.or(arguments.tolerance).map(Tolerance::get), part.space.tolerance.get())?;
             agree("metric", clause.metric.map(Metric::name), part.space.metric.name())?;
         }
         if arguments.has_within() && shape.format == Format::One {

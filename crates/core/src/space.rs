@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::metric::{Metric, Tolerance, normalise, on_sphere};
 use crate::sparse::Sparse;
-use crate::vector::{Coords, MAX_DIMENSIONS, Vector};
+use crate::vector::{Coords, MAX_BITS, MAX_DIMENSIONS, Vector};
 
 /// A sparse vector of so few dimensions is placed as a dense one, and so gets the grids that suit those.
 const FEW_DIMENSIONS: usize = crate::lsh::ONE_SIDED_DIMENSIONS;
@@ -103,11 +103,14 @@ pub struct Embedder {
     narrowed: Vec<f32>,
     /// Sparse vectors of up to this many dimensions are placed as dense ones.
     spreads: usize,
+    /// Whether a few coordinates may dwarf the rest, so that their sum bounds a point and not their number.
+    is_uneven: bool,
 }
 
 impl Embedder {
     pub fn new(space: Space) -> Embedder {
-        Embedder { space, radius: space.radius(), buffer: Vec::new(), narrowed: Vec::new(), spreads: FEW_DIMENSIONS }
+        let (buffer, narrowed) = (Vec::new(), Vec::new());
+        Embedder { space, radius: space.radius(), buffer, narrowed, spreads: FEW_DIMENSIONS, is_uneven: false }
     }
 
     /// One that gives no sparse position to a vector of up to [`MAX_DIMENSIONS`].
@@ -115,8 +118,17 @@ impl Embedder {
         Embedder { spreads: MAX_DIMENSIONS, ..Embedder::new(space) }
     }
 
+    /// One for vectors that are several parts end to end, where a time or a price may stand beside an embedding.
+    pub fn uneven(space: Space) -> Embedder {
+        Embedder { is_uneven: true, spreads: MAX_BITS, ..Embedder::new(space) }
+    }
+
     #[inline]
     fn largest(&self, coords: &Coords<'_>) -> f64 {
+        if let (true, Coords::F64(xs)) = (self.is_uneven, coords) {
+            let terms = xs.iter().map(|x| x.abs()).sum::<f64>() / crate::simd::largest_f64(xs);
+            return RANGE * self.radius / terms.max(4.0);
+        }
         // Twins need not have as many non-zero elements, so a sparse vector counts the most that it usually can.
         let terms = if matches!(coords, Coords::Sparse(_)) { coords.len().min(MAX_DIMENSIONS) } else { coords.len() };
         RANGE * self.radius / terms.max(4) as f64

@@ -9,8 +9,11 @@ use super::zeros::restore_zeros_of;
 use super::{Format, Layer, Local, Shape, Sketch};
 use crate::Result;
 use crate::difference::Difference;
+use crate::metric::Metric;
 use crate::riblt::check_growth;
 use crate::row::{Layout, Row};
+use crate::simd;
+use crate::space::Space;
 use crate::vector::Coords;
 
 pub struct Decoded {
@@ -32,11 +35,24 @@ pub struct Stored {
 
 impl Stored {
     /// Rounds coordinates if it holds integers, and says whether it does.
-    pub(super) fn round(&self, coords: &mut Coords<'static>) -> bool {
-        let rounded =
-            |(least, greatest)| coords.numbers().iter().map(|x| x.round().clamp(least, greatest) + 0.0).collect();
-        self.integers.map(rounded).map(|rounded| *coords = Coords::F64(rounded)).is_some()
+    pub(super) fn round(&self, coords: &mut Coords<'static>, space: Space) -> bool {
+        let Some((least, greatest)) = self.integers else { return false };
+        let numbers = coords.numbers();
+        let scale = if space.metric == Metric::Cosine { scale_for_rounding(&numbers, space, greatest) } else { 1.0 };
+        *coords = Coords::F64(numbers.iter().map(|x| (x * scale).round().clamp(least, greatest) + 0.0).collect());
+        true
     }
+}
+
+/// A vector whose length is not known has unit length, and rounding would leave nothing of its direction. This
+/// lengthens it until rounding turns it by an eighth of the radius at most, or a coordinate reaches `greatest`.
+fn scale_for_rounding(numbers: &[f64], space: Space, greatest: f64) -> f64 {
+    let (room, rounded) = (space.radius() / 8.0, numbers.iter().map(|x| x.round()).collect::<Vec<_>>());
+    let is_unit = (simd::dot(numbers, numbers) - 1.0).abs() < 1e-9;
+    if !is_unit || simd::squared_distance(numbers, &rounded).sqrt() <= room {
+        return 1.0;
+    }
+    ((numbers.len() as f64).sqrt() / 2.0 / room).min(greatest / simd::largest_f64(numbers))
 }
 
 /// What only the host knows of its vectors.

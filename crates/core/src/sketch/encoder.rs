@@ -49,7 +49,7 @@ impl Encoder {
     pub fn new(plan: Plan) -> Encoder {
         Encoder {
             plan,
-            embedder: Embedder::dense(plan.space),
+            embedder: plan.embedder(),
             cells: Cells::new(plan.space, plan.miss, plan.seed),
             sealed: Vec::new(),
             sealed_hash: 0,

@@ -93,7 +93,7 @@ impl Folding {
         }
         let coords = if numbers.is_empty() { Coords::Null } else { Coords::F64(numbers.into()) };
         // A vector that is too large to place travels exactly, and so then do the parts that scaling has rounded.
-        let is_outsized = Embedder::new(Folding::space(false)).is_outsized(&coords);
+        let is_outsized = Embedder::uneven(Folding::space(false)).is_outsized(&coords);
         let (mut record, mut field) = (row.record.to_vec(), Vec::new());
         for (spelling, vector) in spellings.into_iter().zip(row.vectors()) {
             put_bytes(&mut field, &spelling.or_else(|| is_outsized.then(|| written(vector))).unwrap_or_default());

@@ -59,20 +59,23 @@ fn shadow(coords: &Coords<'_>, metric: Metric) -> Shadow {
     let mut shadow = Shadow::default();
     // Bit strings lie too close in any projection for it to be of use.
     let Some(magnitude) = metric.magnitude(coords).filter(|_| metric != Metric::Hamming) else { return shadow };
-    let mut xs = coords.numbers().into_owned();
+    // A sparse vector may have a billion dimensions, and its zeros add nothing.
+    let (places, mut xs) = match coords {
+        Coords::Sparse(sparse) if metric != Metric::Sphere => (Some(&sparse.indexes), sparse.values.to_vec()),
+        _ => (None, coords.numbers().into_owned()),
+    };
     match metric {
         Metric::Cosine => _ = crate::metric::normalise(&mut xs, magnitude),
         Metric::Sphere => xs = crate::metric::on_sphere(xs[0], xs[1]).to_vec(),
         _ => {}
     }
-    let weight = (xs.len() as f64).sqrt().recip();
-    for (index, xs) in xs.chunks(16).enumerate() {
-        let mut signs = derive(0, index as u64);
-        for x in xs.iter().map(|x| x.clamp(-1e300, 1e300) * weight) {
-            for sum in &mut shadow {
-                *sum += f64::from_bits(x.to_bits() ^ signs << 63);
-                signs >>= 1;
-            }
+    let weight = (xs.len().max(coords.len()) as f64).sqrt().recip();
+    for (index, x) in xs.iter().map(|x| x.clamp(-1e300, 1e300) * weight).enumerate() {
+        let place = places.map_or(index as u64, |places| places[index].into());
+        let mut signs = derive(0, place / 16) >> (4 * (place % 16));
+        for sum in &mut shadow {
+            *sum += f64::from_bits(x.to_bits() ^ signs << 63);
+            signs >>= 1;
         }
     }
     shadow

@@ -128,7 +128,8 @@ impl Judge<'_> {
         let mut accuracies = Vec::new();
         for (index, (vector, &space)) in row.vectors_mut().zip(&self.folding.spaces).enumerate() {
             let is_rounded = space.metric == Metric::Hamming
-                || (placed[index] && self.stored.get(index).is_some_and(|stored| stored.round(&mut vector.coords)));
+                || (placed[index]
+                    && self.stored.get(index).is_some_and(|stored| stored.round(&mut vector.coords, space)));
             let bound = accuracy.bound + accuracy.spread;
             accuracies.push(match () {
                 _ if !placed[index] => Accuracy::default(),

@@ -11,7 +11,7 @@ use crate::iblt::Iblt;
 use crate::metric::{Metric, Tolerance};
 use crate::part::Part;
 use crate::row::Layout;
-use crate::space::Space;
+use crate::space::{Embedder, Space};
 use crate::{Error, Result};
 
 const DEFAULT_CAPACITY: i64 = 100;
@@ -289,6 +289,10 @@ fn check_ranges(capacity: i64, levels: i64) -> Result<()> {
 }
 
 impl Plan {
+    pub(super) fn embedder(&self) -> Embedder {
+        if self.folds.is_some() { Embedder::uneven(self.space) } else { Embedder::dense(self.space) }
+    }
+
     pub fn name_cells(&self) -> usize {
         Iblt::cells_for(self.room)
     }

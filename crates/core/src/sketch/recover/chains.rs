@@ -18,7 +18,6 @@ use crate::row::Row;
 use crate::sketch::index::{Group, Index, group};
 use crate::sketch::pairing::Pair;
 use crate::sketch::ruler::Ruler;
-use crate::space::Embedder;
 
 /// Each step along the chains is a look at the table, which is a scan if its rows have no addresses.
 const MOST_STEPS: usize = 64;
@@ -144,7 +143,7 @@ impl Recovery<'_, '_, '_> {
     ) {
         let crowd = crowd.unwrap_or_else(|| {
             let mut centre = mates[0].row.clone();
-            let is_exact = Embedder::new(self.plan.space).place(&centre.vector.coords).is_none();
+            let is_exact = self.plan.embedder().place(&centre.vector.coords).is_none();
             let spread = if is_exact { 0.0 } else { self.slack(id, &mates, is_unknown, fit) };
             self.context.complete(&mut centre);
             scene.crowds.push(Crowd { id, centre, accuracy: Accuracy { spread, ..Accuracy::default() }, spare: 0 });

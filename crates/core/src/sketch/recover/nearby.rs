@@ -9,7 +9,6 @@ use crate::row::Row;
 use crate::sketch::index::Index;
 use crate::sketch::region::{Search, marked};
 use crate::sketch::ruler::Ruler;
-use crate::space::Embedder;
 
 /// Rows are fetched, and kept, up to about this many numbers at a time: 64 MB.
 const MOST_NUMBERS: usize = 8 << 20;
@@ -48,7 +47,7 @@ impl Recovery<'_, '_, '_> {
         let (mut search, mut everywhere) = (Search::default(), balls.len() > MOST_BALLS);
         for ball in balls {
             interrupt::check();
-            everywhere |= Embedder::new(ruler.0).is_outsized(&ball.centre.vector.coords)
+            everywhere |= self.plan.embedder().is_outsized(&ball.centre.vector.coords)
                 || ruler.0.metric.to_embedded(ball.reach) > MOST_RADII * ruler.0.radius();
             if !everywhere {
                 self.encoder.name(&ball.centre);

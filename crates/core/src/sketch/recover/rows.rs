@@ -133,7 +133,7 @@ impl Recovery<'_, '_, '_> {
             row.more = vec![Coords::F64(lengths.into()).into()];
         }
         row.vector = Vector { frame: row.vector.frame, ..coords.into() };
-        Stored { integers: self.context.integers, sparse: false }.round(&mut row.vector.coords);
+        Stored { integers: self.context.integers, sparse: false }.round(&mut row.vector.coords, self.plan.space);
         let accuracy = self.accuracy(index, dimensions, rows, fit);
         Estimate { found: Found { row, address: 0 }, accuracy, cell: self.unknowns[index].id }
     }
