@@ -176,3 +176,19 @@ def test_a_second_array_may_be_longer_than_a_part(pair: Pair, ignore: str | None
     assert ids(LIVE.diff(pair, vector="v", ignore=ignore), "missing") == [1]
     LIVE.repair(pair, vector="v", ignore=ignore)
     assert pair.local.contents() == pair.remote.contents()
+
+
+@only(18)
+@pytest.mark.parametrize(
+    ("kind", "element"), [("real[]", "2.5"), ("float8[]", "0.1"), ("vector[]", "[2]")]
+)
+@pytest.mark.parametrize("vector", ["score WITHIN 0.01", "value WITHIN 0.01", "value WITHIN 0"])
+def test_an_array_that_once_held_a_null_equals_one_that_never_did(
+    method: Method, pair: Pair, kind: str, element: str, vector: str
+) -> None:
+    whole, holed = f'{{"{element}","{element}"}}', f'{{"{element}",NULL}}'
+    load(pair, (kind, kind), [(whole, holed), (whole, holed)])
+    pair.run("ALTER TABLE items ADD score float8 DEFAULT 1")
+    pair.remote.run(f"UPDATE items SET value[2] = '{element}' WHERE id = 0")
+    reconcile(method, pair, Counts(changed=1), vector=vector)
+    assert pair.local.contents() == pair.remote.contents()

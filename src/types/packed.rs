@@ -1,9 +1,10 @@
 //! Vectors that are compared exactly, or only copied, as fields in binary. Their text is two to three times as long.
 
+use pgrx::FromDatum;
 use pgrx::pg_sys::{self, Datum};
 use recon_core::canonical::BINARY;
 
-use super::array::plain_list;
+use super::array::{Elements, plain_list};
 use super::frame::Frame;
 use super::numbers::Number;
 use super::storage::{Kind, Storage};
@@ -12,6 +13,9 @@ use crate::pg::datum::{self, Value};
 
 /// Where the binary form of an array has its elements' type, whose OID differs from one database to another.
 const ELEMENT_TYPE: std::ops::Range<usize> = 8..12;
+
+/// Where it says whether it is stored with a bitmap of NULLs, which an array keeps once it has held one.
+const NULL_FLAG: std::ops::Range<usize> = 4..8;
 
 pub enum Packer {
     /// A list of floats is its numbers, little-endian. Any other array of them stays text.
@@ -41,7 +45,12 @@ impl Packer {
         match self {
             Packer::Floats(number) => {
                 // SAFETY: by the caller's promise.
-                field.extend_from_slice(plain_list(unsafe { datum::bytes(value) })?.0);
+                unsafe {
+                    match plain_list(datum::bytes(value)) {
+                        Some((elements, _)) => field.extend_from_slice(elements),
+                        None => put_list(*number, Elements::of(value), &mut field)?,
+                    }
+                }
                 if cfg!(target_endian = "big") {
                     field[1..].chunks_mut(if *number == Number::Float4 { 4 } else { 8 }).for_each(<[u8]>::reverse);
                 }
@@ -50,7 +59,7 @@ impl Packer {
                 // SAFETY: by the caller's promise.
                 field.extend_from_slice(unsafe { sender.binary(value) });
                 if *is_array {
-                    field[1..][ELEMENT_TYPE].fill(0);
+                    field[1..][NULL_FLAG.start..ELEMENT_TYPE.end].fill(0);
                 }
             }
         }
@@ -76,4 +85,22 @@ impl Packer {
         // The limit on the length of a part does not apply.
         Storage { kind: Kind::Array(number), types: vec![of.clone()] }.array(number, &numbers, &Frame::default())
     }
+}
+
+/// Appends the numbers of an array that is a plain list in all but its bitmap of NULLs.
+///
+/// # Safety
+/// The elements must be floats of that width.
+unsafe fn put_list(number: Number, array: Elements, field: &mut Vec<u8>) -> Option<()> {
+    (array.bounds == [1]).then_some(())?;
+    for element in array.values {
+        // SAFETY: by the caller's promise.
+        unsafe {
+            match number {
+                Number::Float4 => field.extend(f32::from_datum(element?, false)?.to_ne_bytes()),
+                _ => field.extend(f64::from_datum(element?, false)?.to_ne_bytes()),
+            }
+        }
+    }
+    Some(())
 }
