@@ -114,7 +114,7 @@ impl Writer<'_> {
         if store.rows == 0 {
             return Vec::new();
         }
-        let literal = |column: &str| format!("pg_catalog.quote_literal({STAGED}.{column})");
+        let literal = |column: &str| format!("pg_catalog.quote_literal({STAGED}.{column}::pg_catalog.text)");
         let values: Vec<_> = (0..self.columns.len()).map(|index| literal(&staged(index))).collect();
         let row = format!(
             "pg_catalog.json_build_array({STAGED}.{GROUP}, {}, {}, ARRAY[{}]::pg_catalog.text[])",
