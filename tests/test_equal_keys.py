@@ -51,8 +51,9 @@ def test_without_deletes_the_local_row_stays(
     pair.run(setup)
     load(pair, f"k {kind} PRIMARY KEY, n int", f"({ours}, 1)", f"({theirs}, 1)")
     before = pair.local.contents()
-    report = repair(method, pair, deletes=False, filter=predicate)
-    assert (written(report), report["skipped"], pair.local.contents()) == (Counts(), 1, before)
+    for dry_run in True, False:
+        report = repair(method, pair, deletes=False, filter=predicate, dry_run=dry_run)
+        assert (written(report), report["skipped"], pair.local.contents()) == (Counts(), 1, before)
 
 
 @alike

@@ -142,6 +142,12 @@ def test_a_table_replaced_on_a_shard(
     assert len(coordinator.copy.contents()) == ROWS
 
 
+def test_rows_that_collide_with_a_rewritten_shard(coordinator: Coordinator) -> None:
+    coordinator.on_shards(f"DROP EXTENSION {EXTENSION}; ALTER TABLE part ADD PRIMARY KEY (id)")
+    pair = coordinator.as_local
+    while_committing(coordinator.shards[0], CHANGES["rewrite"], lambda: LIVE.repair(pair, **EXACT))
+
+
 @only(18)
 def test_a_table_replaced_on_a_shard_that_sketches(coordinator: Coordinator) -> None:
     pair = coordinator.as_remote

@@ -12,6 +12,7 @@ use crate::table::tree::{cells, query};
 use crate::table::{Description, Outlines};
 
 /// It holds no connection and no lock, and nothing in PostgreSQL's memory.
+#[derive(Default)]
 pub struct Watch(Vec<(Server, Outlines)>);
 
 impl Watch {
@@ -46,7 +47,8 @@ impl Watch {
         }
     }
 
-    fn check(&self) -> Result<()> {
+    /// Fails if a remote table is no longer as it was.
+    pub fn check(&self) -> Result<()> {
         self.0.iter().try_for_each(|(server, before)| {
             let after = server.survey()?.outlines;
             // The snapshot is from some time between the two, so either may be the one that it saw.

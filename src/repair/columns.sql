@@ -4,7 +4,7 @@ WITH RECURSIVE copies(position, rel, name) AS (
     UNION
     SELECT position, inhrelid, name FROM pg_inherits JOIN copies ON inhparent = rel
 ), facts AS (
-    SELECT position, i.covered,
+    SELECT position, i.indexes,
         NOT a.attnotnull AND NOT i.nulls_collide AND NOT (SELECT typnotnull FROM pg_type WHERE oid = a.atttypid) AS nullable,
         EXISTS (SELECT FROM pg_constraint WHERE confrelid = rel AND confupdtype IN ('c', 'n', 'd') AND attnum = ANY (confkey)) AS acts,
         EXISTS (SELECT FROM pg_constraint WHERE confrelid = rel AND confupdtype = 'c' AND attnum = ANY (confkey)) AS followed,
@@ -27,9 +27,15 @@ WITH RECURSIVE copies(position, rel, name) AS (
         ) AS derived
     ) g,
     LATERAL (
-        SELECT count(*) > 0 AS covered, coalesce(bool_or(indnullsnotdistinct), false) AS nulls_collide
+        SELECT coalesce(bool_or(indnullsnotdistinct), false) AS nulls_collide,
+            array_agg(jsonb_build_object('immediate', indimmediate, 'nulls_collide', indnullsnotdistinct, 'equal', ARRAY(
+                SELECT k.attname FROM generate_series(0, indnkeyatts - 1) AS n
+                JOIN pg_attribute k ON k.attrelid = rel AND k.attnum = indkey[n] AND k.attcollation = indcollation[n]
+                JOIN pg_opclass ON pg_opclass.oid = indclass[n]
+                WHERE NOT indisexclusion AND opcdefault AND k.attgenerated = '' ORDER BY k.attname))) AS indexes
         FROM pg_index
-        WHERE indrelid = rel AND (indisunique OR indisexclusion) AND indimmediate
+        WHERE indrelid = rel AND (indisunique OR indisexclusion)
+          AND NOT EXISTS (SELECT FROM pg_constraint WHERE conindid = indexrelid AND contype <> 'f' AND condeferred)
           AND (indkey::int2[] && (g.derived || attnum) OR EXISTS (
               SELECT FROM pg_depend
               WHERE classid = 'pg_class'::regclass AND objid = indexrelid AND refobjid = rel AND refobjsubid = attnum))
@@ -37,11 +43,12 @@ WITH RECURSIVE copies(position, rel, name) AS (
 )
 SELECT json_agg(constraints ORDER BY position) FROM (
     SELECT position, json_build_object(
-        'unique', bool_or(covered),
+        'indexes', coalesce(jsonb_agg(DISTINCT index) FILTER (WHERE index IS NOT NULL), '[]'),
+        'partitions', bool_or(partitions),
         'nullable', bool_and(nullable),
         'acts', bool_or(acts),
         'followed', bool_or(followed),
         'irreversible', bool_or(feeds_reference) OR (bool_or(partitions) AND bool_or(referenced_alone)),
         'named_by_trigger', bool_or(named)) AS constraints
-    FROM facts GROUP BY position
+    FROM facts LEFT JOIN unnest(indexes) AS index ON true GROUP BY position
 ) columns

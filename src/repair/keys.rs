@@ -8,7 +8,24 @@ use super::matching::from;
 use super::writer::Writer;
 use crate::pg::spi::lookup;
 
+/// The usual types of keys whose values are `=` only if they are the same.
+const SPELT_ONE_WAY: [pg_sys::Oid; 8] = [
+    pg_sys::INT2OID,
+    pg_sys::INT4OID,
+    pg_sys::INT8OID,
+    pg_sys::UUIDOID,
+    pg_sys::BYTEAOID,
+    pg_sys::DATEOID,
+    pg_sys::TIMESTAMPOID,
+    pg_sys::TIMESTAMPTZOID,
+];
+
 impl Writer<'_> {
+    /// Whether an index may take two keys that differ for the same, as it does `a` and `A` in `citext`.
+    pub(super) fn keys_may_be_alike(&self) -> bool {
+        self.columns[..self.keys()].iter().any(|column| !SPELT_ONE_WAY.contains(&column.base_type().oid))
+    }
+
     /// Notes the inserts whose key is held by a row that stays. Where the key is `indexed`, so is one that the index
     /// takes for the same.
     pub(super) fn find_taken_keys(&mut self, indexed: bool) {

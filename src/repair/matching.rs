@@ -26,14 +26,25 @@ impl Writer<'_> {
         }
     }
 
-    /// A locked row may have been parked, so only its key is as it was. Outside the filter, other rows may share a key
-    /// that no index keeps unique.
+    pub(super) fn finds_deleted_row(&self) -> String {
+        match self.condemned {
+            Some(_) => self.finds_by_key(&self.stage.deletes, "$5"),
+            None => self.unchanged(&self.stage.deletes),
+        }
+    }
+
     pub(super) fn finds_locked_row(&self) -> String {
+        self.finds_by_key(&self.stage.updates, "$3")
+    }
+
+    /// A locked row may have been parked, or have followed one that was, so only its key is as it was. Outside the
+    /// filter, other rows may share a key that no index keeps unique.
+    fn finds_by_key(&self, store: &Store, numbers: &str) -> String {
         let description = self.scanner.description;
         let unique = description.relation.is_unique(&description.layout().key);
         format!(
-            "{} AND {} AND {STAGED}.{NUMBER} {EQUALS} ANY ($3)",
-            self.identical_key(&self.stage.updates),
+            "{} AND {} AND {STAGED}.{NUMBER} {EQUALS} ANY ({numbers})",
+            self.identical_key(store),
             if unique { "true".into() } else { description.condition() }
         )
     }

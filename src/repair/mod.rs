@@ -10,6 +10,7 @@ mod formula;
 mod hints;
 mod keys;
 mod matching;
+mod obstacles;
 mod options;
 mod parking;
 mod placeholder;

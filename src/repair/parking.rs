@@ -8,10 +8,9 @@ use std::cell::Cell;
 use std::collections::BTreeMap;
 
 use recon_core::error::Cause;
-use recon_core::row::Class;
 use serde::de::DeserializeOwned;
 
-use super::matching::{EQUALS, STAGED, equality, from};
+use super::matching::{EQUALS, STAGED, from};
 use super::placeholder::Style;
 use super::stage::{NUMBER, staged};
 use super::statement::among;
@@ -59,7 +58,7 @@ impl Writer<'_> {
         for style in styles {
             let step = Cell::new(Step::Parking);
             let outcome = attempt(|| self.write_parked(&constraints, &witnesses, style, &step));
-            self.locked = None;
+            (self.locked, self.condemned) = (None, None);
             match outcome {
                 Ok(Some(done)) => return Ok(done),
                 Ok(None) => break,
@@ -94,23 +93,28 @@ impl Writer<'_> {
         style: Style,
         step: &Cell<Step>,
     ) -> Option<Counts> {
-        let columns = self.stage.groups.keys().flatten().copied().filter(|&index| constraints[index].unique);
-        let columns: BTreeMap<_, _> = columns.map(|index| (index, &constraints[index])).collect();
+        let columns = self.columns_to_park(constraints);
         if columns.is_empty() {
             return None;
         }
-        let (updates, alias) = (&self.stage.updates, &self.scanner.description.alias);
+        let (updates, deletes, alias) = (&self.stage.updates, &self.stage.deletes, &self.scanner.description.alias);
         let unchanged = self.unchanged(updates);
         self.locked = Some(self.numbers(&format!(
             "{}, {} WHERE {unchanged} FOR NO KEY UPDATE OF {alias}",
             self.table,
             from(updates)
         )));
+        // A placeholder that cascades changes rows that are to be deleted.
+        self.condemned = (self.reach.circular && !self.reach.foreign && deletes.rows > 0).then(|| {
+            let unchanged = self.unchanged(deletes);
+            self.numbers(&format!("{}, {} WHERE {unchanged} FOR UPDATE OF {alias}", self.table, from(deletes)))
+        });
         let (written, watch) = (witnesses.written(), self.watch_cascades());
         let beside = |&index: &usize| (index, if witnesses.any { self.values_beside(index) } else { BTreeMap::new() });
-        let beside: BTreeMap<_, _> = columns.keys().map(beside).collect();
+        let beside: BTreeMap<_, _> = columns.iter().map(beside).collect();
         with_snapshot(|| {
-            let parked: Vec<_> = columns.iter().flat_map(|(&index, column)| self.park(index, column, style)).collect();
+            let parked: Vec<_> =
+                columns.iter().flat_map(|&index| self.park(index, &constraints[index], style)).collect();
             if parked.is_empty() {
                 return None;
             }
@@ -131,31 +135,17 @@ impl Writer<'_> {
         })
     }
 
-    /// Parks the rows that give up a value in this column which another row wants.
+    /// Parks the rows that give up, by a change in this column, an entry of an index which another row wants.
     fn park(&self, index: usize, constraints: &Constraints, style: Style) -> Vec<Parked> {
-        let (Some(placeholder), Some(equals), false) =
-            (self.placeholder(index, constraints, style), equality(self.columns[index]), constraints.irreversible)
-        else {
+        let (Some(placeholder), false) = (self.placeholder(index, constraints, style), constraints.irreversible) else {
             return Vec::new();
         };
         let (own, new) = (self.column(index), staged(index));
-        let mut wanted = format!("SELECT {new} FROM {}", quote(self.stage.updates.name()));
-        // An action that comes back into the table would take a new row's children for those of the old holder.
-        if self.reach.circular {
-            wanted += &format!(" UNION ALL SELECT {new} FROM {}", quote(self.stage.inserts.name()));
-        }
-        // An index on an expression such as lower(email) makes values collide that are not equal.
-        let is_wanted = match self.columns[index].base_type().class() {
-            Class::Text => format!(
-                "pg_catalog.lower({own}::pg_catalog.text) {EQUALS} ANY (SELECT pg_catalog.lower({new}::pg_catalog.text) FROM ({wanted}) AS wanted)"
-            ),
-            _ => format!("{own} {equals} ANY ({wanted})"),
-        };
         // A narrower type can make the new value the old one, and then no foreign key is to see a change.
         let changes = format!("({} {EQUALS} {}) IS NOT TRUE", text(&own), text(&format!("{STAGED}.{new}")));
         let kinds: Vec<_> = self.stage.groups.iter().filter(|(columns, _)| columns.contains(&index)).collect();
         let sql = format!(
-            "UPDATE {} SET {} = {placeholder} FROM {} WHERE {} AND {} AND {is_wanted} AND {changes}",
+            "UPDATE {} SET {} = {placeholder} FROM {} WHERE {} AND {} AND {changes}",
             self.table,
             quote(&self.columns[index].name),
             from(&self.stage.updates),
@@ -163,7 +153,9 @@ impl Writer<'_> {
             self.finds_locked_row(),
         );
         let before = self.values(index);
-        Query::write(&sql, &self.parameters()).over(&self.stage.stores()).run();
+        for is_wanted in self.obstacles(constraints).filter_map(|unique| self.is_wanted(index, unique)) {
+            Query::write(&format!("{sql} AND {is_wanted}"), &self.parameters()).over(&self.stage.stores()).run();
+        }
         let mut after = self.values(index);
         let parked = before.into_iter().filter_map(|(number, (old, _))| match after.remove(&number) {
             Some((value, _)) => (value != old).then_some(Parked { index, number, value }),

@@ -25,7 +25,7 @@ impl Writer<'_> {
         let deletes = &self.stage.deletes;
         let mut commands: Vec<(String, Counter)> = Vec::new();
         if deletes.rows > 0 {
-            let sql = format!("DELETE FROM {} USING {} WHERE {}", self.table, from(deletes), self.unchanged(deletes));
+            let sql = format!("DELETE FROM {} USING {} WHERE {}", self.table, from(deletes), self.finds_deleted_row());
             commands.push((sql, |counts| &mut counts.deleted));
         }
         for sql in self.updates() {
@@ -75,7 +75,9 @@ impl Writer<'_> {
             return Vec::new();
         }
         // Setting a column to itself shows only to a trigger on `UPDATE OF` it, and a shard's triggers are unknown.
-        let shared = (groups.len() > MOST_KINDS && !self.reach.foreign).then(|| constraints(&self.stage.facts));
+        // With rules each command is a statement, at whose end constraints are checked, so the fewer the better.
+        let most = if self.reach.has_rules { 1 } else { MOST_KINDS };
+        let shared = (groups.len() > most && !self.reach.foreign).then(|| constraints(&self.stage.facts));
         let mut commands = BTreeMap::<Vec<usize>, Vec<Kind<'_>>>::new();
         for kind in groups {
             let shows = |index: &usize| shared.as_ref().is_none_or(|columns| columns[*index].named_by_trigger);

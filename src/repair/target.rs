@@ -91,8 +91,10 @@ pub fn facts(description: &Description) -> Vec<Facts> {
 /// What bears on updating a column. Few repairs need to know.
 #[derive(Deserialize)]
 pub struct Constraints {
-    /// Whether a unique or exclusion constraint that cannot wait for the end of the statement covers it.
-    pub unique: bool,
+    /// The unique and exclusion constraints that cover it and do not wait for the end of the transaction.
+    pub indexes: Vec<Index>,
+    /// Whether it is in a partition key.
+    pub partitions: bool,
     /// Whether any number of rows may hold NULL in it.
     pub nullable: bool,
     /// Whether updating it sets off the action of a foreign key.
@@ -104,6 +106,15 @@ pub struct Constraints {
     pub irreversible: bool,
     /// Whether a trigger fires on `UPDATE OF` it.
     pub named_by_trigger: bool,
+}
+
+#[derive(Deserialize)]
+pub struct Index {
+    /// Whether it cannot wait for the end of the statement.
+    pub immediate: bool,
+    pub nulls_collide: bool,
+    /// The names of the columns in which rows that collide are `=`. It may cover others in some other way.
+    pub equal: Vec<String>,
 }
 
 pub fn constraints(facts: &[Facts]) -> Vec<Constraints> {

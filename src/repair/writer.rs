@@ -47,6 +47,8 @@ pub struct Writer<'a> {
     pub(super) taken: Vec<i64>,
     /// While rows are parked, the numbers of the updates whose rows were unchanged and are now locked.
     pub(super) locked: Option<Vec<i64>>,
+    /// The same for the deletes, where parking may change their rows.
+    pub(super) condemned: Option<Vec<i64>>,
     /// Whether inserts come first and deletes last.
     pub(super) backwards: bool,
     /// Whether a try was undone for what foreign keys did to the table itself.
@@ -66,6 +68,7 @@ impl<'a> Writer<'a> {
             table: format!("{} AS {}", description.relation.sql(), description.alias),
             taken: Vec::new(),
             locked: None,
+            condemned: None,
             backwards: false,
             cascaded: Cell::new(false),
             read_back: Cell::new(false),
@@ -77,7 +80,8 @@ impl<'a> Writer<'a> {
         let description = self.scanner.description;
         self.check_narrowed_keys()?;
         // Otherwise the unique index says when a key is taken, which is seldom.
-        if description.origin.filter.is_some() || self.stage.narrowed_key || !self.has_unique_key() {
+        let may_be_taken = description.origin.filter.is_some() || self.stage.narrowed_key || self.keys_may_be_alike();
+        if may_be_taken || !self.has_unique_key() {
             self.find_taken_keys(self.stage.facts[..self.keys()].iter().any(|facts| facts.indexed));
         }
         Ok(self.planned())
@@ -119,6 +123,10 @@ impl<'a> Writer<'a> {
         // Parking has given its error a hint about values that moved, and the plain statement's has room for a better.
         if let Some(hint) = collided(&outcome).then(|| self.hint_at_clash(false)).flatten() {
             outcome = self.try_plainly().map_err(|thrown| thrown.or_hint(&hint));
+        }
+        // A foreign table that seemed empty makes rows collide with themselves.
+        if outcome.as_ref().is_err_and(|thrown| !is_interruption(thrown)) {
+            self.scanner.description.watch.check()?;
         }
         Ok(outcome.unwrap_or_else(|thrown| self.explain(thrown, is_live).rethrow()))
     }
@@ -207,14 +215,16 @@ impl<'a> Writer<'a> {
         rows
     }
 
-    /// `$1` is the spec of the fingerprint, `$2` is `taken`, `$3` is `locked`, and `$4` is the spec of the key.
-    pub(super) fn parameters(&self) -> [Value; 4] {
+    /// `$1` is the spec of the fingerprint, `$2` is `taken`, `$3` is `locked`, `$4` is the spec of the key, and `$5`
+    /// is `condemned`.
+    pub(super) fn parameters(&self) -> [Value; 5] {
         let array = |numbers: &[i64]| Value::array(pg_sys::INT8OID, numbers.iter().map(|&number| Value::of(number)));
         [
             self.scanner.call("_scan", Task::Address, false).1,
             array(&self.taken),
             array(self.locked.as_deref().unwrap_or_default()),
             self.scanner.call("_scan", Task::Key, false).1,
+            array(self.condemned.as_deref().unwrap_or_default()),
         ]
     }
 

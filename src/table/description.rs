@@ -1,5 +1,7 @@
 //! Which columns of a relation are its key, its vector, and the rest.
 
+use std::rc::Rc;
+
 use recon_core::error::Cause;
 use recon_core::metric::Metric;
 use recon_core::part::Part;
@@ -12,6 +14,7 @@ use super::given::{Clauses, Ignores, list, the_columns};
 use super::lists::{Clause, Handling};
 use super::refusals::{check_cosines, check_parts, check_present, check_roles, no_vector};
 use super::{Arguments, Attribute, Dialect, Relation};
+use crate::foreign::Watch;
 use crate::pg::{quote, show};
 use crate::types::frame::Framing;
 use crate::types::storage::Storage;
@@ -38,6 +41,8 @@ pub struct Description {
     /// The user's arguments, for hints. Both are empty where the description is another side's.
     pub ignores: Ignores,
     pub clauses: Clauses,
+    /// The foreign tables that it reads, as they were before the snapshot.
+    pub watch: Rc<Watch>,
 }
 
 /// A part as this side has it.
@@ -107,6 +112,7 @@ impl Description {
             origin,
             copied: Vec::new(),
             always_written: Vec::new(),
+            watch: Rc::default(),
             storage,
             metric,
             more,

@@ -5,6 +5,7 @@
 //! never was, and most often an empty one. So the catalogue is read under both, and must say the same.
 
 use std::collections::BTreeMap;
+use std::rc::Rc;
 
 use pgrx::pg_sys::{self, Oid};
 use recon_core::Result;
@@ -120,8 +121,9 @@ pub fn with_table<T>(
     loop {
         tries -= 1;
         let outcome = with_snapshot(|| {
-            let description = describe(Relation::open(Some(table))?)?;
-            let watch = Watch::begin(&description)?;
+            let mut description = describe(Relation::open(Some(table))?)?;
+            let watch = Rc::new(Watch::begin(&description)?);
+            description.watch = watch.clone();
             description.hold()?;
             watch.judge(work.take().expect("work that has begun is not tried again")(description))
         });
