@@ -128,3 +128,28 @@ def test_a_trigger_that_touches_the_parent_is_no_cascade(
     links = "SELECT id, parent FROM items ORDER BY id"
     assert pair.local.rows(links) == pair.remote.rows(links)
     assert pair.local.column("SELECT id FROM items WHERE touched") == [1]
+
+
+@pytest.mark.parametrize("action", ["CASCADE", "SET NULL"])
+def test_a_new_row_takes_the_value_of_a_deleted_one(
+    pair: Pair, method: Method, action: str
+) -> None:
+    parent = f"parent int REFERENCES items (code) ON DELETE {action}"
+    load(
+        pair,
+        f"id int PRIMARY KEY, code int UNIQUE, {parent}",
+        "(1, 10, NULL), (4, 40, NULL)",
+        "(2, 10, NULL), (3, 30, 10), (4, 40, 30)",
+    )
+    mend(method, pair)
+
+
+def test_a_cascade_would_take_a_new_rows_parent(pair: Pair, method: Method) -> None:
+    load(
+        pair,
+        "id int PRIMARY KEY, code int UNIQUE, parent int REFERENCES items (code) ON DELETE CASCADE",
+        "(1, 10, NULL), (3, 30, 10)",
+        "(2, 10, NULL), (3, 30, 10), (4, 40, 30)",
+    )
+    with harmless(pair.local, "23503", ["foreign key's action"]):
+        repair(method, pair)

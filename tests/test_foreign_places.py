@@ -183,7 +183,6 @@ def test_a_row_leaves_its_parent_before_the_shard_deletes_that(
 
 @only(15)
 def test_a_type_that_casts_to_text_by_itself(pair: Pair, method: Method) -> None:
-    pair.run("CREATE EXTENSION postgis")
     ours, theirs = "(1, 'POINT(1 1)'), (11, 'POINT(2 2)')", "(1, 'POINT(3 3)'), (11, 'POINT(2 2)')"
     arrange(pair, ours=ours, theirs=theirs, columns="id int, place geometry")
     pair.local.run("ALTER SERVER itself OPTIONS (ADD extensions 'postgis')")

@@ -40,7 +40,7 @@ impl Writer<'_> {
         let hint = match state.as_str() {
             GENERATED_ALWAYS => self.hint_at_identity(),
             NOT_NULL_VIOLATION => self.hint_at_default(),
-            FOREIGN_KEY_VIOLATION => self.hint_at_clash(true),
+            FOREIGN_KEY_VIOLATION => self.hint_at_clash(true).or_else(|| self.hint_at_cascade()),
             CHECK_VIOLATION if is_live => self.hint_at_copy(),
             state if is_live && self.stage.opaque && REFUSALS.contains(&&state[..2]) => self.hint_at_copy(),
             _ => None,
@@ -58,6 +58,15 @@ impl Writer<'_> {
         let is_known = clashes.iter().any(|clash| clash.is_broken == Some(true));
         clashes.retain(|clash| clash.is_broken == is_known.then_some(true));
         clashes.iter().any(|clash| clash.rule.refers == refers).then(|| self.hint_at_local(&clashes))
+    }
+
+    /// For deletes whose actions come back into the table, and may take a row that another is to refer to.
+    fn hint_at_cascade(&self) -> Option<String> {
+        (self.reach.circular && self.stage.deletes.rows > 0).then(|| {
+            "If both sides have the row that is referred to, a foreign key's action took it along with a row that the \
+             repair deletes. Move the rows that should stay to another parent first, or pass deletes => false."
+                .into()
+        })
     }
 
     fn names(&self, clashes: &[Clash]) -> Vec<&String> {

@@ -39,8 +39,9 @@ impl Writer<'_> {
         }
 
         let (mut counts, parameters, stores) = (Counts::default(), self.parameters(), self.stage.stores());
+        let (first, rest) = commands.split_at(usize::from(self.deletes_apart));
         // Rules do not apply inside WITH.
-        for commands in commands.chunks(if self.reach.has_rules { 1 } else { usize::MAX }) {
+        for commands in first.chunks(1).chain(rest.chunks(if self.reach.has_rules { 1 } else { usize::MAX })) {
             let rows = match commands {
                 [(sql, _)] => vec![Query::write(sql, &parameters).over(&stores).run()],
                 _ => Query::write(&together(commands.iter().map(|(sql, _)| sql)), &parameters)

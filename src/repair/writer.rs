@@ -51,6 +51,8 @@ pub struct Writer<'a> {
     pub(super) condemned: Option<Vec<i64>>,
     /// Whether inserts come first and deletes last.
     pub(super) backwards: bool,
+    /// Whether the deletes have a statement of their own.
+    pub(super) deletes_apart: bool,
     /// Whether a try was undone for what foreign keys did to the table itself.
     pub(super) cascaded: Cell<bool>,
     /// Whether the written rows are known to read back as they were staged.
@@ -70,6 +72,7 @@ impl<'a> Writer<'a> {
             locked: None,
             condemned: None,
             backwards: false,
+            deletes_apart: false,
             cascaded: Cell::new(false),
             read_back: Cell::new(false),
         }
@@ -96,6 +99,27 @@ impl<'a> Writer<'a> {
         if !self.has_unique_key() {
             self.check_unseen_inserts()?;
         }
+        let mut outcome = self.try_every_way()?;
+        // Actions run when a statement ends, so a delete's would take the children of a row that has its value by then.
+        let is_one_statement = !self.reach.has_rules && !self.reach.postgres_fdw;
+        let acted = |thrown: &Thrown| thrown.sqlstate() == FOREIGN_KEY_VIOLATION || self.cascaded.get();
+        if self.reach.circular && is_one_statement && self.stage.deletes.rows > 0 && outcome.as_ref().is_err_and(acted)
+        {
+            self.deletes_apart = true;
+            match self.try_every_way()? {
+                Err(thrown) if !is_interruption(&thrown) => self.deletes_apart = false,
+                other => outcome = other,
+            }
+        }
+        // A foreign table that seemed empty makes rows collide with themselves.
+        if outcome.as_ref().is_err_and(|thrown| !is_interruption(thrown)) {
+            self.scanner.description.watch.check()?;
+        }
+        Ok(outcome.unwrap_or_else(|thrown| self.explain(thrown, is_live).rethrow()))
+    }
+
+    fn try_every_way(&mut self) -> Result<std::result::Result<Counts, Thrown>> {
+        self.cascaded.set(false);
         let collided = |outcome: &std::result::Result<Counts, Thrown>| {
             outcome.as_ref().is_err_and(|thrown| COLLISIONS.contains(&thrown.sqlstate().as_str()))
         };
@@ -124,11 +148,7 @@ impl<'a> Writer<'a> {
         if let Some(hint) = collided(&outcome).then(|| self.hint_at_clash(false)).flatten() {
             outcome = self.try_plainly().map_err(|thrown| thrown.or_hint(&hint));
         }
-        // A foreign table that seemed empty makes rows collide with themselves.
-        if outcome.as_ref().is_err_and(|thrown| !is_interruption(thrown)) {
-            self.scanner.description.watch.check()?;
-        }
-        Ok(outcome.unwrap_or_else(|thrown| self.explain(thrown, is_live).rethrow()))
+        Ok(outcome)
     }
 
     fn try_plainly(&self) -> std::result::Result<Counts, Thrown> {
