@@ -153,3 +153,26 @@ def test_a_cascade_would_take_a_new_rows_parent(pair: Pair, method: Method) -> N
     )
     with harmless(pair.local, "23503", ["foreign key's action"]):
         repair(method, pair)
+
+
+NOTING = """CREATE TABLE gone (id int);
+            CREATE RULE note AS ON DELETE TO items DO ALSO INSERT INTO gone VALUES (OLD.id)"""
+
+
+def test_an_update_that_an_action_has_made_counts(pair: Pair, method: Method) -> None:
+    tree(pair, "ON DELETE SET NULL", "(1, NULL), (2, 1)", "(2, NULL)")
+    pair.local.run(NOTING)
+    assert mend(method, pair)["updated"] == 1
+
+
+def test_rules_leave_no_order_for_restrict(pair: Pair, method: Method) -> None:
+    load(
+        pair,
+        "id int PRIMARY KEY, code int UNIQUE, parent int REFERENCES items ON DELETE RESTRICT",
+        "(1, 10, NULL), (2, 20, NULL), (3, 30, 1)",
+        "(2, 10, NULL), (3, 30, NULL)",
+    )
+    pair.local.run(NOTING)
+    version = pair.local.value("SELECT current_setting('server_version_num')::int")
+    with harmless(pair.local, "23001" if version >= 180000 else "23503", ["rules"]):
+        repair(method, pair)

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Set
 
 from harness.generator.case import Case, Row
 from harness.generator.oracle import Oracle, Plan, Write
@@ -174,6 +174,28 @@ def _foreign_keys(oracle: Oracle, plan: Plan, before: State) -> Iterator[str]:
             and any("parent" in w.columns or not w.new for w in plan.writes)
         ):
             yield "a table with rules takes a statement for each kind of write"
+        deleted = [write.old for write in plan.writes if write.old and not write.new]
+        gone = {oracle.indexed(row, [t.tree]) for row in deleted} - {(None,)}
+        if not _children(oracle, before.base, gone):
+            return
+        if t.rules and t.tree_deletes == "RESTRICT" and _takes_unique_value(oracle, plan, deleted):
+            yield "with rules, RESTRICT needs the deletes last and a unique value needs them first"
+        taken = {oracle.indexed(row, [t.tree]) for row in _children(oracle, plan.result, gone)}
+        if t.tree_deletes == "CASCADE" and _children(oracle, plan.result, taken - {(None,)}):
+            yield "a delete's cascade would take a row that stays and is a parent"
+
+
+def _children(oracle: Oracle, rows: list[Row], parents: Set[object]) -> list[Row]:
+    return [row for row in rows if oracle.indexed(row, ["parent"]) in parents]
+
+
+def _takes_unique_value(oracle: Oracle, plan: Plan, deleted: list[Row]) -> bool:
+    """Whether a row of the result has an entry in a unique index that a deleted row had."""
+    return any(
+        {oracle.indexed(row, columns) for row in deleted}
+        & {oracle.indexed(row, columns) for row in plan.result}
+        for columns in oracle.case.unique.values()
+    )
 
 
 def _giving_up(oracle: Oracle, plan: Plan, columns: tuple[str, ...]) -> Iterator[Write]:

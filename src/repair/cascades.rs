@@ -27,7 +27,7 @@ impl Writer<'_> {
     }
 
     /// The active snapshot must be from before the write, in which `parked` updates were made beside those `done`.
-    pub(super) fn check_cascades(&self, before: Option<Watch>, done: &Counts, parked: u64) {
+    pub(super) fn check_cascades(&self, before: Option<Watch>, done: &mut Counts, parked: u64) {
         let Some(Watch(before)) = before else { return };
         let after = self.watch_cascades().and_then(|Watch(after)| after);
         if before
@@ -52,6 +52,10 @@ impl Writer<'_> {
                  updates => true, and with a filter that passes them; or pass deletes => false. If the table was \
                  being written meanwhile, run the repair again.",
             ));
+        }
+        // Every row is as it was staged, so an update that found its row changed was made by an earlier statement's action.
+        if may_update && (self.reach.has_rules || self.deletes_apart) {
+            done.updated = self.stage.updates.rows;
         }
     }
 

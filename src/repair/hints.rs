@@ -1,7 +1,7 @@
 //! Says which argument would get a repair past a constraint or a trigger that refuses it.
 
 use super::clashes::Clash;
-use super::writer::{FOREIGN_KEY_VIOLATION, Writer};
+use super::writer::{Writer, breaks_foreign_key};
 use crate::pg::error::{Thrown, warning};
 use crate::table::Handling;
 use crate::table::given::{list, the_columns};
@@ -40,7 +40,9 @@ impl Writer<'_> {
         let hint = match state.as_str() {
             GENERATED_ALWAYS => self.hint_at_identity(),
             NOT_NULL_VIOLATION => self.hint_at_default(),
-            FOREIGN_KEY_VIOLATION => self.hint_at_clash(true).or_else(|| self.hint_at_cascade()),
+            _ if breaks_foreign_key(&thrown) => {
+                self.hint_at_clash(true).or_else(|| self.hint_at_cascade()).or_else(|| self.hint_at_rules())
+            }
             CHECK_VIOLATION if is_live => self.hint_at_copy(),
             state if is_live && self.stage.opaque && REFUSALS.contains(&&state[..2]) => self.hint_at_copy(),
             _ => None,
@@ -65,6 +67,14 @@ impl Writer<'_> {
         (self.reach.circular && self.stage.deletes.rows > 0).then(|| {
             "If both sides have the row that is referred to, a foreign key's action took it along with a row that the \
              repair deletes. Move the rows that should stay to another parent first, or pass deletes => false."
+                .into()
+        })
+    }
+
+    fn hint_at_rules(&self) -> Option<String> {
+        self.reach.has_rules.then(|| {
+            "A table with rules takes its deletes, updates and inserts as separate statements, and a foreign key is checked \
+             after each. If the finished repair would not break it, make it NO ACTION and INITIALLY DEFERRED."
                 .into()
         })
     }

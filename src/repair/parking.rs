@@ -122,8 +122,8 @@ impl Writer<'_> {
                 refuse(format!("the trigger {trigger} may get to see it after the repair"));
             }
             step.set(Step::Writing);
-            let done = self.write_once();
-            self.check_cascades(watch, &done, parked.len() as u64);
+            let mut done = self.write_once();
+            self.check_cascades(watch, &mut done, parked.len() as u64);
             step.set(Step::Searching);
             parked
                 .chunk_by(|a, b| a.index == b.index)

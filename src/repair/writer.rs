@@ -21,7 +21,6 @@ use crate::table::{Attribute, Scanner, Task};
 
 /// A unique or an exclusion constraint was broken.
 const COLLISIONS: [&str; 2] = ["23505", "23P01"];
-pub(super) const FOREIGN_KEY_VIOLATION: &str = "23503";
 
 #[derive(Clone, Copy, Default)]
 pub struct Counts {
@@ -102,7 +101,7 @@ impl<'a> Writer<'a> {
         let mut outcome = self.try_every_way()?;
         // Actions run when a statement ends, so a delete's would take the children of a row that has its value by then.
         let is_one_statement = !self.reach.has_rules && !self.reach.postgres_fdw;
-        let acted = |thrown: &Thrown| thrown.sqlstate() == FOREIGN_KEY_VIOLATION || self.cascaded.get();
+        let acted = |thrown: &Thrown| breaks_foreign_key(thrown) || self.cascaded.get();
         if self.reach.circular && is_one_statement && self.stage.deletes.rows > 0 && outcome.as_ref().is_err_and(acted)
         {
             self.deletes_apart = true;
@@ -133,7 +132,7 @@ impl<'a> Writer<'a> {
             }
         }
         // Between separate statements, a row may need its new parent first, or to leave its old one.
-        let midway = |thrown: &Thrown| thrown.sqlstate() == FOREIGN_KEY_VIOLATION || self.cascaded.get();
+        let midway = |thrown: &Thrown| breaks_foreign_key(thrown) || self.cascaded.get();
         if (self.reach.has_rules || self.reach.postgres_fdw) && outcome.as_ref().is_err_and(midway) {
             self.backwards = true;
             match self.try_plainly() {
@@ -155,8 +154,8 @@ impl<'a> Writer<'a> {
         attempt(|| {
             let watch = self.watch_cascades();
             with_snapshot(|| {
-                let done = self.write_once();
-                self.check_cascades(watch, &done, 0);
+                let mut done = self.write_once();
+                self.check_cascades(watch, &mut done, 0);
                 done
             })
         })
@@ -267,4 +266,9 @@ impl<'a> Writer<'a> {
 /// a deadlock or a failure to serialize, a lack of resources, a cancel, or a lock that timed out.
 pub(super) fn is_interruption(thrown: &Thrown) -> bool {
     ["08", "40", "53", "57", "55P03"].iter().any(|class| thrown.sqlstate().starts_with(class))
+}
+
+/// PostgreSQL 18 gives `RESTRICT` a code of its own.
+pub(super) fn breaks_foreign_key(thrown: &Thrown) -> bool {
+    ["23503", "23001"].contains(&thrown.sqlstate().as_str())
 }
