@@ -80,14 +80,11 @@ impl RowCodec {
             codecs.iter_mut().zip(rest).for_each(|(codec, &value)| unsafe { codec.put(value, record) });
             rest = &rest[codecs.len()..];
         }
-        let mut read = |(storage, reader): &'a mut (Storage, VectorReader)| {
-            // SAFETY: by the caller's promise.
-            unsafe { reader.read(rest.split_off(..storage.types.len()).unwrap_or_default()) }
-        };
-        let (vector, mut more) = (read(&mut self.first)?, Vec::new());
-        for part in &mut self.more {
-            more.push(read(part)?);
-        }
+        let (first, rest) = rest.split_at(self.first.0.types.len());
+        // SAFETY: by the caller's promise.
+        let more = if self.more.is_empty() { Vec::new() } else { unsafe { read_parts(&mut self.more, rest) }? };
+        // SAFETY: as above.
+        let vector = unsafe { self.first.1.read(first) }?;
         Ok(Row { record: (&self.record).into(), ignored: (&self.ignored).into(), vector, more })
     }
 
@@ -114,4 +111,20 @@ impl RowCodec {
         // SAFETY: the values were just made for these columns, in the current memory context.
         Ok((values, unsafe { self.read(&datums) }?))
     }
+}
+
+/// Kept out of line, so that a row of one part is built in place.
+///
+/// # Safety
+/// As [`RowCodec::read`].
+#[inline(never)]
+unsafe fn read_parts<'a>(
+    parts: &'a mut [(Storage, VectorReader)],
+    mut values: &[Option<Datum>],
+) -> Result<Vec<Vector<'a>>> {
+    let vectors = parts.iter_mut().map(|(storage, reader)| {
+        // SAFETY: by the caller's promise.
+        unsafe { reader.read(values.split_off(..storage.types.len()).unwrap_or_default()) }
+    });
+    vectors.collect()
 }

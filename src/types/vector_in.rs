@@ -50,11 +50,11 @@ impl VectorReader {
     pub unsafe fn read<'a>(&'a mut self, values: &[Option<Datum>]) -> Result<Vector<'a>> {
         let framing = self.framing;
         // SAFETY: by the caller's promise.
-        let mut vector = unsafe { self.read_unframed(values) }?;
-        if let Some(framing) = framing {
-            framing.apply(&mut vector);
+        let mut read = unsafe { self.read_unframed(values) };
+        if let (Ok(vector), Some(framing)) = (&mut read, framing) {
+            framing.apply(vector);
         }
-        Ok(vector)
+        read
     }
 
     /// # Safety

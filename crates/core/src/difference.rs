@@ -12,6 +12,7 @@ pub struct Found {
 }
 
 #[derive(Clone, Debug)]
+#[expect(clippy::large_enum_variant, reason = "differences are few, and their vectors far larger")]
 pub enum Difference {
     /// `error` estimates how far the vector is from the true one.
     Missing {
