@@ -1,4 +1,5 @@
-//! What format 1 leaves out of the vectors that it places: an array's shape, and a point's SRID.
+//! What a sketch leaves out unasked: columns that are generated from the vector, and in format 1 an array's shape and a
+//! point's SRID.
 //!
 //! Its cells cannot change, since they must add to those of stored sketches. So a sketch notes what it met among the
 //! names of the columns that it does not carry, a list that every release reads, and unites when it adds sketches.
@@ -12,11 +13,14 @@ use recon_core::vector::Vector;
 
 use crate::pg::error::warning;
 use crate::pg::show;
+use crate::table::Relation;
 use crate::types::storage::{Storage, spelling};
 
 /// Each note is longer than any column's name can be.
 const SHAPES: &str = "(a note, and no column: some arrays have several dimensions, which format 1 leaves out)";
 const SRID: &str = "(a note, and no column: format 1 leaves out the SRID of points, and some have SRID ";
+
+const DERIVED: &str = "(a note, and no column: no sketch carries a column that is generated from the vector, as is ";
 
 /// Longitudes and latitudes. A column that fixes this SRID needs no note, so its sketches are those of any release.
 const WGS_84: u32 = 4326;
@@ -25,6 +29,7 @@ const WGS_84: u32 = 4326;
 pub struct Omissions {
     shapes: bool,
     srids: BTreeSet<u32>,
+    pub derived: BTreeSet<String>,
 }
 
 /// What the omissions of both sides mean for a decode.
@@ -63,7 +68,9 @@ impl Omissions {
                 let srid = name.strip_prefix(SRID).and_then(|rest| rest.strip_suffix(')')?.parse::<u32>().ok());
                 found.srids.extend(srid);
                 found.shapes |= name == SHAPES;
-                srid.is_none() && name != SHAPES
+                let derived = name.strip_prefix(DERIVED).and_then(|rest| rest.strip_suffix(')'));
+                found.derived.extend(derived.map(String::from));
+                srid.is_none() && derived.is_none() && name != SHAPES
             });
         }
         found
@@ -74,6 +81,7 @@ impl Omissions {
         if let Some(origin) = origin {
             origin.uncarried.extend(self.srids.iter().map(|srid| format!("{SRID}{srid})")));
             origin.uncarried.extend(self.shapes.then(|| SHAPES.to_string()));
+            origin.uncarried.extend(self.derived.iter().map(|name| format!("{DERIVED}{name})")));
             origin.uncarried.sort();
             origin.uncarried.dedup();
         }
@@ -101,6 +109,21 @@ impl Omissions {
         self
     }
 
+    /// Refuses to write vectors without a column that the remote side generates from them, and this side does not.
+    pub fn check_derived(&self, relation: &Relation, ignore: &[String]) -> Result<()> {
+        let is_plain = |name: &&String| relation.column(name).is_some_and(|column| column.sources.is_empty());
+        let Some(name) = self.derived.iter().filter(is_plain).find(|name| !ignore.contains(name)) else {
+            return Ok(());
+        };
+        Err(Cause::AbsentColumn.error(
+            format!(
+                "the sketch does not carry \"{name}\", which is generated from the vector there and not in {}",
+                relation.display()
+            ),
+            format!("Use recon.sync(), which copies it, or add {} to ignore to write rows without it.", show(name)),
+        ))
+    }
+
     /// What the rows of one sketch, or of a difference of sketches, may differ in unseen.
     pub fn doubt(&self) -> Doubt {
         let unseen = self.shapes.then_some("array's shape").or((self.srids.len() > 1).then_some("point's SRID"));
@@ -118,7 +141,7 @@ impl Omissions {
     pub fn doubt_against(&self, local: &Omissions, storage: &Storage) -> Doubt {
         let shapes = self.shapes || local.shapes;
         if !storage.has_srids() {
-            return Omissions { shapes, srids: BTreeSet::new() }.doubt();
+            return Omissions { shapes, ..Omissions::default() }.doubt();
         }
         let declared = storage.declared_srid();
         let local: BTreeSet<u32> = local.srids.iter().copied().chain(declared).collect();

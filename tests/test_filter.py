@@ -2,7 +2,7 @@
 
 import pytest
 from support.checks import agree, found, ids, reconcile, refused, written
-from support.methods import Method
+from support.methods import LIVE, SKETCH, Method
 from support.sides import Pair, only
 from support.tables import PLANTED, TOLERANCE, Counts
 
@@ -77,3 +77,20 @@ def test_a_sketch_of_a_view_decodes_against_a_filtered_table(items: Pair) -> Non
 def test_a_misspelt_filter_is_an_error(items: Pair, method: Method) -> None:
     with refused("42703", naming=["tilte"], ours=False):
         method.diff(items, filter="tilte <> ''")
+
+
+def test_a_sketch_under_a_filter_that_reads_the_clock_deletes_nothing(items: Pair) -> None:
+    before, options = items.local.contents(), {"filter": "now() > '2000-01-01'"}
+    with refused("22023", naming=["clock", "constant"]):
+        SKETCH.repair(items, deletes=True, **options)
+    assert items.local.contents() == before
+    assert written(SKETCH.repair(items, **options)) == PLANTED._replace(extra=0)
+    assert SKETCH.repair(items, deletes=True, filter="current_user <> ''")["deleted"] == 3
+
+
+def test_the_peer_finds_a_filters_names_where_the_caller_does(items: Pair) -> None:
+    items.run("""CREATE SCHEMA tenant; CREATE TABLE public.active AS SELECT 0 AS id;
+                 CREATE TABLE tenant.active AS SELECT generate_series(100, 200) AS id""")
+    items.local.run("SET search_path = tenant, public")
+    report = LIVE.repair(items, deletes=True, filter="id IN (SELECT id FROM active)")
+    assert (found(report), report["remote_rows"]) == (Counts(), 101)

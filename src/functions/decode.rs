@@ -13,6 +13,7 @@ use super::required_sketch;
 use crate::completion::Completion;
 use crate::omissions::{Doubt, Omissions};
 use crate::output::{Listing, Output, Purpose};
+use crate::peer::reads_clock;
 use crate::pg::call::{Call, export};
 use crate::pg::error::OrRaise;
 use crate::progress::Stopwatch;
@@ -92,6 +93,14 @@ fn against_table(call: Call, table: Option<Oid>, purpose: Purpose) -> Result<()>
         if decoded.differences.iter().filter(is_placed).any(|difference| purpose.takes_vector(difference)) {
             doubt.check_writing(&shape)?;
         }
+        if decoded.differences.iter().any(|difference| purpose.takes_vector(difference)) {
+            omitted.check_derived(&description.relation, &arguments.ignore)?;
+        }
+        if matches!(&purpose, Purpose::Repair(options) if options.deletes)
+            && decoded.differences.iter().any(|difference| matches!(difference, Difference::Extra { .. }))
+        {
+            check_filter_is_timeless(&shape)?;
+        }
         doubt.warn(&shape);
         deliver(decoded, bytes, &completion, output, report)
     })
@@ -116,6 +125,17 @@ fn decode_difference(call: Call) -> Option<Datum> {
     doubt.warn(&shape);
     deliver(decoded, bytes, &completion, Box::new(listing), report).or_raise();
     None
+}
+
+/// A row that passes the filter here and now, and did not when the sketch was made, would be deleted though both have it.
+fn check_filter_is_timeless(shape: &Shape) -> Result<()> {
+    match shape.filter().filter(|filter| reads_clock(filter)) {
+        Some(filter) => Err(Cause::Argument.error(
+            format!("deletes are refused: the filter {filter:?} reads the clock, so it passed other rows when the sketch was made"),
+            "Make the sketch with the time written as a constant, or use recon.sync(), which gives both sides one time.",
+        )),
+        None => Ok(()),
+    }
 }
 
 /// In format 1 only the vectors that travel whole have a frame to be compared by.

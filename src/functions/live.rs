@@ -7,6 +7,7 @@ use recon_core::edition::Edition;
 use recon_core::error::Cause;
 use recon_core::live::{self, Census, Settings, Widespread};
 use recon_core::metric::Tolerance;
+use recon_core::row::Column;
 use recon_core::space::Space;
 
 use super::null_argument;
@@ -60,14 +61,26 @@ fn compare(call: Call, table: Option<Oid>, purpose: Purpose) -> Result<()> {
     })?;
     let describe = |relation| Description::new(relation, &arguments);
     with_table(table, describe, |mut description| {
-        if !matches!(purpose, Purpose::List) {
-            description.copy(&arguments, matches!(purpose, Purpose::MissingRows))?;
+        let is_listing = matches!(purpose, Purpose::List);
+        match is_listing {
+            true => description.show_derived(&arguments),
+            false => description.copy(&arguments, matches!(purpose, Purpose::MissingRows))?,
         }
         let seed = call.get::<i64>(9).map_or_else(rand::random, |seed| seed as u64);
         let (mut peer, opened, settings) = connect(call, 8, &mut description, tolerance, seed)?;
         purpose.check_row_security(opened.hides_rows, &description)?;
         if matches!(&purpose, Purpose::Repair(options) if options.deletes) {
             warn_of_unchecked("the remote table", &opened.unchecked);
+        }
+        for Column { name, .. } in description.copied.iter().filter(|_| !is_listing) {
+            if opened.ignored.contains(name) && !opened.copied.iter().any(|sent| sent.name == *name) {
+                notice(
+                    &format!(
+                        "the ignored column \"{name}\" is not copied: the peer's is of another type, or may not be read"
+                    ),
+                    "Inserted rows take its default. Mark it LOCAL in ignore if that is meant.",
+                );
+            }
         }
         description.keep_copied(&opened.copied)?;
 
@@ -84,7 +97,8 @@ fn compare(call: Call, table: Option<Oid>, purpose: Purpose) -> Result<()> {
         let mut output = purpose.output(call, &Scanner::new(&description, "local", needs_places), space)?;
         let judged = Settings { layout: description.layout().clone(), space, ..settings.clone() };
         let mut census = Census::new(&judged);
-        let mut scanner = Scanner::new(&compared, "local", needs_places).without_copied();
+        let scanner = Scanner::new(&compared, "local", needs_places);
+        let mut scanner = if is_listing { scanner } else { scanner.without_copied() };
         let totals = live::diff(&mut scanner, &mut peer, &settings, &mut |mut difference| {
             completion.difference(&mut difference);
             if let (Difference::Changed { remote, local, change, .. }, true) = (&mut difference, is_old) {

@@ -1,5 +1,7 @@
 //! `recon.sketch_table`.
 
+use std::collections::BTreeSet;
+
 use pgrx::pg_sys::Datum;
 use recon_core::Result;
 use recon_core::error::Cause;
@@ -26,7 +28,7 @@ fn sketch(call: Call) -> Result<Sketch> {
     let tolerance = arguments.first_tolerance().map(Tolerance::get);
     let (capacity, seed) = (call.get::<i32>(2).map(i64::from), call.get::<i64>(8));
     let mut shape = Shape::new(tolerance, capacity, arguments.metric, None, seed)?;
-    let mut bound = false;
+    let (mut bound, mut derived) = (false, BTreeSet::new());
     if let Some(bytes) = call.bytes(9) {
         let model = Sketch::from_bytes(bytes)?;
         bound = !model.is_blank();
@@ -38,7 +40,7 @@ fn sketch(call: Call) -> Result<Sketch> {
             .metric
             .map_or(Ok(()), |metric| agree("metric", arguments.metric.map(|metric| metric.name()), metric.name()))?;
         shape = model.shape;
-        Omissions::take(&mut shape);
+        derived = Omissions::take(&mut shape).derived;
         arguments.metric = arguments.metric.or(shape.metric);
         if !bound {
             let plain = arguments.more.iter_mut().filter(|clause| clause.within.is_none());
@@ -83,20 +85,22 @@ fn sketch(call: Call) -> Result<Sketch> {
         if !bound {
             description.check_ignored(&[])?;
             shape.origin = Some(description.origin.clone());
+            derived = description.derived(&arguments).map(|column| column.name.clone()).collect();
             if arguments.has_within() || description.is_new() {
                 description.dialect().complete(&mut shape);
             }
         }
         shape.metric = Some(description.metric);
-        sketch_rows(&description.for_format(shape.format), &shape)
+        sketch_rows(&description.for_format(shape.format), &shape, derived)
     })
 }
 
-fn sketch_rows(description: &Description, shape: &Shape) -> Result<Sketch> {
+fn sketch_rows(description: &Description, shape: &Shape, derived: BTreeSet<String>) -> Result<Sketch> {
     let mut sketch =
         Parts::open(&Scanner::new(description, "sketched", false), &Omissions::with_room(shape)).sketch(false)?;
     sketch.row_security |= description.relation.hides_rows();
-    let omissions = Omissions::part(&mut sketch, shape).beyond_the_usual(&description.storage);
+    let mut omissions = Omissions::part(&mut sketch, shape).beyond_the_usual(&description.storage);
+    omissions.derived = derived;
     omissions.note_in(&mut sketch.shape.origin);
     if shape.origin.is_some() { omissions.doubt() } else { omissions.doubt_without_notes() }.warn(shape);
     Ok(sketch)

@@ -121,8 +121,8 @@ impl<'a> Dialler<'a> {
         Query::read(&sql, &[Value::text(name)]).run();
         let (function, name, text) =
             (self.dblink.connect.into(), datum::from_bytes(name.as_bytes()), datum::from_bytes(text));
-        // SAFETY: the function was looked up by its two arguments of type text, and the closure owns nothing.
         self.within_time(|| {
+            // SAFETY: the function was looked up by its two arguments of type text, and the closure owns nothing.
             _ = unsafe { intact(|| OidFunctionCall2Coll(function, Oid::INVALID, name, text).value() as c_int) }
         })
     }

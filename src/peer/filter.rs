@@ -16,9 +16,26 @@ use crate::table::tree::cells;
 /// With constants for arguments, each has one value throughout a statement.
 const FUNCTIONS: [&str; 4] = ["now", "transaction_timestamp", "statement_timestamp", "current_setting"];
 
+const HEAD: &str = "SELECT WHERE ";
+
 /// The filter must be one predicate.
 pub fn settled(filter: &str) -> String {
-    const HEAD: &str = "SELECT WHERE ";
+    let (text, calls) = calls(filter);
+    let (mut settled, mut done) = (String::new(), HEAD.len());
+    for (call, _) in calls {
+        settled += &(to_string(&text[done..call.start]) + &constant(&to_string(&text[call.clone()])));
+        done = call.end;
+    }
+    settled + &to_string(&text[done..])
+}
+
+/// Whether a predicate calls `now()` or its like.
+pub fn reads_clock(filter: &str) -> bool {
+    calls(filter).1.iter().any(|&(_, is_clock)| is_clock)
+}
+
+/// A query of the filter in this database's encoding, and the calls in it, in order.
+fn calls(filter: &str) -> (Vec<u8>, Vec<(Range<usize>, bool)>) {
     let sql = c_string(&format!("{HEAD}{filter}"));
     // SAFETY: the text is a C string, and one statement, or the parser raises an error.
     let (text, mut pending) = unsafe {
@@ -34,14 +51,9 @@ pub fn settled(filter: &str) -> String {
             None => pending.extend(unsafe { children(node) }),
         }
     }
-    calls.sort_by_key(|call| call.start);
+    calls.sort_by_key(|(call, _)| call.start);
     calls.dedup();
-    let (mut settled, mut done) = (String::new(), HEAD.len());
-    for call in calls {
-        settled += &(to_string(&text[done..call.start]) + &constant(&to_string(&text[call.clone()])));
-        done = call.end;
-    }
-    settled + &to_string(&text[done..])
+    (text.to_vec(), calls)
 }
 
 /// An expression's value as SQL. JSON spells a time in a way that no `DateStyle` changes.
@@ -53,19 +65,23 @@ fn constant(expression: &str) -> String {
     Query::read(&sql, &[]).text().expect("the query returns one row")
 }
 
-/// Where a node stands in the text, if it reads the clock, the role or a setting.
+/// Where a node stands in the text, if it reads the clock, the role or a setting, and whether it is the clock.
 ///
 /// # Safety
 /// The node must be of the raw tree of this text.
-unsafe fn span(node: *mut Node, text: &[u8]) -> Option<Range<usize>> {
+unsafe fn span(node: *mut Node, text: &[u8]) -> Option<(Range<usize>, bool)> {
     // SAFETY: each node is read as what its tag says, and the parts of a name are strings.
-    let (start, has_arguments) = unsafe {
+    let (start, has_arguments, is_clock) = unsafe {
         match (*node).type_ {
             NodeTag::T_SQLValueFunction => {
                 let call = &*node.cast::<pg_sys::SQLValueFunction>();
                 // These two say where the filter runs.
                 let places = [SQLValueFunctionOp::SVFOP_CURRENT_CATALOG, SQLValueFunctionOp::SVFOP_CURRENT_SCHEMA];
-                (!places.contains(&call.op)).then_some((call.location, call.typmod >= 0))?
+                (!places.contains(&call.op)).then_some((
+                    call.location,
+                    call.typmod >= 0,
+                    call.op < SQLValueFunctionOp::SVFOP_CURRENT_ROLE,
+                ))?
             }
             NodeTag::T_FuncCall => {
                 let call = &*node.cast::<pg_sys::FuncCall>();
@@ -73,7 +89,7 @@ unsafe fn span(node: *mut Node, text: &[u8]) -> Option<Range<usize>> {
                 let name = cells(call.funcname).iter().map(part).collect::<Vec<_>>().join(".");
                 let is_listed = FUNCTIONS.contains(&name.strip_prefix("pg_catalog.").unwrap_or(&name));
                 let is_fixed = cells(call.args).iter().all(|cell| is_constant(cell.ptr_value.cast()));
-                (is_listed && is_fixed).then_some((call.location, true))?
+                (is_listed && is_fixed).then_some((call.location, true, call.args.is_null()))?
             }
             _ => return None,
         }
@@ -89,7 +105,7 @@ unsafe fn span(node: *mut Node, text: &[u8]) -> Option<Range<usize>> {
         true => rest.iter().position(closes)? + 1,
         false => rest.iter().take_while(|&&byte| byte.is_ascii_alphabetic() || byte == b'_').count(),
     };
-    Some(start..start + length)
+    Some((start..start + length, is_clock))
 }
 
 /// # Safety
@@ -117,4 +133,11 @@ unsafe fn children(node: *mut Node) -> Vec<*mut Node> {
     unsafe { pg_sys::raw_expression_tree_walker(node, Some(note), (&raw mut found).cast()) };
     found.retain(|child| !child.is_null());
     found
+}
+
+/// The schemas in which the caller finds the names of a filter, if there are any.
+pub fn search_path() -> Option<String> {
+    let sql = "SELECT pg_catalog.string_agg(pg_catalog.quote_ident(name), ',')
+               FROM pg_catalog.unnest(pg_catalog.current_schemas(false)) AS name";
+    Query::read(sql, &[]).text()
 }

@@ -41,6 +41,7 @@ pub struct Opening {
     pub metric: Metric,
     /// Ignored columns that the caller would copy.
     pub copied: Vec<Column>,
+    /// The values of [`FILTER_SETTINGS`], and then perhaps schemas to search first, which 0.1.0 passes over.
     pub filter_settings: Vec<String>,
     pub role: Role,
 }

@@ -28,6 +28,7 @@ use crate::report::Traffic;
 use crate::table::{Description, Dialect, Outlines, SNAPSHOT_TRIES};
 use crate::types::field::{common_class, jsonb};
 pub use dblink::Connection;
+pub use filter::reads_clock;
 use message::{FILTER_SETTINGS, Opening, Terms};
 pub use message::{Opened, Request, Role};
 pub use plain::literal;
@@ -54,13 +55,18 @@ impl Peer {
     pub fn open(address: &str, table: String, description: &Description, role: Role) -> Result<Peer> {
         let mut origin = description.origin.clone();
         origin.filter = origin.filter.as_deref().map(filter::settled);
+        let mut filter_settings = Vec::from(FILTER_SETTINGS.map(setting));
+        // Tables of one name most likely have their neighbours under the same names too.
+        if origin.filter.is_some() && matches!(role, Role::Remote(_)) && table == description.relation.display() {
+            filter_settings.extend(filter::search_path());
+        }
         let opening = Opening {
             table,
             alias: description.relation.name.clone(),
             origin,
             metric: description.metric,
             copied: description.copied.clone(),
-            filter_settings: FILTER_SETTINGS.map(setting).into(),
+            filter_settings,
             role,
         };
         let mut peer = Peer {

@@ -16,7 +16,7 @@ use super::message::{FILTER_SETTINGS, Opened, Opening, Request, Role, Terms};
 use crate::foreign::{Policies, Watch};
 use crate::pg::datum::Value;
 use crate::pg::quote;
-use crate::pg::scope::{is_valid_setting, with_settings};
+use crate::pg::scope::{is_valid_setting, setting, with_settings};
 use crate::pg::spi::Query;
 use crate::settings;
 use crate::table::{Description, Dialect, Relation, Scanner, Side};
@@ -75,8 +75,12 @@ fn read(bytes: &[u8]) -> Result<(Request<'_>, Dialect)> {
 
 /// The caller's settings. One that this server lacks, such as a time zone, matters only where an expression is run.
 fn usable_settings(values: Vec<String>, runs_expressions: bool) -> Result<Vec<(&'static str, String)>> {
+    let path = values.get(FILTER_SETTINGS.len()).map(|first| match setting("search_path") {
+        own if own.trim().is_empty() => ("search_path", first.clone()),
+        own => ("search_path", format!("{first},{own}")),
+    });
     let (usable, lacking): (Vec<_>, Vec<_>) =
-        FILTER_SETTINGS.into_iter().zip(values).partition(|(name, value)| is_valid_setting(name, value));
+        FILTER_SETTINGS.into_iter().zip(values).chain(path).partition(|(name, value)| is_valid_setting(name, value));
     match lacking.first().filter(|_| runs_expressions) {
         Some((name, value)) => Err(Cause::Argument.error(
             format!("the peer does not know the caller's {name} \"{value}\", on which a filter or a view may depend"),

@@ -157,15 +157,30 @@ impl Description {
     /// those that are generated from the parts, which can be shown but not written.
     pub fn copy(&mut self, arguments: &Arguments, with_derived: bool) -> Result<()> {
         let Arguments { ignore, local, copy, .. } = arguments;
-        check_present(&self.relation, copy.iter().chain(local), &self.ignores)?;
+        check_present(&self.relation, copy.iter(), &self.ignores)?;
         let is_copied = |column: &&Attribute| match ignore.contains(&column.name) {
             true if copy.contains(&column.name) => true,
             true => !local.contains(&column.name) && (self.layout().is_keyed() || !column.serial),
-            false => with_derived && !column.sources.is_empty() && self.origin.uncarried.contains(&column.name),
+            false => with_derived && self.derived(arguments).any(|derived| derived.name == column.name),
         };
         self.copied = self.relation.columns.iter().filter(is_copied).map(Attribute::column).collect();
         self.always_written = copy.clone();
         Ok(())
+    }
+
+    /// The columns that are left out because they are generated from the parts.
+    pub fn derived<'a>(&'a self, arguments: &'a Arguments) -> impl Iterator<Item = &'a Attribute> {
+        self.relation.columns.iter().filter(|column| {
+            !column.sources.is_empty()
+                && self.origin.uncarried.contains(&column.name)
+                && !arguments.ignore.contains(&column.name)
+        })
+    }
+
+    /// Has rows carry the derived columns that are no vectors, for a listing to show.
+    pub fn show_derived(&mut self, arguments: &Arguments) {
+        let shown = self.derived(arguments).filter(|column| !column.base_type().is_default_vector());
+        self.copied = shown.map(Attribute::column).collect();
     }
 
     /// Keeps the copied columns that the peer can send, and refuses to go without one that is marked `COPY`.

@@ -88,10 +88,11 @@ pub fn check_parts(relation: &Relation, clauses: &Clauses) -> Result<()> {
     Err(Error { hint: format!("{} Here that is {}.", error.hint, mended.argument()), ..error })
 }
 
-/// The metric of the embeddings would otherwise reach a score beside them, of which it sees only the sign.
+/// The metric of the embeddings would otherwise reach a score beside them, of which it sees only the sign. Under
+/// `sphere` a single number has no position at all.
 pub fn check_cosines(relation: &Relation, clauses: &Clauses) -> Result<()> {
     let is_signed = |Clause { columns, metric, .. }: &Clause| {
-        *metric == Some(Metric::Cosine)
+        matches!(metric, Some(Metric::Cosine | Metric::Sphere))
             && columns.len() == 1
             && storage(relation, columns, None).is_ok_and(|storage| storage.kind == Kind::Scalars)
     };
@@ -102,7 +103,11 @@ pub fn check_cosines(relation: &Relation, clauses: &Clauses) -> Result<()> {
         }
     });
     Err(Cause::Argument.error(
-        format!("the part \"{}\" is a single number, of which cosine would compare only the sign", first.columns[0]),
+        format!(
+            "the part \"{}\" is a single number, which {} cannot measure",
+            first.columns[0],
+            first.metric.map_or("", Metric::name)
+        ),
         format!("Give it a tolerance of its own, as in {}.", mended.argument()),
     ))
 }
