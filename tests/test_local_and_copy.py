@@ -78,6 +78,11 @@ def test_a_local_column_need_not_be_on_the_peer_and_one_to_copy_must(stamped: Pa
     reconcile(LIVE, stamped, PLANTED, ignore="mine LOCAL, stamp, plain")
 
 
+def test_a_column_that_only_the_peer_has_may_be_local(stamped: Pair) -> None:
+    stamped.local.run("ALTER TABLE items DROP mine")
+    reconcile(LIVE, stamped, PLANTED, ignore="mine LOCAL, stamp, plain")
+
+
 def test_bits_that_follow_the_vector_are_not_left_stale(pair: Pair, key: str | None) -> None:
     create(pair)
     fill(pair)

@@ -10,7 +10,7 @@ from support.checks import found, ids, refused
 from support.cluster import Cluster
 from support.coordinator import Coordinator, coordinating
 from support.hybrid import PARTS, changed_columns, move
-from support.methods import LIVE, Method
+from support.methods import LIVE, SKETCH, Method
 from support.sides import Pair, Side, only
 from support.tables import Counts
 
@@ -151,6 +151,13 @@ def test_a_sharded_table_of_several_parts_is_repaired(
     assert found(method.repair(coordinator.as_remote, dry_run=True, **options)) == Counts(1, 1, 1)
     assert found(method.repair(coordinator.as_local, deletes=True, **options)) == Counts(1, 1, 1)
     assert method.truth(coordinator.as_local, **options) == []
+
+
+def test_rows_at_the_same_place_of_two_shards_stay_apart(coordinator: Coordinator) -> None:
+    coordinator.create(hybrid.COLUMNS.partition(",")[2], hybrid.values(drifts=True))
+    coordinator.copy.run(f"CREATE TABLE items ({hybrid.COLUMNS})")
+    rows = SKETCH.diff(coordinator.as_local, vector=PARTS, key="id", capacity=300)
+    assert ids(rows, "extra") == coordinator.side.column("SELECT id FROM items ORDER BY id")
 
 
 @only(18)

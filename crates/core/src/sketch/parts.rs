@@ -13,7 +13,7 @@ use crate::Result;
 use crate::difference::{Change, Difference, Found};
 use crate::metric::Metric;
 use crate::riblt::check_growth;
-use crate::row::{Layout, Row};
+use crate::row::Layout;
 use crate::space::Space;
 use crate::table::Address;
 
@@ -30,7 +30,7 @@ pub fn decode(
     let (shape, layout) = (difference.shape.folded().into_owned(), host.layout.unwrap_or(difference.shape.layout()));
     let (plan, folded_layout) = (shape.plan(0)?, Folding::layout(layout));
     check_growth(plan.sum_cells * carried.values.width())?;
-    let mut table = table.map(|(table, _)| Folded { table, folding, originals: AHashMap::new() });
+    let mut table = table.map(|(table, _)| Folded { table, folding, originals: Vec::new() });
     let names = names.peel();
     let attempt = names.as_deref().ok_or(Failure::Overloaded).and_then(|names| {
         let mut context = Context {
@@ -42,7 +42,7 @@ pub fn decode(
             complete: host.complete,
         };
         let recovered = recover(names, fine_names, carried, 0, plan, &mut context)?;
-        Judge { folding, layout, stored: host.stored, originals: table.as_ref().map(|table| &table.originals) }
+        Judge { folding, layout, stored: host.stored, originals: table.as_ref().map(|table| &table.originals[..]) }
             .classify(recovered)
     });
     let failure = match attempt {
@@ -59,8 +59,8 @@ pub fn decode(
 struct Folded<'a, 'b> {
     table: &'a mut (dyn Local + 'b),
     folding: &'a Folding,
-    /// The rows as they were.
-    originals: AHashMap<Address, Row<'static>>,
+    /// The rows as they were. A folded row's address is its index here, since those of two shards may be equal.
+    originals: Vec<Found>,
 }
 
 impl Local for Folded<'_, '_> {
@@ -69,10 +69,12 @@ impl Local for Folded<'_, '_> {
     }
 
     fn rows(&mut self, layer: usize, ids: &[u64]) -> Result<Vec<Found>> {
-        let rows = self.table.rows(layer, ids)?.into_iter().map(|Found { row, address }| {
-            let folded = self.folding.fold(&row)?;
-            self.originals.insert(address, row);
-            Ok(Found { row: folded, address })
+        let mut rows = self.table.rows(layer, ids)?;
+        rows.sort_by_key(|found| found.address);
+        let rows = rows.into_iter().map(|found| {
+            let folded = Found { row: self.folding.fold(&found.row)?, address: self.originals.len() as Address };
+            self.originals.push(found);
+            Ok(folded)
         });
         rows.collect()
     }
@@ -89,7 +91,7 @@ struct Judge<'a> {
     layout: &'a Layout,
     stored: &'a [Stored],
     /// Absent without a table.
-    originals: Option<&'a AHashMap<Address, Row<'static>>>,
+    originals: Option<&'a [Found]>,
 }
 
 impl Judge<'_> {
@@ -101,13 +103,14 @@ impl Judge<'_> {
             false => pair_exactly(&remote, &local, self.layout),
         };
         let mut remote: Vec<_> = remote.into_iter().map(|x| self.unfold(x).map(Some)).collect::<Attempt<_>>()?;
-        let local = local.into_iter().map(|y| match self.originals.and_then(|rows| rows.get(&y.found.address)) {
-            Some(row) => {
-                let accuracies = vec![Accuracy::default(); self.folding.spaces.len()];
-                Ok(Some(Unfolded { found: Found { row: row.clone(), ..y.found }, accuracies }))
-            }
-            None => self.unfold(y).map(Some),
-        });
+        let local =
+            local.into_iter().map(|y| match self.originals.and_then(|rows| rows.get(y.found.address as usize)) {
+                Some(found) => {
+                    let accuracies = vec![Accuracy::default(); self.folding.spaces.len()];
+                    Ok(Some(Unfolded { found: found.clone(), accuracies }))
+                }
+                None => self.unfold(y).map(Some),
+            });
         let (mut local, mut differences) = (local.collect::<Attempt<Vec<_>>>()?, Vec::new());
         for (x, y) in pairs {
             let (Some(mut x), Some(y)) = (remote[x].take(), local[y].take()) else { continue };
