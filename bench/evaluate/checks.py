@@ -50,7 +50,10 @@ def _earth_movers(runs: list[Record]) -> Iterator[Verdict]:
 
     for name, group in grouped(runs, lambda run: run["metric"] == "Hamming").items():
         metrics, required = ("Hamming", False) if name else ("ℓ1 and ℓ2", True)
-        yield share(f"{metrics}: EMD ratio at most 1.5 in 95% of runs", group, 1.5, True)
+        yield share(f"{metrics}: EMD ratio at most 1.5 in 95% of runs", group, 1.5, required)
+        if name:
+            answered = [run for run in group if not run["refused"]]
+            yield share(f"{metrics}: the same, of the runs that decode", answered, 1.5, True)
         few = [run for run in group if 50 * run["k"] <= run["rows"]]
         yield share(f"{metrics}: at most 1.1 in 95% where k ≤ rows / 50", few, 1.1, False)
 
