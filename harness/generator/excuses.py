@@ -158,6 +158,8 @@ def _foreign_keys(oracle: Oracle, plan: Plan, before: State) -> Iterator[str]:
                 action == "NO ACTION" and oracle.indexed(value, columns) not in held
             ):
                 yield "a child refers to a value that goes"
+            if action == "NO ACTION" and _passes_between_statements(oracle, plan, write, columns):
+                yield "with rules, a child's value is in no row between two statements"
             if action == "SET DEFAULT" and oracle.indexed(child_default(case), columns) not in held:
                 yield "a child's default refers to nothing"
         if t.tree and t.child_deletes in _REFUSING and _tree_acts(oracle, plan, before.base):
@@ -174,6 +176,14 @@ def _foreign_keys(oracle: Oracle, plan: Plan, before: State) -> Iterator[str]:
             and any("parent" in w.columns or not w.new for w in plan.writes)
         ):
             yield "a table with rules takes a statement for each kind of write"
+        for write in _giving_up(oracle, plan, (t.tree,)):
+            action = t.tree_updates if write.new else t.tree_deletes
+            if (
+                action == "NO ACTION"
+                and _passes_between_statements(oracle, plan, write, (t.tree,))
+                and _children(oracle, plan.result, {oracle.indexed(write.old or {}, [t.tree])})
+            ):
+                yield "with rules, a child's value is in no row between two statements"
         deleted = [write.old for write in plan.writes if write.old and not write.new]
         gone = {oracle.indexed(row, [t.tree]) for row in deleted} - {(None,)}
         if not _children(oracle, before.base, gone):
@@ -183,6 +193,16 @@ def _foreign_keys(oracle: Oracle, plan: Plan, before: State) -> Iterator[str]:
         taken = {oracle.indexed(row, [t.tree]) for row in _children(oracle, plan.result, gone)}
         if t.tree_deletes == "CASCADE" and _children(oracle, plan.result, taken - {(None,)}):
             yield "a delete's cascade would take a row that stays and is a parent"
+
+
+def _passes_between_statements(
+    oracle: Oracle, plan: Plan, write: Write, columns: tuple[str, ...]
+) -> bool:
+    """Whether, under rules, one kind of write gives a value up and a later kind takes it."""
+    t = oracle.case.traits
+    later = [w.new for w in plan.writes if w.new and not (write.new and w.old)]
+    taken = {oracle.indexed(row, columns) for row in later}
+    return t.rules and not t.deferred and oracle.indexed(write.old or {}, columns) in taken
 
 
 def _children(oracle: Oracle, rows: list[Row], parents: Set[object]) -> list[Row]:
