@@ -154,6 +154,16 @@ impl Folding {
     /// The largest distance between the parts of two folded vectors, each in its own unit. It is a metric, is never
     /// more than their distance under ℓ2, and is at most 1 exactly when the rows are equal.
     pub fn gap(&self, a: &Vector<'_>, b: &Vector<'_>) -> Option<f64> {
+        self.largest(a, b, false)
+    }
+
+    /// The same with bits counted, in which a row that is three tolerances off is at 3 and not at √3. A folded distance
+    /// above 1 does not bound it.
+    pub fn counted_gap(&self, a: &Vector<'_>, b: &Vector<'_>) -> Option<f64> {
+        self.largest(a, b, true)
+    }
+
+    fn largest(&self, a: &Vector<'_>, b: &Vector<'_>, counts_bits: bool) -> Option<f64> {
         let (x, y) = (dense(a).ok()?, dense(b).ok()?);
         let mut start = 0;
         let gaps = self.placed(a).into_iter().map(|(space, len)| {
@@ -161,6 +171,7 @@ impl Folding {
             let (x, y) = (&x[start - len..start], &y[start - len..start]);
             match space.metric {
                 Metric::L1 => simd::absolute_distance(x, y) / space.slack(len),
+                Metric::Hamming if counts_bits => simd::absolute_distance(x, y) / Folding::unit(space),
                 _ => simd::squared_distance(x, y).sqrt(),
             }
         });

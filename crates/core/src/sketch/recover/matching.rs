@@ -4,9 +4,10 @@ use std::collections::BTreeSet;
 
 use super::fit::Fit;
 use super::{Attempt, Estimate, Failure, Recovered, Recovery};
+use crate::interrupt;
 use crate::metric::Metric;
 use crate::row::Row;
-use crate::sketch::index::group;
+use crate::sketch::index::{Index, group};
 use crate::sketch::pairing::{Pair, pair_up};
 use crate::sketch::ruler::Ruler;
 
@@ -64,12 +65,21 @@ impl Recovery<'_, '_, '_> {
         let widest = recovered.local.iter().fold(0.0, |widest, y| y.accuracy.spread.max(widest));
         let reach = |x: &Estimate| match metric {
             Metric::Hamming => ruler.cell() + hidden_bits.ceil() - 1.0,
-            _ => ruler.widen(tolerance, x.accuracy.spread + widest) * self.context.reach(&x.found.row),
+            _ => ruler.widen(tolerance, x.accuracy.spread + widest),
         };
-        match pair_up(&recovered.remote, &recovered.local, layout, metric, reach).is_empty() {
-            true => Ok(()),
-            false => Err(Failure::Unnamed),
-        }
+        let may_pair = match self.context.folding {
+            None => !pair_up(&recovered.remote, &recovered.local, layout, metric, reach).is_empty(),
+            Some(folding) => {
+                let index = Index::new(recovered.local.iter().map(|y| &y.found.row), layout, metric);
+                recovered.remote.iter().any(|x| {
+                    interrupt::check();
+                    let (row, reach) = (&x.found.row, reach(x));
+                    let gap = |y: usize| folding.counted_gap(&row.vector, &recovered.local[y].found.row.vector);
+                    index.around(row, reach * self.context.reach(row)).filter_map(gap).any(|gap| gap <= reach)
+                })
+            }
+        };
+        if may_pair { Err(Failure::Unnamed) } else { Ok(()) }
     }
 }
 
