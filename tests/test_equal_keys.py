@@ -56,6 +56,15 @@ def test_without_deletes_the_local_row_stays(
         assert (written(report), report["skipped"], pair.local.contents()) == (Counts(), 1, before)
 
 
+def test_a_dry_run_foresees_the_index_of_a_partition(pair: Pair, method: Method) -> None:
+    load(pair, "k interval, n int", "", "('24 hours', 1)", "PARTITION BY LIST (n)")
+    pair.local.run("""CREATE TABLE part PARTITION OF items (UNIQUE (k)) DEFAULT;
+                      INSERT INTO items VALUES ('1 day', 1)""")
+    for dry_run in True, False:
+        report = repair(method, pair, key="k", deletes=False, dry_run=dry_run)
+        assert (written(report), report["skipped"]) == (Counts(), 1)
+
+
 @alike
 def test_without_an_index_both_spellings_are_rows(
     pair: Pair, method: Method, setup: str, kind: str, ours: str, theirs: str

@@ -187,3 +187,17 @@ def test_a_type_that_casts_to_text_by_itself(pair: Pair, method: Method) -> None
     arrange(pair, ours=ours, theirs=theirs, columns="id int, place geometry")
     pair.local.run("ALTER SERVER itself OPTIONS (ADD extensions 'postgis')")
     assert mend(method, pair, key="id")["updated"] == 1
+
+
+@pytest.mark.parametrize("front", FRONTS)
+@pytest.mark.parametrize("store", ["plain", "view"])
+@pytest.mark.parametrize(("indexed", "inserts"), [(True, 0), (False, 1)])
+def test_a_dry_run_foresees_the_remote_index(
+    pair: Pair, store: str, front: str, indexed: bool, inserts: int
+) -> None:
+    arrange(pair, store, front, "(1, '1 day')", "(1, '24 hours')", "id int, wait interval")
+    if indexed:
+        pair.local.run(f"ALTER TABLE {'under' if store == 'view' else 'store'} ADD UNIQUE (wait)")
+    for dry_run in True, False:
+        report = repair(LIVE, pair, key="wait", deletes=False, dry_run=dry_run)
+        assert (report["inserted"], report["skipped"]) == (inserts, 1 - inserts)

@@ -1,5 +1,5 @@
-//! What postgres_fdw does not tell of the tables that it reads: their row security, and whether they were replaced
-//! under its snapshot. Their servers are asked in plain SQL through dblink, so they need nothing installed.
+//! What postgres_fdw does not tell of the tables that it reads: their row security, their indexes, and whether they
+//! were replaced under its snapshot. Their servers are asked in plain SQL through dblink, so they need nothing installed.
 
 mod server;
 mod watch;
@@ -9,8 +9,10 @@ use std::collections::BTreeSet;
 use pgrx::pg_sys;
 use recon_core::Result;
 
+use crate::pg::datum::Value;
 use crate::pg::error::{OrRaise, attempt, warning};
-use server::Server;
+use crate::pg::spi::lookup;
+use server::{INDEXED, Server};
 pub use watch::Watch;
 
 /// Catches the failure of another server, as a reason to do without it.
@@ -56,6 +58,18 @@ pub fn warn_of_unchecked(table: &str, unchecked: &[String]) {
              it, look at a dry run before you pass deletes => true.",
         );
     }
+}
+
+/// Whether a unique or exclusion constraint covers one of these columns in one of these relations, or on a server under
+/// them that can be asked.
+pub fn is_indexed_anywhere(relations: &[u32], columns: &[&str]) -> bool {
+    let oids = || relations.iter().map(|&oid| pg_sys::Oid::from(oid));
+    let parameters = [
+        Value::array(pg_sys::OIDOID, oids().map(Value::of)),
+        Value::array(pg_sys::TEXTOID, columns.iter().map(|name| Value::text(name))),
+    ];
+    lookup(INDEXED, &parameters) == Some(true)
+        || Server::under(|| oids().collect()).iter().any(|server| or_reason(|| server.indexes(columns)) == Ok(true))
 }
 
 /// Those of these servers where the transaction has a snapshot that its isolation level promises to keep.

@@ -1,10 +1,11 @@
-//! A postgres_fdw server, and the one question that it is asked.
+//! A postgres_fdw server, and what it is asked.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use pgrx::pg_sys::{self, Oid};
 use recon_core::Result;
 use serde::Deserialize;
+use serde::de::DeserializeOwned;
 
 use crate::peer::{Connection, literal};
 use crate::pg::datum::Value;
@@ -12,6 +13,7 @@ use crate::pg::scope::as_role;
 use crate::pg::spi::lookup;
 use crate::table::Outlines;
 
+pub const INDEXED: &str = include_str!("indexed.sql");
 const REACH: &str = include_str!("reach.sql");
 const SESSIONS: &str = include_str!("sessions.sql");
 
@@ -74,24 +76,39 @@ impl Server {
         servers.into_iter().map(|((name, role), tables)| Server { name, role: role.into(), tables }).collect()
     }
 
-    /// Reads catalogs alone, since to wait there for a lock could be to wait for this transaction, which no server
+    /// Selects one JSON value, which may refer to the tables' `reach` and to the OIDs in it, `reached`.
+    ///
+    /// It must read catalogs alone, since to wait there for a lock could be to wait for this transaction, which no server
     /// would see as a deadlock. The connection may be a view's owner's, so it is closed before a user's code can run.
-    pub fn survey(&self) -> Result<Survey> {
+    fn ask<T: DeserializeOwned>(&self, value: &str) -> Result<T> {
         let tables: Vec<_> = self.tables.iter().map(|table| format!("to_regclass({})", literal(table))).collect();
         let reach = REACH.replace("$1", &format!("ARRAY[{}]::oid[]", tables.join(", ")));
         let sql = format!(
             "SET LOCAL search_path = pg_catalog; SET LOCAL jit = off;
              WITH surveyed(reach) AS MATERIALIZED (\n{reach})
-             SELECT json_build_object('reach', reach, 'outlines', (\n{}), 'sessions', (\n{}))
-             FROM surveyed, LATERAL (SELECT ARRAY(SELECT json_array_elements_text(reach -> 'oids')::oid)) AS list(reached)",
-            Outlines::query_for("reached"),
-            SESSIONS.replace("$1", "reached"),
+             SELECT {value}
+             FROM surveyed, LATERAL (SELECT ARRAY(SELECT json_array_elements_text(reach -> 'oids')::oid)) AS list(reached)"
         );
-        let mut survey: Survey = as_role(self.role, || {
+        as_role(self.role, || {
             let mut connection = Connection::open(&self.name)?;
             connection.send(&sql);
             connection.receive_json()
-        })?;
+        })
+    }
+
+    /// Whether a unique or exclusion constraint under its tables covers one of these columns.
+    pub fn indexes(&self, columns: &[&str]) -> Result<bool> {
+        let names: Vec<_> = columns.iter().map(|name| literal(name)).collect();
+        let sql = INDEXED.replace("$1", "reached").replace("$2", &format!("ARRAY[{}]::text[]", names.join(", ")));
+        self.ask(&format!("(\n{sql})"))
+    }
+
+    pub fn survey(&self) -> Result<Survey> {
+        let mut survey: Survey = self.ask(&format!(
+            "json_build_object('reach', reach, 'outlines', (\n{}), 'sessions', (\n{}))",
+            Outlines::query_for("reached"),
+            SESSIONS.replace("$1", "reached"),
+        ))?;
         // Ages are compared and not times, so the two clocks need not agree.
         // SAFETY: these read the clock and a global.
         let micros = unsafe { pg_sys::GetCurrentTimestamp() - pg_sys::GetCurrentTransactionStartTimestamp() };

@@ -6,6 +6,7 @@ use recon_core::error::Cause;
 
 use super::matching::from;
 use super::writer::Writer;
+use crate::foreign::is_indexed_anywhere;
 use crate::pg::spi::lookup;
 
 /// The usual types of keys whose values are `=` only if they are the same.
@@ -43,6 +44,20 @@ impl Writer<'_> {
             taken = held(&format!("{holds} AND NOT EXISTS (SELECT FROM {} WHERE {leaves})", from(deletes)));
         }
         self.taken = taken;
+    }
+
+    /// A repair learns of an index that only a partition, a child or another server has when an insert collides with it.
+    /// A dry run has to look, and does so only if the index would matter.
+    pub(super) fn foresee_collisions(&mut self) {
+        if !self.keys_may_be_alike() {
+            return;
+        }
+        let before = std::mem::take(&mut self.taken);
+        self.find_taken_keys(true);
+        let names: Vec<_> = self.stage.facts[..self.keys()].iter().map(|facts| facts.name.as_str()).collect();
+        if self.taken != before && !is_indexed_anywhere(&self.reach.family, &names) {
+            self.taken = before;
+        }
     }
 
     /// How many rows were inserted. PostgreSQL has not `counted` those that a trigger or a rule sent on to a child.

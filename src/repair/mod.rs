@@ -73,7 +73,7 @@ impl Output for Repair<'_> {
         let (mut planned, mut done, mut altered) = (Counts::default(), Counts::default(), 0);
         if stage.stores().iter().any(|store| store.rows > 0) {
             let mut writer = Writer::new(&scanner, &stage);
-            planned = writer.plan()?;
+            planned = writer.plan(options.dry_run)?;
             options.check_guards(&planned, &report, &table)?;
             writer.warn_of_refusals(options.dry_run);
             if !options.dry_run && planned.total() > 0 {

@@ -78,13 +78,17 @@ impl<'a> Writer<'a> {
     }
 
     /// What would be written if no row has changed.
-    pub fn plan(&mut self) -> Result<Counts> {
+    pub fn plan(&mut self, dry_run: bool) -> Result<Counts> {
         let description = self.scanner.description;
         self.check_narrowed_keys()?;
         // Otherwise the unique index says when a key is taken, which is seldom.
         let may_be_taken = description.origin.filter.is_some() || self.stage.narrowed_key || self.keys_may_be_alike();
         if may_be_taken || !self.has_unique_key() {
-            self.find_taken_keys(self.stage.facts[..self.keys()].iter().any(|facts| facts.indexed));
+            let indexed = self.stage.facts[..self.keys()].iter().any(|facts| facts.indexed);
+            self.find_taken_keys(indexed);
+            if dry_run && !indexed {
+                self.foresee_collisions();
+            }
         }
         Ok(self.planned())
     }
