@@ -59,10 +59,10 @@ impl Scale {
             return Ok(Scale::default());
         };
         let plan = own.shape.plan(0)?;
-        // A gauge of one table counts the pairs of rows that share a cell.
+        // A gauge of one keyless table counts the pairs of rows that share a cell.
         let is_one_cell = finest.gauges[0].estimate() > (own.rows as f64).powi(2) / 16.0;
-        let is_short = typical_length(finest, &plan).is_none_or(|length| length < CLEARANCE * plan.space.radius());
-        Ok(Scale { is_tiny: is_one_cell || is_short, ..Scale::default() })
+        let is_narrow = typical_width(finest, &plan) < CLEARANCE * plan.space.radius();
+        Ok(Scale { is_tiny: is_one_cell || is_narrow, ..Scale::default() })
     }
 
     /// Takes in the next layer of the difference.
@@ -127,7 +127,26 @@ fn typical_gap(rows: &[(Vector<'static>, f64)], ruler: Ruler) -> Option<f64> {
 /// The length, in the embedding's norm, of the vectors that did not cancel in a layer.
 fn typical_length(layer: &Layer, plan: &Plan) -> Option<f64> {
     let energy: f64 = layer.carried.values.cells().iter().flatten().map(|&sum| (sum as f64).powi(2)).sum();
+    (energy > 0.0).then(|| length_of_one(energy, layer, plan))
+}
+
+/// How far the vectors of a layer lie from one line through the origin. If they are all near one point, wherever that
+/// is, each sum is near a multiple of it.
+fn typical_width(layer: &Layer, plan: &Plan) -> f64 {
+    let dot = |a: &[i64], b: &[i64]| a.iter().zip(b).map(|(&x, &y)| x as f64 * y as f64).sum::<f64>();
+    let cells = layer.carried.values.cells();
+    let longest = cells.iter().map(|cell| (dot(cell, cell), cell)).max_by(|a, b| a.0.total_cmp(&b.0));
+    let Some((square, line)) = longest.filter(|longest| longest.0 > 0.0) else { return 0.0 };
+    let across = |cell: &Vec<i64>| {
+        let along = dot(cell, line) / square;
+        cell.iter().zip(line).map(|(&x, &y)| (x as f64 - along * y as f64).powi(2)).sum::<f64>()
+    };
+    length_of_one(cells.iter().map(across).sum(), layer, plan)
+}
+
+/// The length of each vector, if the squares of a layer's sums add up to `energy`.
+fn length_of_one(energy: f64, layer: &Layer, plan: &Plan) -> f64 {
     let places = Footprint::new(0, plan.sum_cells).iter().len() as f64;
     let length = (energy / places / layer.gauges[0].estimate().max(1.0)).sqrt() * plan.step;
-    (energy > 0.0).then(|| length * plan.space.slack(layer.carried.values.width()))
+    length * plan.space.slack(layer.carried.values.width())
 }

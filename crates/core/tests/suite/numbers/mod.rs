@@ -23,7 +23,18 @@ use recon_core::random::derive;
 const QUICK_CASES: u64 = 1000;
 
 /// Cases too rare for the quick set, each of which has shown a fault.
-const REGRESSIONS: [u64; 7] = [1471, 1_002_802, 1_005_159, 1_023_189, 3_018_317, 3_019_180, 162_901_176_898_661];
+const REGRESSIONS: [u64; 10] = [
+    1471,
+    1_002_802,
+    1_005_159,
+    1_023_189,
+    3_018_317,
+    3_019_180,
+    82_784_652_415_524,
+    82_784_652_422_089,
+    82_784_652_437_753,
+    162_901_176_898_661,
+];
 
 /// An input that is wrong once in 10,000 recurs twice in so many reruns once in 5,000 times.
 const RERUNS: u64 = 200;
