@@ -132,14 +132,16 @@ impl<'a> Oracle<'a> {
     pub fn is_easy(&self) -> bool {
         let Case { method, metric, features, remote, local, scale, .. } = self.case;
         // A keyed row is seen without its table once it has left a cell that is 16 times as coarse.
-        let clear = self.tolerance * if self.case.keyed && *method == Method::Difference { 50.0 } else { 4.0 };
+        // Cells of bits are drawn for the first whole distance past the tolerance.
+        let radius = if *metric == Metric::Hamming { self.tolerance.floor() + 1.0 } else { self.tolerance };
+        let far = if self.case.keyed && *method == Method::Difference { 50.0 * radius } else { 4.0 * self.tolerance };
         // Parts are sketched end to end, where equal rows can be this many times the tolerance apart.
         let reach = match (self.case.parts.len(), metric) {
             (1, _) => 1.0,
             (_, Metric::L1) => ((self.case.dimensions * if self.case.is_sparse { SPACING } else { 1 }) as f64).sqrt(),
             (parts, _) => (parts as f64).sqrt(),
         };
-        let clear = clear * reach;
+        let clear = far * reach;
         let is_clear = |gap: f64| gap <= 2e-6 * self.tolerance || gap > clear;
         let is_apart =
             |(x, gaps): (&Item, &Vec<f64>)| gaps.iter().zip(local).all(|(&gap, y)| x.key == y.key || gap > clear);
