@@ -17,9 +17,6 @@ const LENGTH_ACCURACY: f64 = 0.002;
 /// With 44 equal moves in 54 sums, the search has settled on as few as 21 rows, some of which had not moved.
 const SUMS_A_MOVE: usize = 4;
 
-/// The least share of the radius at which moves, wrongly explained, can add up to a row that seems beyond it.
-const NOTABLE: f64 = 0.25;
-
 /// For each part, the logarithm of its length in steps, if that is known.
 #[derive(Clone, Default)]
 pub(super) struct Lengths(Vec<Option<i64>>);
@@ -189,13 +186,9 @@ impl Recovery<'_, '_, '_> {
         };
         let moved: Vec<usize> = (0..self.unknowns.len()).filter(may_be_far).collect();
         // Past the capacity, with few sums for each row that moved, other rows can explain those sums as well.
-        // So it is with moves within the tolerance too, where they stand out from the drift.
-        let stands_out = |&index: &usize| {
-            let least = fit.noise.bound(fit.leverage.gains[index]).clamp(NOTABLE * radius, radius);
-            self.unknowns[index].count == 0 && fit.noise.norm(fit.values[index].iter().map(|&x| x as f64)) > least
-        };
-        let moves = (0..self.unknowns.len()).filter(stands_out).count();
-        if moves > self.plan.capacity && moves * SUMS_A_MOVE > self.plan.sum_cells {
+        let is_far = |&&index: &&usize| fit.noise.norm(fit.values[index].iter().map(|&x| x as f64)) > radius;
+        let far = moved.iter().filter(is_far).count();
+        if far > self.plan.capacity && far * SUMS_A_MOVE > self.plan.sum_cells {
             return Err(Failure::Overloaded);
         }
         let ids: Vec<u64> = moved.iter().map(|&index| self.unknowns[index].id).collect();
