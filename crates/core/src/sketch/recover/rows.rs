@@ -17,6 +17,12 @@ const LENGTH_ACCURACY: f64 = 0.002;
 /// With 44 equal moves in 54 sums, the search has settled on as few as 21 rows, some of which had not moved.
 const SUMS_A_MOVE: usize = 4;
 
+/// Any `k` moves are the only `k` that explain `2k` sums, and no fewer sums promise that.
+const FEWEST_SUMS_A_MOVE: usize = 2;
+
+/// The least share of the radius at which moves, wrongly explained, can add up to a row that seems beyond it.
+const NOTABLE: f64 = 0.25;
+
 /// For each part, the logarithm of its length in steps, if that is known.
 #[derive(Clone, Default)]
 pub(super) struct Lengths(Vec<Option<i64>>);
@@ -176,6 +182,19 @@ impl Recovery<'_, '_, '_> {
         }
     }
 
+    /// Past the capacity, with few sums for each row that moved, other rows can explain those sums as well. Moves
+    /// within the tolerance count where they stand out from the drift, and may be more while no row seems beyond it.
+    fn is_ambiguous(&self, fit: &Fit) -> bool {
+        let (radius, mut moves, mut any_far) = (self.radius(), 0, false);
+        for index in (0..self.unknowns.len()).filter(|&index| self.unknowns[index].count == 0) {
+            let moved = fit.noise.norm(fit.values[index].iter().map(|&x| x as f64));
+            moves += usize::from(moved > fit.noise.bound(fit.leverage.gains[index]).clamp(NOTABLE * radius, radius));
+            any_far |= moved > radius;
+        }
+        let needed = moves * if any_far { SUMS_A_MOVE } else { FEWEST_SUMS_A_MOVE };
+        moves > self.plan.capacity && needed > self.plan.sum_cells
+    }
+
     /// With a key, a suspect that may be beyond the tolerance is its local row, and that row plus the move.
     fn moved_rows(&mut self, fit: &Fit, lengths: &[Lengths], recovered: &mut Recovered) -> Attempt<()> {
         let radius = self.radius();
@@ -185,10 +204,7 @@ impl Recovery<'_, '_, '_> {
             self.unknowns[index].count == 0 && moved + margin >= 0.97 * radius
         };
         let moved: Vec<usize> = (0..self.unknowns.len()).filter(may_be_far).collect();
-        // Past the capacity, with few sums for each row that moved, other rows can explain those sums as well.
-        let is_far = |&&index: &&usize| fit.noise.norm(fit.values[index].iter().map(|&x| x as f64)) > radius;
-        let far = moved.iter().filter(is_far).count();
-        if far > self.plan.capacity && far * SUMS_A_MOVE > self.plan.sum_cells {
+        if self.is_ambiguous(fit) {
             return Err(Failure::Overloaded);
         }
         let ids: Vec<u64> = moved.iter().map(|&index| self.unknowns[index].id).collect();

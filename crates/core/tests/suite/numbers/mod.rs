@@ -23,7 +23,7 @@ use recon_core::random::derive;
 const QUICK_CASES: u64 = 1000;
 
 /// Cases too rare for the quick set, each of which has shown a fault.
-const REGRESSIONS: [u64; 9] = [
+const REGRESSIONS: [u64; 10] = [
     1471,
     1_002_802,
     1_005_159,
@@ -32,6 +32,7 @@ const REGRESSIONS: [u64; 9] = [
     3_019_180,
     82_784_652_415_524,
     82_784_652_422_089,
+    82_784_652_437_753,
     162_901_176_898_661,
 ];
 
