@@ -7,6 +7,7 @@ use recon_core::error::Cause;
 use super::matching::from;
 use super::writer::Writer;
 use crate::foreign::is_indexed_anywhere;
+use crate::pg::scope::with_latest_snapshot;
 use crate::pg::spi::lookup;
 
 /// The usual types of keys whose values are `=` only if they are the same.
@@ -129,16 +130,5 @@ impl Writer<'_> {
             format!("rows that {} seems to lack may have been written since this transaction began", self.name()),
             "Run the transaction again, or repair under READ COMMITTED.",
         ))
-    }
-}
-
-/// Makes every read in `work` see all that has been committed, whatever the isolation level.
-fn with_latest_snapshot<T>(work: impl FnOnce() -> T) -> T {
-    // SAFETY: the snapshot is copied as it is pushed, and is popped below or by the abort that follows an error.
-    unsafe {
-        pg_sys::PushActiveSnapshot(pg_sys::GetLatestSnapshot());
-        let result = work();
-        pg_sys::PopActiveSnapshot();
-        result
     }
 }
