@@ -2,8 +2,8 @@
 
 use recon_core::difference::Difference;
 use recon_core::row::Row;
+use recon_sql::quote;
 
-use crate::pg::quote;
 use crate::table::{Description, Scanner};
 use crate::types::frame::Framing;
 use crate::types::storage::spelling;

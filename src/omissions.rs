@@ -10,9 +10,9 @@ use recon_core::Result;
 use recon_core::error::Cause;
 use recon_core::sketch::{Format, Origin, Shape, Sketch};
 use recon_core::vector::Vector;
+use recon_sql::show;
 
 use crate::pg::error::warning;
-use crate::pg::show;
 use crate::table::Relation;
 use crate::types::storage::{Storage, spelling};
 

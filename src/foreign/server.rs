@@ -4,10 +4,11 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use pgrx::pg_sys::{self, Oid};
 use recon_core::Result;
+use recon_sql::literal;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
-use crate::peer::{Connection, literal};
+use crate::peer::Dblink;
 use crate::pg::datum::Value;
 use crate::pg::scope::as_role;
 use crate::pg::spi::lookup;
@@ -90,7 +91,7 @@ impl Server {
              FROM surveyed, LATERAL (SELECT ARRAY(SELECT json_array_elements_text(reach -> 'oids')::oid)) AS list(reached)"
         );
         as_role(self.role, || {
-            let mut connection = Connection::open(&self.name)?;
+            let connection = Dblink::open(&self.name)?;
             connection.send(&sql);
             connection.receive_json()
         })

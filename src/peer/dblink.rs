@@ -2,44 +2,55 @@
 //!
 //! dblink is called as the user would call it, so its privileges and its rules on passwords hold.
 
+use std::borrow::Cow;
+use std::cell::{Cell, RefCell};
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use pgrx::pg_sys;
 use recon_core::error::Cause;
 use recon_core::{Error, Result};
+use recon_sql::connection::{Returns, Visitor};
 
 use super::dial::Dialler;
+use super::plain::Preamble;
 use crate::pg::datum::{self, Value};
-use crate::pg::error::{Thrown, reworded};
+use crate::pg::error::{OrRaise, Thrown, reworded};
 use crate::pg::scope::{Scratch, with_settings};
 use crate::pg::spi::Query;
 use crate::report::Traffic;
 use crate::{progress, settings};
 
-/// The protocol's framing of a query, and of each result.
+/// The protocol's framing of a query, of its answer, and of each row of one value in that.
 const QUERY_OVERHEAD: u64 = 6;
-const RESULT_OVERHEAD: u64 = 63;
+const ANSWER_OVERHEAD: u64 = 52;
+const ROW_OVERHEAD: u64 = 11;
 
 /// On top of `recon.peer_timeout`, a peer gets this long for each row of its table.
 const WAIT_PER_ROW: Duration = Duration::from_micros(100);
 
-pub struct Connection {
+pub struct Dblink {
     /// dblink's name for it.
     name: String,
     schema: String,
     /// Called directly: one is polled, and the other must work while an error unwinds.
-    is_busy: Box<pg_sys::FmgrInfo>,
+    is_busy: RefCell<Box<pg_sys::FmgrInfo>>,
     disconnect: Box<pg_sys::FmgrInfo>,
     pub label: String,
-    pub traffic: Traffic,
-    sent_at: Instant,
+    traffic: Cell<Traffic>,
+    pub(super) preamble: RefCell<Preamble>,
+    /// Of the last message: when it was sent, what its statement returns, how many results of its preamble are unread,
+    /// and whether any of its answer is.
+    sent_at: Cell<Instant>,
+    pub(super) returns: Cell<Returns>,
+    preamble_left: Cell<usize>,
+    is_answering: Cell<bool>,
     allowance: Duration,
     memory: Scratch,
 }
 
-impl Connection {
-    pub fn open(peer: &str) -> Result<Connection> {
+impl Dblink {
+    pub fn open(peer: &str) -> Result<Dblink> {
         static CONNECTIONS: AtomicU64 = AtomicU64::new(0);
         let dialler = Dialler::new(peer)?;
         let dblink = &dialler.dblink;
@@ -50,14 +61,18 @@ impl Connection {
             function
         });
         // It exists before dblink connects, so that a cancel which comes just afterwards still closes it.
-        let connection = Connection {
+        let connection = Dblink {
             name: format!("robust_recon {}", CONNECTIONS.fetch_add(1, Ordering::Relaxed)),
             schema: dblink.schema.clone(),
-            is_busy,
+            is_busy: is_busy.into(),
             disconnect,
             label: dialler.address.label.clone(),
-            traffic: Traffic::default(),
-            sent_at: Instant::now(),
+            traffic: Cell::default(),
+            preamble: RefCell::default(),
+            sent_at: Instant::now().into(),
+            returns: Returns::Text.into(),
+            preamble_left: Cell::default(),
+            is_answering: Cell::default(),
             allowance: Duration::ZERO,
             memory: Scratch::new(),
         };
@@ -69,43 +84,91 @@ impl Connection {
         self.allowance = WAIT_PER_ROW.saturating_mul(rows.try_into().unwrap_or(u32::MAX));
     }
 
-    /// A failure shows in [`Connection::receive`].
-    pub fn send(&mut self, query: &str) {
-        let sql = format!("SELECT {}.dblink_send_query($1, $2)", self.schema);
-        self.memory.run(|| Query::read(&sql, &[Value::text(&self.name), Value::text(query)]).run());
-        self.traffic.sent += query.len() as u64 + QUERY_OVERHEAD;
-        self.traffic.round_trips += 1;
-        self.sent_at = Instant::now();
+    pub fn traffic(&self) -> Traffic {
+        self.traffic.get()
+    }
+
+    /// Sends statements that each give one row. A failure shows in [`Dblink::receive`].
+    pub fn send(&self, query: &str) {
+        self.send_under(&[], query).or_raise();
+    }
+
+    pub(super) fn send_under(&self, settings: &[(&'static str, String)], query: &str) -> Result<()> {
+        // An error leaves the end of its answer unread.
+        while self.is_answering.get() && self.result(Instant::now(), settings::peer_timeout(), &mut |_| Ok(()))? > 0 {}
+        let preamble = self.preamble.borrow_mut().take(settings);
+        self.preamble_left.set(preamble.len());
+        let query: Cow<str> =
+            if preamble.is_empty() { query.into() } else { (preamble.join(";") + ";" + query).into() };
+        let sql = format!("SELECT pg_catalog.to_json({}.dblink_send_query($1, $2))", self.schema);
+        let sent = self.memory.run(|| Query::read(&sql, &[Value::text(&self.name), Value::text(&query)]).json());
+        self.is_answering.set(sent == Some(1));
+        let Traffic { sent, received, round_trips } = self.traffic();
+        self.traffic.set(Traffic {
+            sent: sent + query.len() as u64 + QUERY_OVERHEAD,
+            received,
+            round_trips: round_trips + 1,
+        });
+        self.sent_at.set(Instant::now());
+        Ok(())
     }
 
     /// Visits the one value of each statement of the query that was sent.
-    pub fn receive(&mut self, visit: &mut dyn FnMut(&[u8])) -> Result<()> {
-        // What took this side long may take the peer a few times as long.
-        let patience = settings::peer_timeout().map(|timeout| timeout + self.allowance + 4 * self.sent_at.elapsed());
-        let sql = format!("SELECT value FROM {}.dblink_get_result($1) AS result(value pg_catalog.text)", self.schema);
-        let (start, mut bytes) = (Instant::now(), 0);
-        loop {
-            self.wait(start, patience)?;
-            let mut read = || {
-                Query::read(&sql, &[Value::text(&self.name)]).each(&mut |value| {
-                    bytes = value.len() as u64 + RESULT_OVERHEAD;
-                    visit(value);
-                })
-            };
-            // The setting keeps dblink from writing a long answer to disk.
-            let rows = self
-                .memory
-                .run(|| reworded(|| with_settings(&[("work_mem", "64MB")], &mut read), |thrown| self.reword(thrown)));
-            if rows == 0 {
-                self.traffic.received += bytes;
-                return if bytes > 0 { Ok(()) } else { Err(self.went_away("the connection is closed")) };
-            }
+    pub fn receive(&self, visit: &mut dyn FnMut(&[u8])) -> Result<()> {
+        let mut visit = |value: &[u8]| {
+            visit(value);
+            Ok(())
+        };
+        match reworded(|| self.receive_rows(&mut visit), |thrown| self.lacks_extension(thrown))? {
+            0 => Err(self.went_away("the connection is closed")),
+            _ => Ok(()),
         }
     }
 
+    /// Visits the rows that follow those of the preamble, and counts them.
+    pub(super) fn receive_rows(&self, visit: Visitor<'_>) -> Result<u64> {
+        if !self.is_answering.get() {
+            return Err(self.went_away("the connection is closed"));
+        }
+        // What took this side long may take the peer a few times as long.
+        let patience = settings::peer_timeout().map(|limit| limit + self.allowance + 4 * self.sent_at.get().elapsed());
+        let (start, mut bytes) = (Instant::now(), 0);
+        while self.preamble_left.get() > 0 {
+            self.result(start, patience, &mut |_| Ok(()))?;
+            self.preamble_left.update(|left| left - 1);
+        }
+        let mut visit = |value: &[u8]| {
+            bytes += value.len() as u64;
+            visit(value)
+        };
+        // dblink gives no rows for an empty result and for the end alike, and only the first result can be empty.
+        let mut rows = self.result(start, patience, &mut visit)?;
+        while let more @ 1.. = self.result(start, patience, &mut visit)? {
+            rows += more;
+        }
+        self.is_answering.set(false);
+        bytes += ANSWER_OVERHEAD + rows * ROW_OVERHEAD;
+        self.traffic.update(|traffic| Traffic { received: traffic.received + bytes, ..traffic });
+        Ok(rows)
+    }
+
+    /// Whether the last message failed before its own statement began.
+    pub(super) fn failed_in_preamble(&self) -> bool {
+        self.preamble_left.get() > 0
+    }
+
+    /// Visits the rows of the next statement's result, and counts them.
+    fn result(&self, start: Instant, patience: Option<Duration>, visit: Visitor<'_>) -> Result<u64> {
+        self.wait(start, patience)?;
+        let sql = format!("SELECT value FROM {}.dblink_get_result($1) AS result(value pg_catalog.text)", self.schema);
+        let read = || Query::read(&sql, &[Value::text(&self.name)]).try_each(visit);
+        // The setting keeps dblink from writing a long answer to disk.
+        self.memory.run(|| reworded(|| with_settings(&[("work_mem", "64MB")], read), |thrown| self.is_lost(thrown)))
+    }
+
     /// Polls, because dblink's own wait cannot be cancelled on every version and has no timeout.
-    fn wait(&mut self, start: Instant, patience: Option<Duration>) -> Result<()> {
-        while self.memory.run(|| call(&mut self.is_busy, &self.name)).value() as i32 != 0 {
+    fn wait(&self, start: Instant, patience: Option<Duration>) -> Result<()> {
+        while self.memory.run(|| call(&mut self.is_busy.borrow_mut(), &self.name)).value() as i32 != 0 {
             crate::pg::check_for_interrupts();
             let waited = start.elapsed();
             if patience.is_some_and(|patience| waited > patience) {
@@ -117,7 +180,8 @@ impl Connection {
             progress::tick(|| {
                 format!(
                     "waiting for the peer, in round trip {} with {} bytes received",
-                    self.traffic.round_trips, self.traffic.received
+                    self.traffic().round_trips,
+                    self.traffic().received
                 )
             });
             std::thread::sleep((waited / 32).clamp(Duration::from_micros(50), Duration::from_millis(5)));
@@ -133,18 +197,21 @@ impl Connection {
     }
 
     /// The peer's own errors are left as they are.
-    fn reword(&self, thrown: &Thrown) -> Option<Error> {
-        let (sqlstate, message) = (thrown.sqlstate(), thrown.message());
-        let ours = message.contains("recon") && self.traffic.round_trips == 1;
-        match sqlstate.as_str() {
-            "08P01" => None,
-            "3F000" | "42883" if ours => Some(Cause::Prerequisite.error(
+    fn is_lost(&self, thrown: &Thrown) -> Option<Error> {
+        let sqlstate = thrown.sqlstate();
+        let is_lost = sqlstate != "08P01" && (sqlstate.starts_with("08") || sqlstate.starts_with("57P"));
+        is_lost.then(|| self.went_away(&thrown.message()))
+    }
+
+    fn lacks_extension(&self, thrown: &Thrown) -> Option<Error> {
+        let message = thrown.message();
+        let ours = message.contains("recon") && self.traffic().round_trips == 1;
+        (ours && ["3F000", "42883"].contains(&thrown.sqlstate().as_str())).then(|| {
+            Cause::Prerequisite.error(
                 format!("the peer {} does not have the extension robust_recon: {message}", self.label),
                 "Run CREATE EXTENSION robust_recon in the peer's database.",
-            )),
-            _ if sqlstate.starts_with("08") || sqlstate.starts_with("57P") => Some(self.went_away(&message)),
-            _ => None,
-        }
+            )
+        })
     }
 }
 
@@ -154,7 +221,7 @@ fn call(function: &mut pg_sys::FmgrInfo, name: &str) -> pg_sys::Datum {
     unsafe { pg_sys::FunctionCall1Coll(function, pg_sys::Oid::INVALID, datum::from_bytes(name.as_bytes())) }
 }
 
-impl Drop for Connection {
+impl Drop for Dblink {
     fn drop(&mut self) {
         // It touches only dblink's own list and the socket. It fails if there is no connection, and must not unwind.
         let _ = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| call(&mut self.disconnect, &self.name)));

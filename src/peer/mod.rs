@@ -27,15 +27,14 @@ use crate::pg::scope::setting;
 use crate::report::Traffic;
 use crate::table::{Description, Dialect, Outlines, SNAPSHOT_TRIES};
 use crate::types::field::{common_class, jsonb};
-pub use dblink::Connection;
+pub use dblink::Dblink;
 pub use filter::reads_clock;
 use message::{FILTER_SETTINGS, Opening, Terms};
 pub use message::{Opened, Request, Role};
-pub use plain::literal;
 pub use serve::serve;
 
 pub struct Peer {
-    connection: Connection,
+    connection: Dblink,
     address: String,
     opening: Opening,
     /// What was offered, and once the table is open what was agreed.
@@ -70,7 +69,7 @@ impl Peer {
             role,
         };
         let mut peer = Peer {
-            connection: Connection::open(address)?,
+            connection: Dblink::open(address)?,
             address: address.into(),
             opening,
             dialect: description.dialect(),
@@ -109,7 +108,7 @@ impl Peer {
                 _ => thrown.rethrow(),
             }
             self.earlier = self.traffic();
-            self.connection = Connection::open(&self.address)?;
+            self.connection = Dblink::open(&self.address)?;
             self.begin();
         };
         let opened = self.read_opened(&reply).map_err(|_| Error::protocol("the peer's first answer is malformed"))?;
@@ -182,7 +181,7 @@ impl Peer {
     }
 
     pub fn traffic(&self) -> Traffic {
-        let (earlier, latest) = (self.earlier, self.connection.traffic);
+        let (earlier, latest) = (self.earlier, self.connection.traffic());
         Traffic {
             sent: earlier.sent + latest.sent,
             received: earlier.received + latest.received,

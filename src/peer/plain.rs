@@ -1,29 +1,130 @@
-//! Plain SQL on another server, which needs nothing installed there.
+//! dblink as a [`Connection`]: plain SQL on another server, which needs nothing installed there.
+//!
+//! Savepoints and settings cost no round trip, as they go ahead of the next statement in its message.
 
 use recon_core::{Error, Result};
+use recon_sql::connection::{Level, Returns, Visitor, from_json};
+use recon_sql::{Connection, Failure, Statement, literal};
 use serde::de::DeserializeOwned;
 
-use super::{Connection, Peer};
-use crate::pg::datum::{self, c_string, from_c_string};
+use super::{Dblink, Peer};
+use crate::pg::backend::Spi;
+use crate::pg::datum;
 
-/// Text as an SQL literal, which reads the same whatever `standard_conforming_strings` is.
-pub fn literal(text: &str) -> String {
-    // SAFETY: C strings in and out.
-    unsafe { from_c_string(pgrx::pg_sys::quote_literal_cstr(c_string(text))) }
+/// What must be said before the next statement.
+#[derive(Default)]
+pub struct Preamble {
+    commands: Vec<String>,
+    /// Whether settings outlast a message.
+    in_transaction: bool,
+    /// The settings that the last statement left in force.
+    settings: Vec<(&'static str, String)>,
 }
 
-impl Connection {
+impl Preamble {
+    /// The statements, of one row each, that make ready for one under these settings and no others.
+    pub fn take(&mut self, settings: &[(&'static str, String)]) -> Vec<String> {
+        let is_last = |index: usize| settings[index + 1..].iter().all(|(name, _)| *name != settings[index].0);
+        let wanted: Vec<_> = (0..settings.len()).filter(|&index| is_last(index)).map(|i| settings[i].clone()).collect();
+        let stale = self.settings.iter().filter(|(name, _)| wanted.iter().all(|(other, _)| other != name));
+        let new = wanted.iter().filter(|setting| !self.settings.contains(setting));
+        // NULL puts back the session's own value.
+        let changes =
+            stale.map(|(name, _)| (name, "NULL".into())).chain(new.map(|(name, value)| (name, literal(value))));
+        let calls: Vec<_> =
+            changes.map(|(name, value)| format!("pg_catalog.set_config('{name}',{value},true)")).collect();
+        self.settings = if self.in_transaction { wanted } else { Vec::new() };
+        let mut commands = std::mem::take(&mut self.commands);
+        commands.extend((!calls.is_empty()).then(|| format!("SELECT ARRAY[{}] IS NULL", calls.join(","))));
+        commands
+    }
+}
+
+impl Dblink {
+    /// Has a command that returns no rows go ahead of the next statement, and of its settings.
+    pub fn queue(&self, command: impl Into<String>) {
+        self.preamble.borrow_mut().commands.push(command.into());
+    }
+
+    /// Has a transaction of this mode begin with the next statement.
+    #[expect(dead_code)]
+    pub fn begin(&self, mode: &str) {
+        self.queue(format!("BEGIN {mode}"));
+        self.preamble.borrow_mut().in_transaction = true;
+    }
+
+    /// Deferred triggers run under the session's own settings.
+    #[expect(dead_code)]
+    pub fn commit(&self) -> Result<()> {
+        self.preamble.borrow_mut().in_transaction = false;
+        self.each(&Statement::write("COMMIT"), &mut |_| Ok(())).map(drop)
+    }
+
     /// The value of the last statement that was sent, as JSON.
-    pub fn receive_json<T: DeserializeOwned>(&mut self) -> Result<T> {
+    pub fn receive_json<T: DeserializeOwned>(&self) -> Result<T> {
         let mut last = String::new();
         self.receive(&mut |value| last = datum::to_string(value))?;
-        serde_json::from_str(&last).map_err(|_| Error::protocol("a foreign server's answer is malformed"))
+        from_json(last.as_bytes())
+    }
+}
+
+impl Connection for Dblink {
+    fn start(&self, statement: &Statement) -> Result<()> {
+        let sql = match (statement.inlined(), statement.returns) {
+            (sql, Returns::Bytes) => format!("SELECT pg_catalog.encode(b,'base64') FROM ({sql}\n) AS r(b)").into(),
+            (sql, _) => sql,
+        };
+        self.returns.set(statement.returns);
+        self.send_under(&statement.settings, &sql)
+    }
+
+    fn finish(&self, visit: Visitor<'_>) -> Result<u64> {
+        let (mut bytes, mut written) = (Vec::new(), None);
+        let rows = self.receive_rows(&mut |value| match self.returns.get() {
+            // dblink gives a command's tag as its row.
+            Returns::Nothing => {
+                written = Some(datum::to_string(value).rsplit(' ').next().and_then(|n| n.parse().ok()).unwrap_or(0));
+                Ok(())
+            }
+            Returns::Text => visit(&datum::from_server(value)),
+            Returns::Bytes => {
+                bytes.clear();
+                bytes.extend_from_slice(value);
+                let decoded = base64_simd::forgiving_decode_inplace(&mut bytes);
+                visit(decoded.map_err(|_| Error::protocol("the peer's answer is not base64"))?)
+            }
+        })?;
+        Ok(written.unwrap_or(rows))
+    }
+
+    fn undoing_on_failure(&self, work: &mut dyn FnMut() -> Result<()>) -> Result<Option<Failure>> {
+        let settings = self.preamble.borrow().settings.clone();
+        self.queue("SAVEPOINT recon");
+        let failure = match Spi::default().undoing_on_failure(work)? {
+            // The savepoint may never have been made.
+            Some(failure) if self.failed_in_preamble() => return Err(self.fail(failure)),
+            failure => failure,
+        };
+        if failure.is_some() {
+            self.queue("ROLLBACK TO recon");
+            self.preamble.borrow_mut().settings = settings;
+        }
+        self.queue("RELEASE recon");
+        Ok(failure)
+    }
+
+    fn fail(&self, failure: Failure) -> Error {
+        Spi::default().fail(failure)
+    }
+
+    fn tell(&self, level: Level, message: &str, hint: &str) {
+        Spi::default().tell(level, message, hint);
     }
 }
 
 impl Peer {
     /// For SQL between two requests. It runs in the peer's snapshot, and under the locks that the peer holds.
-    pub fn connection(&mut self) -> &mut Connection {
-        &mut self.connection
+    pub fn connection(&self) -> &Dblink {
+        &self.connection
     }
 }

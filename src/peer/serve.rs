@@ -11,11 +11,11 @@ use recon_core::sketch::{Local, Roster, Scanned, Shape};
 use recon_core::table::Table;
 use recon_core::wire::{Reader, put_value, to_bytes};
 use recon_core::{Error, Result};
+use recon_sql::quote;
 
 use super::message::{FILTER_SETTINGS, Opened, Opening, Request, Role, Terms};
 use crate::foreign::{Policies, Watch};
 use crate::pg::datum::Value;
-use crate::pg::quote;
 use crate::pg::scope::{is_valid_setting, setting, with_settings};
 use crate::pg::spi::Query;
 use crate::settings;

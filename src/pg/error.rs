@@ -69,6 +69,11 @@ impl Thrown {
         unsafe { from_c_string(self.data().detail) }
     }
 
+    pub fn hint(&self) -> String {
+        // SAFETY: as above.
+        unsafe { from_c_string(self.data().hint) }
+    }
+
     /// Whether the user or a timeout cancelled the statement, which nothing may swallow.
     pub fn is_cancel(&self) -> bool {
         self.sqlstate() == "57014"

@@ -3,6 +3,7 @@
 use std::ffi::c_void;
 
 use pgrx::pg_sys::{self, MemoryContext};
+use recon_sql::connection::CATALOG_PATH;
 
 use super::datum::{allocate, c_string, from_c_string};
 
@@ -89,7 +90,7 @@ pub fn with_settings<T>(settings: &[(impl AsRef<str>, impl AsRef<str>)], work: i
 
 /// Runs `work` where a caller's `search_path` cannot redirect any name.
 pub fn with_catalog_path<T>(work: impl FnOnce() -> T) -> T {
-    with_settings(&[("search_path", "pg_catalog, pg_temp")], work)
+    with_settings(&[("search_path", CATALOG_PATH)], work)
 }
 
 /// Makes every read in `work` see one snapshot, taken now. Under READ COMMITTED each would otherwise get its own.

@@ -3,10 +3,12 @@
 use std::ffi::{c_char, c_int};
 
 use pgrx::pg_sys::{self, DestReceiver, TupleTableSlot};
+use recon_core::Result;
+use recon_sql::connection::Visitor;
 use serde::de::DeserializeOwned;
 
 use super::datum::{self, Value, c_string};
-use super::error::{entry, intact};
+use super::error::{OrRaise, entry, intact};
 use super::scope::{in_context, with_catalog_path};
 use super::store::Store;
 
@@ -33,7 +35,8 @@ pub struct Query<'a> {
 struct Receiver<'a> {
     base: DestReceiver,
     context: pg_sys::MemoryContext,
-    visit: &'a mut dyn FnMut(&[u8]),
+    visit: Visitor<'a>,
+    outcome: Result<()>,
 }
 
 impl<'a> Query<'a> {
@@ -55,6 +58,15 @@ impl<'a> Query<'a> {
     /// Visits the bytes of each row's first column, where it is of variable length and not NULL. Returns how many rows
     /// the statement returned or changed.
     pub fn each(self, visit: &mut dyn FnMut(&[u8])) -> u64 {
+        let mut visit = |bytes: &[u8]| {
+            visit(bytes);
+            Ok(())
+        };
+        self.try_each(&mut visit).or_raise()
+    }
+
+    /// The same, until the visitor fails.
+    pub fn try_each(self, visit: Visitor<'_>) -> Result<u64> {
         unsafe extern "C-unwind" fn start(_: *mut DestReceiver, _: c_int, _: pg_sys::TupleDesc) {}
         unsafe extern "C-unwind" fn stop(_: *mut DestReceiver) {}
         let base = DestReceiver {
@@ -66,7 +78,7 @@ impl<'a> Query<'a> {
         };
         // SAFETY: the receiver, parameters and stores outlive the execution. An error leaves SPI to the abort.
         unsafe {
-            let mut receiver = Receiver { base, context: pg_sys::CurrentMemoryContext, visit };
+            let mut receiver = Receiver { base, context: pg_sys::CurrentMemoryContext, visit, outcome: Ok(()) };
             pg_sys::SPI_connect();
             let params = pg_sys::makeParamList(self.parameters.len() as c_int);
             for (slot, value) in (*params).params.as_mut_slice(self.parameters.len()).iter_mut().zip(self.parameters) {
@@ -88,7 +100,7 @@ impl<'a> Query<'a> {
             assert!(status >= 0, "SPI_execute_extended returned {status}");
             let rows = pg_sys::SPI_processed;
             pg_sys::SPI_finish();
-            rows
+            receiver.outcome.map(|()| rows)
         }
     }
 
@@ -127,7 +139,7 @@ pub fn lookup<T: DeserializeOwned>(sql: &str, parameters: &[Value]) -> Option<T>
 
 unsafe extern "C-unwind" fn receive(slot: *mut TupleTableSlot, receiver: *mut DestReceiver) -> bool {
     entry(|| {
-        // SAFETY: the executor passes a filled slot and the receiver that `each` made. The first column is read as
+        // SAFETY: the executor passes a filled slot and the receiver that `try_each` made. The first column is read as
         // bytes only if its type is of variable length.
         unsafe {
             let receiver = &mut *receiver.cast::<Receiver>();
@@ -138,10 +150,10 @@ unsafe extern "C-unwind" fn receive(slot: *mut TupleTableSlot, receiver: *mut De
                 }
                 if !*(*slot).tts_isnull {
                     let bytes = datum::bytes(*(*slot).tts_values);
-                    in_context(receiver.context, || (receiver.visit)(bytes));
+                    receiver.outcome = in_context(receiver.context, || (receiver.visit)(bytes));
                 }
             }
+            receiver.outcome.is_ok()
         }
-        true
     })
 }

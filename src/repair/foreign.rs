@@ -7,13 +7,13 @@
 
 use pgrx::pg_sys;
 use recon_core::error::Cause;
+use recon_sql::quote;
 use serde_json::Value as Json;
 
 use super::matching::{EQUALS, STAGED, equality, from};
 use super::stage::{GROUP, PLACE, TABLE, staged};
 use super::writer::{Counts, Writer, is_interruption};
 use crate::pg::error::{attempt, raise};
-use crate::pg::quote;
 use crate::pg::scope::{setting, with_settings};
 use crate::pg::spi::Query;
 use crate::pg::store::Store;

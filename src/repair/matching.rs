@@ -4,11 +4,11 @@
 //! the row still has the fingerprint that it had then. A row that has changed since is thereby skipped.
 
 use pgrx::pg_sys;
+use recon_sql::quote;
 
 use super::stage::{FINGERPRINT, NUMBER, PLACE, TABLE, staged};
 use super::writer::Writer;
 use crate::pg::datum::Value;
-use crate::pg::quote;
 use crate::pg::spi::lookup;
 use crate::pg::store::Store;
 use crate::table::{Attribute, Task};

@@ -3,12 +3,12 @@
 use std::collections::BTreeSet;
 
 use recon_core::row::Class;
+use recon_sql::quote;
 
 use super::matching::{EQUALS, equality};
 use super::stage::staged;
 use super::target::{Constraints, Index};
 use super::writer::Writer;
-use crate::pg::quote;
 
 const WANTED: &str = "\"recon wanted\"";
 

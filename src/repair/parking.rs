@@ -8,6 +8,7 @@ use std::cell::Cell;
 use std::collections::BTreeMap;
 
 use recon_core::error::Cause;
+use recon_sql::quote;
 use serde::de::DeserializeOwned;
 
 use super::matching::{EQUALS, STAGED, from};
@@ -18,7 +19,6 @@ use super::target::{Constraints, constraints};
 use super::traces::Witnesses;
 use super::writer::{Counts, Writer, is_interruption};
 use crate::pg::error::{Thrown, attempt, raise};
-use crate::pg::quote;
 use crate::pg::scope::with_snapshot;
 use crate::pg::spi::Query;
 

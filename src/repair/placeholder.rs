@@ -4,12 +4,12 @@ use std::ops::Range;
 
 use pgrx::pg_sys;
 use recon_core::row::Class;
+use recon_sql::quote;
 
 use super::matching::STAGED;
 use super::stage::{NUMBER, staged};
 use super::target::Constraints;
 use super::writer::Writer;
-use crate::pg::quote;
 
 /// How far past the greatest value a distinctive number lies: nine digits, which leaves room in an `integer`.
 const FAR: Range<i32> = 100_000_000..1_000_000_000;

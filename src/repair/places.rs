@@ -3,13 +3,13 @@
 use pgrx::pg_sys;
 use recon_core::Result;
 use recon_core::error::Cause;
+use recon_sql::quote;
 
 use super::matching::{EQUALS, from};
 use super::target::{catalog, oids};
 use super::writer::{Writer, is_interruption};
 use crate::pg::datum::Value;
 use crate::pg::error::{attempt, raise};
-use crate::pg::quote;
 use crate::pg::scope::with_catalog_path;
 
 impl Writer<'_> {

@@ -2,11 +2,12 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use recon_sql::quote;
+
 use super::matching::{EQUALS, STAGED, from};
 use super::stage::{GROUP, NUMBER, staged};
 use super::target::constraints;
 use super::writer::{Counts, Writer};
-use crate::pg::quote;
 use crate::pg::spi::Query;
 
 /// Each kind of update has a command of its own up to this many. Every command holds a plan and a hash table until the

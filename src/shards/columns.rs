@@ -4,10 +4,10 @@
 use std::collections::BTreeMap;
 
 use pgrx::pg_sys::Oid;
+use recon_sql::literal;
 use serde::Deserialize;
 
 use super::condition::Condition;
-use crate::peer::literal;
 use crate::pg::datum::Value;
 use crate::pg::spi::lookup;
 use crate::table::Description;

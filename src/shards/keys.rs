@@ -7,13 +7,13 @@ use base64_simd::STANDARD as BASE64;
 use pgrx::pg_sys::{self, NodeTag, Oid};
 use recon_core::error::reserve;
 use recon_core::{Error, Result};
+use recon_sql::quote;
 
 use super::columns::Columns;
 use super::condition::Condition;
 use super::{Parts, session};
 use crate::foreign::or_reason;
 use crate::pg::datum::Value;
-use crate::pg::quote;
 use crate::pg::scope::{with_catalog_path, with_settings};
 use crate::pg::spi::{Query, lookup};
 use crate::settings;

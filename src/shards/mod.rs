@@ -15,9 +15,10 @@ use recon_core::row::Row;
 use recon_core::sketch::{Local, Roster, Scanned, Shape, Sketch};
 use recon_core::table::{Address, Table};
 use recon_core::wire::Reader;
+use recon_sql::literal;
 
 use crate::foreign::{self, or_reason};
-use crate::peer::{Peer, Request, Role, literal};
+use crate::peer::{Peer, Request, Role};
 use crate::pg::error::{OrRaise, notice};
 use crate::pg::scope::{setting, with_settings};
 use crate::report::Traffic;

@@ -4,11 +4,11 @@ use pgrx::pg_sys::{self, Oid};
 use recon_core::Result;
 use recon_core::error::Cause;
 use recon_core::row::Column;
+use recon_sql::{quote, show};
 use serde::Deserialize;
 
 use crate::pg::datum::Value;
 use crate::pg::spi::lookup;
-use crate::pg::{quote, show};
 use crate::types::Type;
 
 const KINDS: &str = "Name a table, a partitioned table, a view, a materialized view or a foreign table.";

@@ -9,13 +9,13 @@ use recon_core::row::{Column, Layout};
 use recon_core::sketch::{Format, Origin};
 use recon_core::space::Space;
 use recon_core::{Error, Result};
+use recon_sql::{quote, show};
 
 use super::given::{Clauses, Ignores, list, the_columns};
 use super::lists::{Clause, Handling};
 use super::refusals::{check_cosines, check_parts, check_present, check_roles, no_vector};
 use super::{Arguments, Attribute, Dialect, Relation};
 use crate::foreign::Watch;
-use crate::pg::{quote, show};
 use crate::types::frame::Framing;
 use crate::types::storage::Storage;
 

@@ -1,8 +1,9 @@
 //! The arguments `ignore` and `vector` as the user gave them, so that a hint can give them back amended.
 
+use recon_sql::show;
+
 use super::Arguments;
 use super::lists::{self, Clause, Handling};
-use crate::pg::show;
 
 /// A peer learns the caller's `ignore` from among the uncarried names, which every release reads. This begins that
 /// entry, and is longer than any column's name can be.

@@ -9,12 +9,12 @@ use recon_core::sketch::{Shape, Sketch};
 use recon_core::table::{Address, Recipe, Table};
 use recon_core::wire;
 use recon_core::{Error, Result};
+use recon_sql::quote;
 
 use super::snapshot::check_snapshot;
 use super::{Description, Sketched, Spec, Task, unpack_address};
 use crate::pg::datum::{Value, allocate};
 use crate::pg::error::OrRaise;
-use crate::pg::quote;
 use crate::pg::scope::{Scratch, with_settings};
 use crate::pg::spi::Query;
 use crate::pg::store::Store;

@@ -1,0 +1,9 @@
+//! What we say to any PostgreSQL server, whichever [`Connection`] carries it. Nothing here needs a backend.
+
+#![forbid(unsafe_code)]
+
+pub mod connection;
+mod quoting;
+
+pub use connection::{Connection, Failure, Parameter, Statement};
+pub use quoting::{literal, quote, show};
