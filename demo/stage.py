@@ -53,16 +53,16 @@ class Session:
 
 
 def _print_table(names: list[str], rows: list[tuple[Any, ...]]) -> None:
-    cells = [names, *([_cell(value) for value in row] for row in rows[:_SHOWN_ROWS])]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    lines = [" | ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
+    entries = [names, *([_entry(value) for value in row] for row in rows[:_SHOWN_ROWS])]
+    widths = [max(map(len, column)) for column in zip(*entries, strict=True)]
+    lines = [" | ".join(map(str.ljust, row, widths)).rstrip() for row in entries]
     lines.insert(1, "-+-".join("-" * width for width in widths))
     if len(rows) > _SHOWN_ROWS:
         lines.append(f"... ({len(rows)} rows)")
     print(textwrap.indent("\n".join(lines), "  "))
 
 
-def _cell(value: object) -> str:
+def _entry(value: object) -> str:
     if value is None:
         return ""
     return f"{value:.3g}" if isinstance(value, float) else str(value)

@@ -1,7 +1,7 @@
 //! What a sketch leaves out unasked: columns that are generated from the vector, and in format 1 an array's shape and a
 //! point's SRID.
 //!
-//! Its cells cannot change, since they must add to those of stored sketches. So a sketch notes what it met among the
+//! Its buckets cannot change, since they must add to those of stored sketches. So a sketch notes what it met among the
 //! names of the columns that it does not carry, a list that every release reads, and unites when it adds sketches.
 
 use std::collections::BTreeSet;

@@ -118,14 +118,14 @@ def _riblt(results: Results, panels: Panels) -> None:
     for index, (table, runs) in enumerate(grouped(results["load"], lambda r: r["table"]).items()):
         axes = whole if table.startswith("sketch") else parts
         _line(axes, runs, "load", lambda run: run["rate"], table, index)
-    parts.set(xlabel="ids a cell", ylabel="share that decode")
+    parts.set(xlabel="ids a bucket", ylabel="share that decode")
     whole.set(xlabel="missing rows / capacity of 100", ylabel="share that decode")
     methods = grouped(results["spread"], lambda run: run["method"])
     for index, method in (2, "peeling"), (0, "least squares"):
-        _line(errors, methods[method], "cells", lambda run: run["mean"], f"{method}, mean", index)
-        _line(errors, methods[method], "cells", lambda run: run["max"], f"{method}, max", index)
+        _line(errors, methods[method], "buckets", lambda run: run["mean"], f"{method}, mean", index)
+        _line(errors, methods[method], "buckets", lambda run: run["max"], f"{method}, max", index)
         errors.lines[-1].set_linestyle(":")
-    _log_x(errors, results["spread"], "cells", "cells, for 100 values beside 30,000 rows")
+    _log_x(errors, results["spread"], "buckets", "buckets, for 100 values beside 30,000 rows")
     errors.set(ylabel="error / drift", yscale="log")
     errors.yaxis.set_major_formatter(_PLAIN)
     for axes in panels[0]:

@@ -32,10 +32,10 @@ def fill(page: str, results: Results, verdicts: list[Verdict]) -> str:
 
 def _table(head: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     lines = [head, ["---"] * len(head), *rows]
-    return "\n".join(f"| {' | '.join(_cell(cell) for cell in line)} |" for line in lines)
+    return "\n".join(f"| {' | '.join(_entry(entry) for entry in line)} |" for line in lines)
 
 
-def _cell(value: object) -> str:
+def _entry(value: object) -> str:
     if isinstance(value, float):
         return f"{value:.2f}" if value < 10 else f"{value:,.0f}"
     return f"{value:,}" if isinstance(value, int) else str(value)
@@ -46,15 +46,15 @@ def _size(count: float) -> str:
 
 
 def _methods(runs: list[Record]) -> str:
-    def cell(group: list[Record], method: str) -> str:
+    def entry(group: list[Record], method: str) -> str:
         if method not in group[0]["methods"]:
             return ""
         size = max(run["methods"][method]["bytes"] for run in group)
-        figure = _cell(median(ratio(run, method) for run in group))
+        figure = _entry(median(ratio(run, method) for run in group))
         return f"{figure} ({_size(size)})" if size else figure
 
     groups = grouped(runs, lambda run: (title(run), run["dimensions"]))
-    rows = ([*case, *(cell(group, m) for m in METHODS)] for case, group in groups.items())
+    rows = ([*case, *(entry(group, m) for m in METHODS)] for case, group in groups.items())
     return _table(["data", "dimensions", *METHODS], rows)
 
 
@@ -139,11 +139,11 @@ def _theorems(results: Results) -> str:
         (
             "Theorem 2.6: an IBLT peels below a constant load",
             "iblt.rs",
-            f"99% peel at {fullest('names, 2,000 cells, peeled')} ids a cell",
+            f"99% peel at {fullest('names, 2,000 buckets, peeled')} ids a bucket",
         ),
         (
             "Theorem 3.4: EMD within O(log n) of EMD_k",
-            "sketch/decode.rs",
+            "sketch/emd.rs",
             f"median ratio {median_ratio({'L1'})} under ℓ1",
         ),
         (
@@ -160,7 +160,7 @@ def _theorems(results: Results) -> str:
         ("Corollary 4.3: long bit strings", "live/gap.rs", of_copy("Hamming", 256)),
         (
             "Corollary 4.4: ℓ1 with a constant gap",
-            "live/lanes.rs",
+            "summary/lanes.rs",
             f"not reached: {of_copy('L1', 4)}; {of_copy('L1', 64)}",
         ),
         ("Theorem 4.5: few dimensions", "lsh/grid.rs", one_sided_share()),

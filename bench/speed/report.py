@@ -20,8 +20,8 @@ MEASUREMENT_COLUMNS = (
 )
 
 
-def line(cells: Iterable[str]) -> str:
-    return f"| {' | '.join(cells)} |"
+def line(entries: Iterable[str]) -> str:
+    return f"| {' | '.join(entries)} |"
 
 
 def table(columns: Sequence[str], rows: Iterable[Sequence[str]]) -> str:

@@ -1,4 +1,4 @@
--- All that a query on the relations $1 reads, through views and partitions, as the JSON of a `Reach`. It runs on any
+-- All that a query on the relations $1 reads, through views and partitions, as the JSON of an `Extent`. It runs on any
 -- server, and locks none of them.
 WITH RECURSIVE caller(id) AS (
     SELECT oid FROM pg_roles WHERE rolname = current_user

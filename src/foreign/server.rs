@@ -27,7 +27,7 @@ pub struct Server {
 }
 
 #[derive(Deserialize)]
-pub struct Reach {
+pub struct Extent {
     pub has_policy: bool,
     pub foreign: Vec<ForeignTable>,
 }
@@ -41,15 +41,15 @@ pub struct ForeignTable {
 
 /// What a server says of its tables.
 #[derive(Deserialize)]
-pub struct Survey {
-    pub reach: Reach,
+pub struct Findings {
+    pub reach: Extent,
     pub outlines: Outlines,
     /// The sessions that may be postgres_fdw's for this transaction.
-    pub sessions: Vec<Session>,
+    pub sessions: Vec<Backend>,
 }
 
 #[derive(Deserialize)]
-pub struct Session {
+pub struct Backend {
     /// The age of its transaction.
     seconds: f64,
     /// A relation that may have been replaced since it took its snapshot.
@@ -69,7 +69,7 @@ impl Server {
             return Vec::new();
         }
         let relations = Value::array(pg_sys::OIDOID, relations().into_iter().map(Value::of));
-        let reach: Reach = lookup(REACH, &[relations]).expect("the query returns one row");
+        let reach: Extent = lookup(REACH, &[relations]).expect("the query returns one row");
         let mut servers = BTreeMap::<_, BTreeSet<String>>::new();
         for ForeignTable { server, role, table } in reach.foreign {
             servers.entry((server, role)).or_default().insert(table);
@@ -104,8 +104,8 @@ impl Server {
         self.ask(&format!("(\n{sql})"))
     }
 
-    pub fn survey(&self) -> Result<Survey> {
-        let mut survey: Survey = self.ask(&format!(
+    pub fn survey(&self) -> Result<Findings> {
+        let mut survey: Findings = self.ask(&format!(
             "json_build_object('reach', reach, 'outlines', (\n{}), 'sessions', (\n{}))",
             Outlines::query_for("reached"),
             SESSIONS.replace("$1", "reached"),

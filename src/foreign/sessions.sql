@@ -1,4 +1,4 @@
--- The other sessions of this role that hold a snapshot, as the JSON of `Session`s. Each names one of the relations $1
+-- The other sessions of this role that hold a snapshot, as the JSON of `Backend`s. Each names one of the relations $1
 -- that its snapshot may be older than.
 SELECT coalesce(json_agg(json_build_object(
     'seconds', coalesce(extract(epoch FROM clock_timestamp() - xact_start), 0),

@@ -4,16 +4,15 @@
 use pgrx::pg_sys::Datum;
 use recon_core::Result;
 use recon_core::error::Cause;
-use recon_core::row::Row;
-use recon_core::sketch::{Builder, Format, Roster, Shape, Sketch};
-use recon_core::table::Address;
+use recon_core::row::{Address, Row};
+use recon_core::sketch::{Builder, Directory, Format, Shape, Sketch};
 
 use super::sketch_type::to_datum;
 use crate::omissions::Omissions;
 use crate::pg::call::{Call, export};
 use crate::pg::datum;
 use crate::pg::error::{OrRaise, raise};
-use crate::table::{Reader, Sketched, Task};
+use crate::table::{Intake, Sketched, Task};
 use crate::types::frame::Framing;
 use crate::types::storage::Storage;
 use crate::types::{Type, VectorReader};
@@ -26,7 +25,7 @@ struct State {
     builder: Option<Builder>,
     sum: Option<Sketch>,
     /// Each row's id and address, while there is room for them.
-    roster: Option<Roster>,
+    directory: Option<Directory>,
     /// The bytes of the shape that `sketch_agg` began with.
     shape: Option<Vec<u8>>,
     /// That of its vectors, in format 2.
@@ -39,9 +38,9 @@ impl State {
     /// Reads the state and leaves its meaning as it is, since a window may go on adding to it.
     fn with_sketch<T>(&mut self, read: impl FnOnce(&Sketch, Option<&[(u64, Address)]>) -> T) -> Result<T> {
         if let (Some(builder), None) = (&mut self.builder, &self.sum) {
-            return Ok(read(builder.sketch()?, self.roster.as_deref()));
+            return Ok(read(builder.sketch()?, self.directory.as_deref()));
         }
-        Ok(read(self.sum.as_ref().expect("a state has rows or sketches, and never both"), self.roster.as_deref()))
+        Ok(read(self.sum.as_ref().expect("a state has rows or sketches, and never both"), self.directory.as_deref()))
     }
 }
 
@@ -50,15 +49,15 @@ fn pointer(state: &mut State) -> Option<Datum> {
 }
 
 fn add_row(call: Call) -> Option<Datum> {
-    let reader = call.cached(|| Reader::new(call, 1).or_raise());
-    let Task::Sketch { shape, roster: room } = &reader.spec.task else { raise(crate::table::misuse()) };
+    let reader = call.cached(|| Intake::new(call, 1).or_raise());
+    let Task::Sketch { shape, directory: room } = &reader.spec.task else { raise(crate::table::misuse()) };
     let (room, state) = (
         *room,
         call.state(0).unwrap_or_else(|| {
-            let (builder, roster) = (Some(Builder::new(shape.clone()).or_raise()), (*room > 0).then(Vec::new));
+            let (builder, directory) = (Some(Builder::new(shape.clone()).or_raise()), (*room > 0).then(Vec::new));
             call.new_state(State {
                 builder,
-                roster,
+                directory,
                 omissions: Omissions::arise_in(shape).then(Omissions::default),
                 ..State::default()
             })
@@ -71,11 +70,11 @@ fn add_row(call: Call) -> Option<Datum> {
         {
             omissions.note_in(builder.origin_mut());
         }
-        match &mut state.roster {
-            Some(roster) if roster.len() < room => {
-                roster.extend([id].into_iter().chain(builder.mark(&row)).map(|entry| (entry, address)))
+        match &mut state.directory {
+            Some(directory) if directory.len() < room => {
+                directory.extend([id].into_iter().chain(builder.mark(&row)).map(|entry| (entry, address)))
             }
-            roster => *roster = None,
+            directory => *directory = None,
         }
     }
     pointer(state)
@@ -160,10 +159,11 @@ fn add_sketch(call: Call) -> Option<Datum> {
 
 fn combine_states(call: Call) -> Option<Datum> {
     let Some(other) = call.state::<State>(1) else { return call.datum(0) };
-    let state = call.state(0).unwrap_or_else(|| call.new_state(State { roster: Some(Vec::new()), ..State::default() }));
-    match (&mut state.roster, other.roster.take()) {
+    let state =
+        call.state(0).unwrap_or_else(|| call.new_state(State { directory: Some(Vec::new()), ..State::default() }));
+    match (&mut state.directory, other.directory.take()) {
         (Some(all), Some(part)) if all.is_empty() => *all = part,
-        (Some(all), Some(part)) if all.len() + part.len() <= crate::table::MOST_ROSTER_ROWS => all.extend(part),
+        (Some(all), Some(part)) if all.len() + part.len() <= crate::table::MOST_DIRECTORY_ROWS => all.extend(part),
         (all, _) => *all = None,
     }
     // The other state has always been deserialised, so it is a sketch, and is not used again.
@@ -177,8 +177,8 @@ fn serialise_state(call: Call) -> Option<Datum> {
 }
 
 fn deserialise_state(call: Call) -> Option<Datum> {
-    let Sketched { sketch, roster } = Sketched::read(call.bytes(0)?).or_raise();
-    pointer(call.passing_state(State { sum: Some(sketch), roster, ..State::default() }))
+    let Sketched { sketch, directory } = Sketched::read(call.bytes(0)?).or_raise();
+    pointer(call.passing_state(State { sum: Some(sketch), directory, ..State::default() }))
 }
 
 fn final_sketch(call: Call) -> Option<Datum> {

@@ -19,7 +19,7 @@ use crate::pg::error::OrRaise;
 use crate::progress::Stopwatch;
 use crate::repair::{self, Options};
 use crate::report::Report;
-use crate::shards::Parts;
+use crate::shards::Pieces;
 use crate::table::{Arguments, Description, Relation, Scanner, with_table};
 use crate::types::Type;
 use crate::types::field::Codec;
@@ -62,8 +62,8 @@ fn against_table(call: Call, table: Option<Oid>, purpose: Purpose) -> Result<()>
         let output = purpose.output(call, &Scanner::new(&description, "local", needs_places), space)?;
 
         let (sketched, with_room) = (description.for_format(shape.format), Omissions::with_room(&shape));
-        let mut parts = Parts::open(&Scanner::new(&sketched, "local", needs_places), &with_room);
-        let mut own = parts.sketch(shape.tolerance.is_some())?;
+        let mut pieces = Pieces::open(&Scanner::new(&sketched, "local", needs_places), &with_room);
+        let mut own = pieces.sketch(shape.tolerance.is_some())?;
         let own_omitted = Omissions::part(&mut own, &shape);
         let doubt = match Omissions::arise_in(&shape) && remote.dimensions > 0 {
             true => omitted.doubt_against(&own_omitted, &description.storage),
@@ -83,9 +83,9 @@ fn against_table(call: Call, table: Option<Oid>, purpose: Purpose) -> Result<()>
         let host = Host { stored: &stored, complete: Some(&complete), layout: Some(description.layout()) };
         report.parts(&description.origin.vector, space, description.layout());
         let decoded =
-            sketch::decode(remote, own, &mut parts, host).map_err(|error| with_dimensions(error, dimensions))?;
-        let shards = parts.traffic();
-        drop(parts);
+            sketch::decode(remote, own, &mut pieces, host).map_err(|error| with_dimensions(error, dimensions))?;
+        let shards = pieces.traffic();
+        drop(pieces);
         if !shards.is_empty() {
             report.detail("shard_bytes", shards.iter().map(|shard| shard.sent + shard.received).collect::<Vec<_>>());
         }

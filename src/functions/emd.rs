@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use pgrx::IntoDatum;
 use pgrx::pg_sys::Datum;
 use recon_core::Result;
-use recon_core::emd::{check_rows, earth_movers_distance};
+use recon_core::assignment::{check_rows, earth_movers_distance};
 use recon_core::error::Cause;
 use recon_core::metric::Metric;
 use recon_core::table::Table;

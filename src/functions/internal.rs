@@ -1,17 +1,17 @@
 //! `recon._scan` and `recon._serve`, which the other functions call through SQL.
 
 use pgrx::pg_sys::Datum;
-use recon_core::table::Summariser;
+use recon_core::summary::Summariser;
 
 use crate::pg::call::{Call, export};
 use crate::pg::datum;
 use crate::pg::error::OrRaise;
-use crate::table::{Reader, Task};
+use crate::table::{Intake, Task};
 
 export!(scan, serve);
 
 struct Scan {
-    reader: Reader,
+    reader: Intake,
     summariser: Option<Summariser>,
     /// The layout, if the task is to give keys.
     keys: Option<recon_core::row::Layout>,
@@ -21,7 +21,7 @@ struct Scan {
 
 fn scan(call: Call) -> Option<Datum> {
     let Scan { reader, summariser, keys, fetches, out } = call.cached(|| {
-        let reader = Reader::new(call, 0).or_raise();
+        let reader = Intake::new(call, 0).or_raise();
         let (task, layout) = (&reader.spec.task, &reader.spec.layout);
         let summariser =
             if let Task::Summarise(recipe) = task { Some(Summariser::new(recipe, layout).or_raise()) } else { None };

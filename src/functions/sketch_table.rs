@@ -13,7 +13,7 @@ use crate::omissions::Omissions;
 use crate::pg::call::{Call, export};
 use crate::pg::error::OrRaise;
 use crate::progress::Stopwatch;
-use crate::shards::Parts;
+use crate::shards::Pieces;
 use crate::table::{Arguments, Description, Scanner, no_tolerance, with_table};
 
 export!(sketch_table);
@@ -97,7 +97,7 @@ fn sketch(call: Call) -> Result<Sketch> {
 
 fn sketch_rows(description: &Description, shape: &Shape, derived: BTreeSet<String>) -> Result<Sketch> {
     let mut sketch =
-        Parts::open(&Scanner::new(description, "sketched", false), &Omissions::with_room(shape)).sketch(false)?;
+        Pieces::open(&Scanner::new(description, "sketched", false), &Omissions::with_room(shape)).sketch(false)?;
     sketch.row_security |= description.relation.hides_rows();
     let mut omissions = Omissions::part(&mut sketch, shape).beyond_the_usual(&description.storage);
     omissions.derived = derived;

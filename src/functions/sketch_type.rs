@@ -87,8 +87,9 @@ fn describe(call: Call) -> Option<Datum> {
         "filter": origin.filter,
         "row_security": row_security,
         "resolutions": plans.iter().map(|plan| shape.tolerance.unwrap_or(plan.space.tolerance).get()).collect::<Vec<_>>(),
-        "name_cells": plans[0].name_cells(),
-        "sum_cells": plans[0].sum_cells,
+        // Release 0.1.0 named these keys for the buckets.
+        "name_cells": plans[0].name_buckets(),
+        "sum_cells": plans[0].sum_buckets,
     });
     if let Some(parts) = crate::report::parts(&origin.vector, first, layout) {
         details["parts"] = parts;

@@ -20,7 +20,7 @@ const LOG: &str = "recon.run_log";
 const TWIN: &str = "recon.run_log_unlogged";
 
 #[derive(Deserialize)]
-struct Tables {
+struct LogTables {
     log: u32,
     /// `None` until the extension is updated from 0.1.0.
     twin: Option<u32>,
@@ -30,9 +30,9 @@ struct Tables {
     role: String,
 }
 
-impl Tables {
+impl LogTables {
     /// Reads the catalogue as it is now, which is what replication goes by, however old the caller's snapshot is.
-    fn find() -> Tables {
+    fn find() -> LogTables {
         // SAFETY: the snapshot is popped below, or by the abort that follows an error.
         unsafe { pg_sys::PushActiveSnapshot(pg_sys::GetLatestSnapshot()) };
         let tables = lookup(include_str!("tables.sql"), &[Value::text(LOG), Value::text(TWIN)]);
@@ -44,7 +44,7 @@ impl Tables {
 
 /// Adds a repair of `table`, given the columns of its report.
 pub fn add(report: Vec<Value>, table: &str, peer: Option<&str>) {
-    let tables = Tables::find();
+    let tables = LogTables::find();
     if tables.is_published && tables.twin.is_none() {
         return warning(
             &format!("this repair is not logged in recon.runs, because a publication would carry {LOG}"),
@@ -65,7 +65,7 @@ pub fn add(report: Vec<Value>, table: &str, peer: Option<&str>) {
 
 /// The current role's runs, oldest first, as an array of the log's rows. `None` if there are none.
 pub fn runs() -> Option<Datum> {
-    let tables = Tables::find();
+    let tables = LogTables::find();
     // SAFETY: it only reads shared state.
     let in_recovery = unsafe { pg_sys::RecoveryInProgress() };
     // A standby has no copy of an unlogged table.

@@ -1,4 +1,4 @@
--- What `Tables` holds, given the names of the log and of its twin.
+-- What `LogTables` holds, given the names of the log and of its twin.
 SELECT json_build_object(
     'log', log.oid::int8,
     -- Before the update, a table of that name is somebody else's.

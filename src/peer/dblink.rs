@@ -66,7 +66,7 @@ impl Dblink {
             schema: dblink.schema.clone(),
             is_busy: is_busy.into(),
             disconnect,
-            label: dialler.address.label.clone(),
+            label: dialler.destination.label.clone(),
             traffic: Cell::default(),
             preamble: RefCell::default(),
             sent_at: Instant::now().into(),

@@ -8,11 +8,11 @@ use recon_core::Result;
 use recon_core::error::Cause;
 use serde::Deserialize;
 
-use super::address::Address;
 use super::connect::{Deadline, PATIENCE};
+use super::destination::Destination;
 use super::failover;
 use super::foreign_server::ForeignServer;
-use super::libpq::{Libpq, Options, text_of};
+use super::libpq::{Conninfo, Libpq, text_of};
 use crate::pg::datum::{self, Value};
 use crate::pg::error::{Thrown, attempt, intact};
 use crate::pg::spi::{Query, lookup};
@@ -40,14 +40,14 @@ pub struct Installation {
 pub struct Dialler<'a> {
     peer: &'a str,
     pub dblink: Installation,
-    pub address: Address,
+    pub destination: Destination,
     /// The options as given and as completed, if a connection string can stand in for `peer`.
-    options: Option<(Options, Options)>,
+    options: Option<(Conninfo, Conninfo)>,
     /// For each host.
     wait: Duration,
 }
 
-enum Failure {
+enum DialFailure {
     Silence,
     /// With libpq's account.
     Refusal(String),
@@ -62,16 +62,16 @@ impl<'a> Dialler<'a> {
             )
         })?;
         let libpq = Libpq::of(&dblink.library);
-        let (address, given, needs_name) = match dblink.may_use_server {
+        let (destination, given, needs_name) = match dblink.may_use_server {
             None => {
                 let options = libpq.parse(peer);
-                (Address::of_text(peer, options.as_ref()), options, false)
+                (Destination::of_text(peer, options.as_ref()), options, false)
             }
             Some(may_use) => {
                 let server = libpq.parse("").filter(|_| may_use).map(|none| ForeignServer::read(peer, none));
                 let needs_name = server.as_ref().is_some_and(|server| server.passes_scram_through);
                 let options = server.map(|server| server.options);
-                (Address::of_server(peer, options.as_ref()), options, needs_name)
+                (Destination::of_server(peer, options.as_ref()), options, needs_name)
             }
         };
         let options = given.filter(|_| dblink.may_connect).map(|given| (given.clone(), libpq.complete(&given)));
@@ -80,7 +80,7 @@ impl<'a> Dialler<'a> {
             .and_then(|seconds| text_of(seconds).trim().parse().ok())
             .filter(|&seconds| seconds > 0)
             .map_or(settings::peer_timeout().map_or(PATIENCE, |wait| wait.min(PATIENCE)), Duration::from_secs);
-        Ok(Dialler { peer, dblink, address, options: options.filter(|_| !needs_name), wait })
+        Ok(Dialler { peer, dblink, destination, options: options.filter(|_| !needs_name), wait })
     }
 
     /// Opens the connection that dblink is to know as `name`.
@@ -88,31 +88,31 @@ impl<'a> Dialler<'a> {
         let sql = format!("SELECT {}.dblink_connect($1, $2)", self.dblink.schema);
         let mut failure =
             self.within_time(|| _ = Query::read(&sql, &[Value::text(name), Value::text(self.peer)]).run());
-        if let (Some(Failure::Silence), Some((given, completed))) = (&failure, &self.options) {
+        if let (Some(DialFailure::Silence), Some((given, completed))) = (&failure, &self.options) {
             for round in failover::rounds(given, completed) {
                 for text in round {
                     failure = self.dial_again(name, &text);
                     match failure {
                         None => return Ok(()),
-                        Some(Failure::Refusal(_)) => break,
-                        Some(Failure::Silence) => {}
+                        Some(DialFailure::Refusal(_)) => break,
+                        Some(DialFailure::Silence) => {}
                     }
                 }
             }
         }
         let reason = match failure {
             None => return Ok(()),
-            Some(Failure::Silence) => format!("no answer in {} s", self.wait.as_secs_f64()),
-            Some(Failure::Refusal(detail)) => self.address.reason(&detail),
+            Some(DialFailure::Silence) => format!("no answer in {} s", self.wait.as_secs_f64()),
+            Some(DialFailure::Refusal(detail)) => self.destination.reason(&detail),
         };
         Err(Cause::Unreachable.error(
-            format!("could not connect to the peer {}: {reason}", self.address.label),
+            format!("could not connect to the peer {}: {reason}", self.destination.label),
             "Give the name of a foreign server that this role has a user mapping for, or a connection string.",
         ))
     }
 
     /// The text goes through no query, whose plan any role can have printed: it may hold a mapping's password.
-    fn dial_again(&self, name: &str, text: &[u8]) -> Option<Failure> {
+    fn dial_again(&self, name: &str, text: &[u8]) -> Option<DialFailure> {
         // The time may have run out just after dblink connected.
         let schema = &self.dblink.schema;
         let sql = format!(
@@ -128,12 +128,12 @@ impl<'a> Dialler<'a> {
     }
 
     /// Any error but a failure to connect ends the call.
-    fn within_time(&self, connect: impl FnOnce()) -> Option<Failure> {
+    fn within_time(&self, connect: impl FnOnce()) -> Option<DialFailure> {
         let deadline = Deadline::after(self.wait);
         let thrown: Thrown = attempt(connect).err()?;
         match thrown.sqlstate().as_str() {
-            "08001" => Some(Failure::Refusal(thrown.detail())),
-            _ if thrown.is_cancel() && deadline.cancelled() => Some(Failure::Silence),
+            "08001" => Some(DialFailure::Refusal(thrown.detail())),
+            _ if thrown.is_cancel() && deadline.cancelled() => Some(DialFailure::Silence),
             _ => thrown.rethrow(),
         }
     }

@@ -8,17 +8,17 @@ use std::net::ToSocketAddrs;
 
 use rand::seq::SliceRandom;
 
-use super::libpq::{Options, text_of};
+use super::libpq::{Conninfo, text_of};
 
 /// The options that hold a list, with an element for each host.
 const LISTS: [&str; 3] = ["host", "hostaddr", "port"];
-type Host = [Vec<u8>; 3];
+type Endpoint = [Vec<u8>; 3];
 
 /// Rounds of connection strings. Within a round the next is for when one times out; the next round is for any failure.
 ///
 /// `given` has been tried as it is, and `completed` is the same with its service and the environment.
-pub fn rounds(given: &Options, completed: &Options) -> Vec<Vec<Vec<u8>>> {
-    let mut hosts: Vec<Host> = hosts(completed).into_iter().flat_map(addresses).collect();
+pub fn rounds(given: &Conninfo, completed: &Conninfo) -> Vec<Vec<Vec<u8>>> {
+    let mut hosts: Vec<Endpoint> = hosts(completed).into_iter().flat_map(addresses).collect();
     if hosts.len() < 2 {
         return Vec::new();
     }
@@ -29,7 +29,7 @@ pub fn rounds(given: &Options, completed: &Options) -> Vec<Vec<Vec<u8>>> {
         options.set("load_balance_hosts", b"disable");
         tried = 0;
     }
-    let round = |options: &Options, first: usize| (first..hosts.len()).map(|at| to(options, &hosts[at..])).collect();
+    let round = |options: &Conninfo, first: usize| (first..hosts.len()).map(|at| to(options, &hosts[at..])).collect();
     if completed.get("target_session_attrs") != Some(b"prefer-standby") {
         return vec![round(&options, tried)];
     }
@@ -41,14 +41,14 @@ pub fn rounds(given: &Options, completed: &Options) -> Vec<Vec<Vec<u8>>> {
 }
 
 /// One port serves every host. libpq has already refused lists that differ in length otherwise.
-fn hosts(options: &Options) -> Vec<Host> {
+fn hosts(options: &Conninfo) -> Vec<Endpoint> {
     let lists = LISTS.map(|name| options.get(name).unwrap_or_default().split(|&byte| byte == b',').collect::<Vec<_>>());
     let host = |index: usize| lists.each_ref().map(|list| list.get(index).unwrap_or(&list[0]).to_vec());
     (0..lists[0].len().max(lists[1].len())).map(host).collect()
 }
 
 /// The timeout holds for each address of a name.
-fn addresses(host: Host) -> Vec<Host> {
+fn addresses(host: Endpoint) -> Vec<Endpoint> {
     let [name, address, port] = &host;
     let is_socket = matches!(name.first(), None | Some(b'/' | b'@'));
     if is_socket || !address.is_empty() {
@@ -62,7 +62,7 @@ fn addresses(host: Host) -> Vec<Host> {
     }
 }
 
-fn to(options: &Options, hosts: &[Host]) -> Vec<u8> {
+fn to(options: &Conninfo, hosts: &[Endpoint]) -> Vec<u8> {
     let mut options = options.clone();
     for (index, name) in LISTS.into_iter().enumerate() {
         options.set(name, &hosts.iter().map(|host| &host[index][..]).collect::<Vec<_>>().join(&b','));

@@ -4,19 +4,19 @@ use std::ffi::CStr;
 
 use pgrx::pg_sys;
 
-use super::libpq::Options;
+use super::libpq::Conninfo;
 use crate::pg::datum::{c_string, from_c_string};
 
 pub struct ForeignServer {
     /// They hold the mapping's password, which the role may have no right to see.
-    pub options: Options,
+    pub options: Conninfo,
     /// Whether dblink logs in with the session's own SCRAM keys, which it does only when given the name.
     pub passes_scram_through: bool,
 }
 
 impl ForeignServer {
     /// Adds to `options` what dblink takes from the server and from the current role's mapping, which must exist.
-    pub fn read(name: &str, mut options: Options) -> ForeignServer {
+    pub fn read(name: &str, mut options: Conninfo) -> ForeignServer {
         let mut passes_scram_through = false;
         // SAFETY: both lookups return or raise an error, and their options are lists of definitions with values.
         unsafe {
@@ -39,7 +39,7 @@ impl ForeignServer {
 }
 
 /// dblink takes credentials only from a mapping, and the rest only from a server. `None` if it takes it from neither.
-fn belongs_to_mapping(options: &Options, name: &str) -> Option<bool> {
+fn belongs_to_mapping(options: &Conninfo, name: &str) -> Option<bool> {
     let setting = options.0.iter().find(|setting| setting.name == name)?;
     let is_refused = setting.is_debug || name == "client_encoding" || name.starts_with("oauth_");
     (!is_refused).then_some(setting.is_secret || name == "user")

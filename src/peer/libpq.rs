@@ -36,9 +36,9 @@ pub struct Setting {
 
 /// Every option that libpq knows.
 #[derive(Clone)]
-pub struct Options(pub Vec<Setting>);
+pub struct Conninfo(pub Vec<Setting>);
 
-impl Options {
+impl Conninfo {
     pub fn get(&self, name: &str) -> Option<&[u8]> {
         self.0.iter().find(|setting| setting.name == name)?.value.as_deref()
     }
@@ -91,13 +91,13 @@ impl Libpq {
     }
 
     /// What a connection string or a URI says. `None` if it is malformed.
-    pub fn parse(&self, text: &str) -> Option<Options> {
+    pub fn parse(&self, text: &str) -> Option<Conninfo> {
         // SAFETY: it takes a C string, and needs no place for its error.
         unsafe { self.take((self.parse)(c_string(text), std::ptr::null_mut())) }
     }
 
     /// The options with what they leave open taken from their service and the environment, as in connecting.
-    pub fn complete(&self, options: &Options) -> Options {
+    pub fn complete(&self, options: &Conninfo) -> Conninfo {
         let _service = options.get("service").map(|name| Variable::set("PGSERVICE", Some(OsStr::from_bytes(name))));
         // `recon.peer_timeout` takes the place of this one.
         let _timeout = Variable::set("PGCONNECT_TIMEOUT", None);
@@ -109,7 +109,7 @@ impl Libpq {
 
     /// # Safety
     /// `first` must be null, or an array that libpq has just made.
-    unsafe fn take(&self, first: *mut RawOption) -> Option<Options> {
+    unsafe fn take(&self, first: *mut RawOption) -> Option<Conninfo> {
         if first.is_null() {
             return None;
         }
@@ -123,7 +123,7 @@ impl Libpq {
                 is_secret: bytes(raw.display) == Some(b"*"),
                 is_debug: bytes(raw.display) == Some(b"D"),
             });
-            let options = Options(settings.collect());
+            let options = Conninfo(settings.collect());
             (self.free)(first);
             Some(options)
         }

@@ -13,15 +13,15 @@ use serde::{Deserialize, Serialize};
 pub const FILTER_SETTINGS: [&str; 4] = ["TimeZone", "DateStyle", "IntervalStyle", "standard_conforming_strings"];
 
 #[derive(Serialize, Deserialize)]
-pub enum Request<'a> {
+pub enum Message<'a> {
     /// Always first. Answered by [`Opened`].
     Open(Box<Opening>),
     /// A request of the core's protocols.
     Live(#[serde(with = "serde_bytes")] &'a [u8]),
-    /// For a shard: its sketch. With `roster` it keeps the rows' ids for the two requests below.
+    /// For a shard: its sketch. With `directory` it keeps the rows' ids for the two requests below.
     Sketch {
         shape: Shape,
-        roster: bool,
+        directory: bool,
     },
     Ids {
         layer: usize,

@@ -2,9 +2,9 @@
 //!
 //! Each request is one call of `recon._serve`, inside one read-only transaction, with bytes as base64 both ways.
 
-mod address;
 mod connect;
 mod dblink;
+mod destination;
 mod dial;
 mod failover;
 mod filter;
@@ -30,7 +30,7 @@ use crate::types::field::{common_class, jsonb};
 pub use dblink::Dblink;
 pub use filter::reads_clock;
 use message::{FILTER_SETTINGS, Opening, Terms};
-pub use message::{Opened, Request, Role};
+pub use message::{Message, Opened, Role};
 pub use serve::serve;
 
 pub struct Peer {
@@ -83,7 +83,7 @@ impl Peer {
     }
 
     fn begin(&mut self) {
-        let mut request = to_bytes(&Request::Open(Box::new(self.opening.clone())));
+        let mut request = to_bytes(&Message::Open(Box::new(self.opening.clone())));
         if self.dialect.edition != Edition::First {
             put_value(&mut request, &self.dialect);
         }
@@ -166,7 +166,7 @@ impl Peer {
         serde_json::from_str(&last).map_err(|_| Error::protocol("the peer's account of its catalogue is malformed"))
     }
 
-    pub fn request(&mut self, request: &Request<'_>) {
+    pub fn request(&mut self, request: &Message<'_>) {
         self.call("", &to_bytes(request));
     }
 
@@ -200,7 +200,7 @@ fn expect_more_like(message: &[u8]) {
 
 impl Link for Peer {
     fn send(&mut self, request: &[u8]) -> Result<()> {
-        self.request(&Request::Live(request));
+        self.request(&Message::Live(request));
         Ok(())
     }
 

@@ -7,13 +7,13 @@ use pgrx::{PgXactCallbackEvent, pg_sys, register_xact_callback};
 use recon_core::edition::Edition;
 use recon_core::error::Cause;
 use recon_core::live;
-use recon_core::sketch::{Local, Roster, Scanned, Shape};
-use recon_core::table::Table;
+use recon_core::sketch::{Directory, Local, Shape};
+use recon_core::table::{Lookup, Table};
 use recon_core::wire::{Reader, put_value, to_bytes};
 use recon_core::{Error, Result};
 use recon_sql::quote;
 
-use super::message::{FILTER_SETTINGS, Opened, Opening, Request, Role, Terms};
+use super::message::{FILTER_SETTINGS, Message, Opened, Opening, Role, Terms};
 use crate::foreign::{Policies, Watch};
 use crate::pg::datum::Value;
 use crate::pg::scope::{is_valid_setting, setting, with_settings};
@@ -23,19 +23,19 @@ use crate::table::{Description, Dialect, Relation, Scanner, Side};
 use crate::types::field::{common_class, jsonb};
 
 /// What is kept between the requests of a transaction. None of it points into PostgreSQL's memory.
-struct Session {
+struct Serving {
     description: Description,
     filter_settings: Vec<(&'static str, String)>,
     needs_places: bool,
-    live: Option<live::Peer>,
+    live: Option<live::Responder>,
     /// For a shard, the shape that it sketched and the rows' ids.
-    sketched: Option<(Shape, Option<Roster>)>,
+    sketched: Option<(Shape, Option<Directory>)>,
     /// Until the first scan, after which postgres_fdw holds its locks.
     watch: Option<Watch>,
 }
 
 thread_local! {
-    static SESSION: RefCell<Option<Session>> = const { RefCell::new(None) };
+    static SERVING: RefCell<Option<Serving>> = const { RefCell::new(None) };
 }
 
 pub fn serve(version: i32, request: &[u8]) -> Result<Vec<u8>> {
@@ -49,26 +49,26 @@ pub fn serve(version: i32, request: &[u8]) -> Result<Vec<u8>> {
         ));
     }
     let request = BASE64.decode_to_vec(request).map_err(|_| Error::protocol("a request is not base64"))?;
-    // The session is taken out while it works, so that an error leaves none that is half changed.
-    let (session, reply) =
-        match (read(&request).map_err(|_| Error::protocol("a request is malformed"))?, SESSION.take()) {
-            ((Request::Open(opening), dialect), _) => open(*opening, dialect)?,
-            ((request, _), Some(mut session)) => {
-                let reply = with_settings(&session.filter_settings.clone(), || session.answer(request))?;
-                let reply = match session.watch.take() {
+    // This is taken out while it works, so that an error leaves none that is half changed.
+    let (serving, reply) =
+        match (read(&request).map_err(|_| Error::protocol("a request is malformed"))?, SERVING.take()) {
+            ((Message::Open(opening), dialect), _) => open(*opening, dialect)?,
+            ((request, _), Some(mut serving)) => {
+                let reply = with_settings(&serving.filter_settings.clone(), || serving.answer(request))?;
+                let reply = match serving.watch.take() {
                     Some(watch) => watch.judge(Ok(reply))?,
                     None => reply,
                 };
-                (session, reply)
+                (serving, reply)
             }
             (_, None) => return Err(Error::protocol("a request came outside the transaction that opened its table")),
         };
-    SESSION.set(Some(session));
+    SERVING.set(Some(serving));
     super::expect_more_like(&reply);
     Ok(BASE64.encode_type(reply))
 }
 
-fn read(bytes: &[u8]) -> Result<(Request<'_>, Dialect)> {
+fn read(bytes: &[u8]) -> Result<(Message<'_>, Dialect)> {
     let mut reader = Reader::new(bytes);
     Ok((reader.value()?, Dialect::read_last(reader)?))
 }
@@ -90,10 +90,10 @@ fn usable_settings(values: Vec<String>, runs_expressions: bool) -> Result<Vec<(&
     }
 }
 
-fn open(opening: Opening, mut dialect: Dialect) -> Result<(Session, Vec<u8>)> {
+fn open(opening: Opening, mut dialect: Dialect) -> Result<(Serving, Vec<u8>)> {
     let Opening { table, alias, mut origin, metric, mut copied, filter_settings, role } = opening;
     for event in [PgXactCallbackEvent::Commit, PgXactCallbackEvent::Abort, PgXactCallbackEvent::Prepare] {
-        register_xact_callback(event, || SESSION.set(None));
+        register_xact_callback(event, || SERVING.set(None));
     }
     let sql = "SELECT pg_catalog.to_json(pg_catalog.to_regclass($1)::pg_catalog.oid::pg_catalog.int8)";
     let oid: u32 = Query::read(sql, &[Value::text(&table)]).json().ok_or_else(|| {
@@ -155,38 +155,45 @@ fn open(opening: Opening, mut dialect: Dialect) -> Result<(Session, Vec<u8>)> {
     }
     live.iter_mut().for_each(|live| live.layout = description.layout().clone());
     Ok((
-        Session { description, filter_settings, needs_places, live: live.map(live::Peer::new), sketched: None, watch },
+        Serving {
+            description,
+            filter_settings,
+            needs_places,
+            live: live.map(live::Responder::new),
+            sketched: None,
+            watch,
+        },
         reply,
     ))
 }
 
-impl Session {
-    fn answer(&mut self, request: Request<'_>) -> Result<Vec<u8>> {
+impl Serving {
+    fn answer(&mut self, request: Message<'_>) -> Result<Vec<u8>> {
         let side = if self.live.is_some() { "remote" } else { "shard's" };
         let mut scanner = Scanner::new(&self.description, side, self.needs_places);
         match (request, &mut self.live, &self.sketched) {
-            (Request::Live(request), Some(live), _) => live.answer(&mut scanner, request),
-            (Request::Sketch { mut shape, roster }, None, _) => {
+            (Message::Live(request), Some(live), _) => live.answer(&mut scanner, request),
+            (Message::Sketch { mut shape, directory }, None, _) => {
                 self.description.dialect().complete(&mut shape);
                 scanner.check_key()?;
-                let mut sketched = scanner.sketch(&shape, roster)?;
+                let mut sketched = scanner.sketch(&shape, directory)?;
                 if self.description.dialect().edition == Edition::First {
                     // A coordinator of 0.1.0 gets the bytes that it would make itself.
                     sketched.sketch.shape.origin.clone_from(&shape.origin);
                 }
-                self.sketched = Some((shape, sketched.roster));
+                self.sketched = Some((shape, sketched.directory));
                 sketched.sketch.to_bytes()
             }
-            (Request::Ids { layer }, _, Some((shape, roster))) => {
-                Ok(Scanned::new(&mut scanner, shape, roster.as_deref())
+            (Message::Ids { layer }, _, Some((shape, directory))) => {
+                Ok(Lookup::new(&mut scanner, shape, directory.as_deref())
                     .ids(layer)?
                     .into_iter()
                     .flat_map(u64::to_le_bytes)
                     .collect())
             }
-            (Request::Rows { layer, ids }, _, Some((shape, roster))) => {
+            (Message::Rows { layer, ids }, _, Some((shape, directory))) => {
                 let mut out = Vec::new();
-                for found in Scanned::new(&mut scanner, shape, roster.as_deref()).rows(layer, &ids)? {
+                for found in Lookup::new(&mut scanner, shape, directory.as_deref()).rows(layer, &ids)? {
                     out.extend(found.address.to_le_bytes());
                     found.row.write(&mut out);
                 }

@@ -14,22 +14,22 @@ use crate::pg::scope::with_snapshot;
 use crate::pg::spi::Query;
 
 /// The rows of the table that the transaction has updated and deleted, unless `track_counts` is off.
-pub struct Watch(Option<[u64; 2]>);
+pub struct Tally(Option<[u64; 2]>);
 
 impl Writer<'_> {
     /// Nothing where no action can come back.
-    pub(super) fn watch_cascades(&self) -> Option<Watch> {
+    pub(super) fn watch_cascades(&self) -> Option<Tally> {
         let sql = "SELECT CASE WHEN current_setting('track_counts')::boolean THEN json_build_array(
                        sum(pg_stat_get_xact_tuples_updated(oid)), sum(pg_stat_get_xact_tuples_deleted(oid))) ELSE 'null' END
                    FROM unnest($1) AS oid";
         (self.reach.circular && self.stage.updates.rows + self.stage.deletes.rows > 0)
-            .then(|| Watch(catalog(sql, &[oids(self.reach.family.iter().copied())])))
+            .then(|| Tally(catalog(sql, &[oids(self.reach.family.iter().copied())])))
     }
 
     /// The active snapshot must be from before the write, in which `parked` updates were made beside those `done`.
-    pub(super) fn check_cascades(&self, before: Option<Watch>, done: &mut Counts, parked: u64) {
-        let Some(Watch(before)) = before else { return };
-        let after = self.watch_cascades().and_then(|Watch(after)| after);
+    pub(super) fn check_cascades(&self, before: Option<Tally>, done: &mut Counts, parked: u64) {
+        let Some(Tally(before)) = before else { return };
+        let after = self.watch_cascades().and_then(|Tally(after)| after);
         if before
             .is_some_and(|[updated, deleted]| after == Some([updated + done.updated + parked, deleted + done.deleted]))
         {

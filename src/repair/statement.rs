@@ -18,7 +18,7 @@ const MOST_KINDS: usize = 64;
 type Counter = fn(&mut Counts) -> &mut u64;
 
 /// The columns that some updates write, and the number of their group.
-type Kind<'s> = (&'s Vec<usize>, &'s i32);
+type UpdateKind<'s> = (&'s Vec<usize>, &'s i32);
 
 impl Writer<'_> {
     /// Deletes come first and inserts last, so that a unique value is free before it is taken again.
@@ -80,7 +80,7 @@ impl Writer<'_> {
         // With rules each command is a statement, at whose end constraints are checked, so the fewer the better.
         let most = if self.reach.has_rules { 1 } else { MOST_KINDS };
         let shared = (groups.len() > most && !self.reach.foreign).then(|| constraints(&self.stage.facts));
-        let mut commands = BTreeMap::<Vec<usize>, Vec<Kind<'_>>>::new();
+        let mut commands = BTreeMap::<Vec<usize>, Vec<UpdateKind<'_>>>::new();
         for kind in groups {
             let shows = |index: &usize| shared.as_ref().is_none_or(|columns| columns[*index].named_by_trigger);
             commands.entry(kind.0.iter().copied().filter(shows).collect()).or_default().push(kind);
@@ -89,7 +89,7 @@ impl Writer<'_> {
         commands.values().map(|kinds| self.update(kinds, &finds)).collect()
     }
 
-    fn update(&self, kinds: &[Kind<'_>], finds: &str) -> String {
+    fn update(&self, kinds: &[UpdateKind<'_>], finds: &str) -> String {
         let columns: BTreeSet<usize> = kinds.iter().flat_map(|(columns, _)| columns.iter().copied()).collect();
         let set = columns.into_iter().map(|index| {
             let writing: Vec<_> = kinds.iter().copied().filter(|(columns, _)| columns.contains(&index)).collect();
@@ -105,7 +105,7 @@ impl Writer<'_> {
 }
 
 /// The condition that a staged update is of one of these kinds.
-pub(super) fn among(kinds: &[Kind<'_>]) -> String {
+pub(super) fn among(kinds: &[UpdateKind<'_>]) -> String {
     let groups: Vec<_> = kinds.iter().map(|(_, group)| group.to_string()).collect();
     format!("{STAGED}.{GROUP} {EQUALS} ANY ('{{{}}}'::pg_catalog.int4[])", groups.join(","))
 }

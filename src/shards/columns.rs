@@ -27,20 +27,20 @@ pub struct Columns {
     is_encoded: bool,
     /// With their versions.
     extensions: BTreeMap<String, String>,
-    by_name: BTreeMap<String, Column>,
+    by_name: BTreeMap<String, Declared>,
 }
 
 #[derive(Deserialize)]
-struct Column {
+struct Declared {
     shown: String,
     locale: Option<String>,
     is_deterministic: bool,
     /// Its type and those inside it, without domains.
-    parts: Vec<Part>,
+    components: Vec<Component>,
 }
 
 #[derive(Deserialize, PartialEq)]
-struct Part {
+struct Component {
     name: String,
     modifier: i32,
     /// Those of an enum in order, or the locale of `money`.
@@ -98,16 +98,16 @@ impl Columns {
         Ok(())
     }
 
-    fn pair<'a>(&'a self, shard: &'a Columns, name: &str) -> Result<(&'a Column, &'a Column), String> {
+    fn pair<'a>(&'a self, shard: &'a Columns, name: &str) -> Result<(&'a Declared, &'a Declared), String> {
         self.by_name.get(name).zip(shard.by_name.get(name)).ok_or_else(|| format!("it has no column \"{name}\" there"))
     }
 }
 
-impl Column {
+impl Declared {
     /// Whether this is the shard's type, with no limit that the shard's lacks.
-    fn keeps(&self, shard: &Column, labels_fit: impl Fn(&[String], &[String]) -> bool) -> bool {
-        self.parts.len() == shard.parts.len()
-            && self.parts.iter().zip(&shard.parts).all(|(here, there)| {
+    fn keeps(&self, shard: &Declared, labels_fit: impl Fn(&[String], &[String]) -> bool) -> bool {
+        self.components.len() == shard.components.len()
+            && self.components.iter().zip(&shard.components).all(|(here, there)| {
                 here.name == there.name
                     && [-1, there.modifier].contains(&here.modifier)
                     && labels_fit(&here.labels, &there.labels)
@@ -115,8 +115,8 @@ impl Column {
     }
 
     /// Whether this is a larger type of number or of text.
-    fn widens(&self, shard: &Column) -> bool {
-        let ([here], [there]) = (&self.parts[..], &shard.parts[..]) else { return false };
+    fn widens(&self, shard: &Declared) -> bool {
+        let ([here], [there]) = (&self.components[..], &shard.components[..]) else { return false };
         let is_longer =
             here.name == "varchar" && there.name == "varchar" && (0..=here.modifier).contains(&there.modifier);
         let follows =
@@ -124,7 +124,7 @@ impl Column {
         is_longer || (here.modifier == -1 && WIDENINGS.iter().any(follows))
     }
 
-    fn mismatch(&self, shard: &Column, name: &str) -> String {
+    fn mismatch(&self, shard: &Declared, name: &str) -> String {
         match self.shown == shard.shown {
             true => format!("the type {} of the column \"{name}\" is defined otherwise there", self.shown),
             false => format!("the column \"{name}\" is {} here and {} there", self.shown, shard.shown),

@@ -1,8 +1,8 @@
 -- What decides how the columns of the relation $1 read and compare, as the JSON of `Columns`. It runs on any server.
-WITH RECURSIVE parts(number, path, type, modifier) AS (
+WITH RECURSIVE components(number, path, type, modifier) AS (
     SELECT attnum, '{}'::int[], atttypid, atttypmod FROM pg_attribute WHERE attrelid = $1 AND attnum > 0 AND NOT attisdropped
     UNION ALL
-    SELECT number, inside.* FROM parts JOIN pg_type t ON t.oid = type, LATERAL (
+    SELECT number, inside.* FROM components JOIN pg_type t ON t.oid = type, LATERAL (
         SELECT path, typbasetype, typtypmod WHERE typtype = 'd'
         UNION ALL SELECT path || 0, typelem, modifier WHERE typtype = 'b' AND typlen = -1 AND typelem <> 0
         UNION ALL SELECT path || attnum::int, atttypid, atttypmod FROM pg_attribute
@@ -30,13 +30,13 @@ SELECT json_build_object(
             'shown', format_type(atttypid, atttypmod),
             'locale', locale,
             'is_deterministic', is_deterministic IS NOT FALSE,
-            'parts', (
+            'components', (
                 SELECT json_agg(json_build_object(
                     'name', typname,
                     'modifier', modifier,
                     'labels', CASE WHEN type = 'money'::regtype THEN ARRAY[current_setting('lc_monetary')]
                               ELSE ARRAY(SELECT enumlabel::text FROM pg_enum WHERE enumtypid = type ORDER BY enumsortorder) END
                 ) ORDER BY path)
-                FROM parts JOIN pg_type t ON t.oid = type WHERE number = attnum AND typtype <> 'd'))), '{}')
+                FROM components JOIN pg_type t ON t.oid = type WHERE number = attnum AND typtype <> 'd'))), '{}')
         FROM pg_attribute LEFT JOIN locales ON locales.oid = attcollation
         WHERE attrelid = $1 AND attnum > 0 AND NOT attisdropped))

@@ -1,7 +1,7 @@
-//! Whether a key is on one part only. Each part checks its own keys, and nothing holds a foreign table to its bounds.
+//! Whether a key is on one piece only. Each piece checks its own keys, and nothing holds a foreign table to its bounds.
 //!
 //! Where the key decides the partition, it is enough that every shard keeps to its bounds, which takes a few bytes.
-//! Otherwise each part lists a hash of each of its keys.
+//! Otherwise each piece lists a hash of each of its keys.
 
 use base64_simd::STANDARD as BASE64;
 use pgrx::pg_sys::{self, NodeTag, Oid};
@@ -11,7 +11,7 @@ use recon_sql::quote;
 
 use super::columns::Columns;
 use super::condition::Condition;
-use super::{Parts, session};
+use super::{Pieces, session};
 use crate::foreign::or_reason;
 use crate::pg::datum::Value;
 use crate::pg::scope::{with_catalog_path, with_settings};
@@ -32,8 +32,8 @@ const BYTES_PER_KEY: usize = 64;
 /// Far below what one value may hold.
 const MOST_KEYS_AT_ONCE: usize = 1 << 22;
 
-impl Parts<'_> {
-    /// Whether it is sure that no key is on two parts.
+impl Pieces<'_> {
+    /// Whether it is sure that no key is on two pieces.
     pub(super) fn has_disjoint_keys(
         &mut self,
         description: &Description,
@@ -49,7 +49,7 @@ impl Parts<'_> {
     fn keeps_bounds(&mut self, description: &Description, filter: &Condition, own: &Columns) -> Result<bool> {
         let mut bounds = ahash::AHashMap::new();
         let shards = self.shards.iter().map(|shard| (shard.leaf, Some(&shard.columns)));
-        for (leaf, columns) in shards.chain(self.scanned.iter().filter_map(|part| Some((part.leaf?, None)))) {
+        for (leaf, columns) in shards.chain(self.scanned.iter().filter_map(|piece| Some((piece.leaf?, None)))) {
             let is_fit = |bound: &Condition| columns.is_none_or(|columns| own.check_condition(columns, bound).is_ok());
             let Some(bound) = bound(description, leaf).filter(is_fit) else { return Ok(false) };
             bounds.insert(leaf.oid, bound.sql);
@@ -90,7 +90,7 @@ impl Parts<'_> {
         Ok(true)
     }
 
-    /// Runs a query on every part at once. It is given the leaf, and a subquery of the part's keys.
+    /// Runs a query on every piece at once. It is given the leaf, and a subquery of the piece's keys.
     fn select<T: serde::de::DeserializeOwned>(
         &mut self,
         description: &Description,
@@ -104,7 +104,7 @@ impl Parts<'_> {
             shard.peer.connection().send(&query(shard.leaf, &keys(&shard.table)));
         }
         let mut answers = Vec::new();
-        for leaf in self.scanned.iter().filter_map(|part| part.leaf) {
+        for leaf in self.scanned.iter().filter_map(|piece| piece.leaf) {
             let sql = query(leaf, &keys(&format!("ONLY {}", leaf.name)));
             let run = || with_catalog_path(|| Query::read(&sql, &[]).json());
             answers.extend(with_settings(&session(filter), run));

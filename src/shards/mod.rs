@@ -1,4 +1,4 @@
-//! A table in the parts that can sketch themselves. Most tables are one part. Of a table that is partitioned over
+//! A table in the pieces that can sketch themselves. Most tables are one piece. Of a table that is partitioned over
 //! postgres_fdw, each shard sketches its own rows, all at once, so that only sketches cross the network.
 //!
 //! A shard does so only where that gives the rows and the values that a query on the coordinator would.
@@ -11,14 +11,14 @@ mod placement;
 use recon_core::Result;
 use recon_core::difference::Found;
 use recon_core::live::Link;
-use recon_core::row::Row;
-use recon_core::sketch::{Local, Roster, Scanned, Shape, Sketch};
-use recon_core::table::{Address, Table};
+use recon_core::row::{Address, Row};
+use recon_core::sketch::{Directory, Local, Shape, Sketch};
+use recon_core::table::{Lookup, Table};
 use recon_core::wire::Reader;
 use recon_sql::literal;
 
 use crate::foreign::{self, or_reason};
-use crate::peer::{Peer, Request, Role};
+use crate::peer::{Message, Peer, Role};
 use crate::pg::error::{OrRaise, notice};
 use crate::pg::scope::{setting, with_settings};
 use crate::report::Traffic;
@@ -27,19 +27,19 @@ use columns::Columns;
 use condition::Condition;
 use placement::Placement;
 
-pub struct Parts<'a> {
+pub struct Pieces<'a> {
     shape: &'a Shape,
-    scanned: Vec<Part<'a>>,
+    scanned: Vec<Piece<'a>>,
     shards: Vec<Shard<'a>>,
 }
 
-/// A part that is read from here.
-struct Part<'a> {
+/// A piece that is read from here.
+struct Piece<'a> {
     /// `None` for the whole table.
     leaf: Option<&'a Leaf>,
     scanner: Scanner<'a>,
     /// Its rows' ids, if it kept them.
-    roster: Option<Roster>,
+    directory: Option<Directory>,
 }
 
 struct Shard<'a> {
@@ -53,20 +53,24 @@ struct Shard<'a> {
     base: Address,
 }
 
-impl<'a> Parts<'a> {
-    pub fn open(scanner: &Scanner<'a>, shape: &'a Shape) -> Parts<'a> {
+impl<'a> Pieces<'a> {
+    pub fn open(scanner: &Scanner<'a>, shape: &'a Shape) -> Pieces<'a> {
         let relation = &scanner.description.relation;
-        let split = (relation.has_foreign_rows() && relation.readable).then(|| Parts::split(scanner, shape));
+        let split = (relation.has_foreign_rows() && relation.readable).then(|| Pieces::split(scanner, shape));
         match split {
-            Some(Ok(parts)) if !parts.shards.is_empty() => return parts,
+            Some(Ok(pieces)) if !pieces.shards.is_empty() => return pieces,
             Some(Err(reason)) => slowly(&relation.display(), &reason),
             _ => {}
         }
-        Parts { shape, scanned: vec![Part { leaf: None, scanner: scanner.clone(), roster: None }], shards: Vec::new() }
+        Pieces {
+            shape,
+            scanned: vec![Piece { leaf: None, scanner: scanner.clone(), directory: None }],
+            shards: Vec::new(),
+        }
     }
 
     /// Fails with the reason why the table must be read whole.
-    fn split(scanner: &Scanner<'a>, shape: &'a Shape) -> std::result::Result<Parts<'a>, String> {
+    fn split(scanner: &Scanner<'a>, shape: &'a Shape) -> std::result::Result<Pieces<'a>, String> {
         let (description, relation) = (scanner.description, &scanner.description.relation);
         if relation.has_policy() {
             return Err("row security applies to it on this server".into());
@@ -97,7 +101,8 @@ impl<'a> Parts<'a> {
         let peers: Vec<_> =
             placements.iter().map(|placement| Some((connect(placement.as_ref()?), placement.as_ref()?))).collect();
 
-        let (own, mut parts) = (Columns::here(relation.oid), Parts { shape, scanned: Vec::new(), shards: Vec::new() });
+        let (own, mut pieces) =
+            (Columns::here(relation.oid), Pieces { shape, scanned: Vec::new(), shards: Vec::new() });
         for (index, (leaf, peer)) in relation.leaves.iter().zip(peers).enumerate() {
             let Some((peer, placement)) = peer else { continue };
             let base = if by_place { (index as Address) << 48 } else { 0 };
@@ -108,30 +113,30 @@ impl<'a> Parts<'a> {
                 Ok(shard)
             });
             match shard {
-                Ok(shard) => parts.shards.push(shard),
+                Ok(shard) => pieces.shards.push(shard),
                 Err(reason) => {
                     reason.into_iter().for_each(|reason| slowly(&leaf.name, &reason));
                     if !placement.readable {
                         return Err(format!("this role may read {} only through it", leaf.name));
                     }
-                    parts.scanned.push(Part { leaf: Some(leaf), scanner: scanner.of_leaf(leaf), roster: None });
+                    pieces.scanned.push(Piece { leaf: Some(leaf), scanner: scanner.of_leaf(leaf), directory: None });
                 }
             }
         }
-        if !parts.shards.is_empty() && !parts.has_disjoint_keys(description, &filter, &own).or_raise() {
+        if !pieces.shards.is_empty() && !pieces.has_disjoint_keys(description, &filter, &own).or_raise() {
             return Err("a key may be on more than one shard".into());
         }
-        Ok(parts)
+        Ok(pieces)
     }
 
-    /// The sketch of all parts, whose keys must be unique. With `roster`, each keeps what makes [`Local`] quick.
-    pub fn sketch(&mut self, roster: bool) -> Result<Sketch> {
-        self.ask(&Request::Sketch { shape: self.shape.clone(), roster });
+    /// The sketch of all pieces, whose keys must be unique. With `directory`, each keeps what makes [`Local`] quick.
+    pub fn sketch(&mut self, directory: bool) -> Result<Sketch> {
+        self.ask(&Message::Sketch { shape: self.shape.clone(), directory });
         let mut sum = None;
-        for Part { scanner, roster: kept, .. } in &mut self.scanned {
+        for Piece { scanner, directory: kept, .. } in &mut self.scanned {
             scanner.check_key()?;
-            let sketched = scanner.sketch(self.shape, roster)?;
-            *kept = sketched.roster;
+            let sketched = scanner.sketch(self.shape, directory)?;
+            *kept = sketched.directory;
             sketched.sketch.add_to(&mut sum)?;
         }
         for shard in &mut self.shards {
@@ -139,10 +144,10 @@ impl<'a> Parts<'a> {
             sketch.row_security = shard.hides_rows;
             sketch.add_to(&mut sum)?;
         }
-        Ok(sum.expect("there is at least one part"))
+        Ok(sum.expect("there is at least one piece"))
     }
 
-    fn ask(&mut self, request: &Request<'_>) {
+    fn ask(&mut self, request: &Message<'_>) {
         self.shards.iter_mut().for_each(|shard| shard.peer.request(request));
     }
 
@@ -183,12 +188,12 @@ fn slowly(name: &str, reason: &str) {
     );
 }
 
-impl Local for Parts<'_> {
+impl Local for Pieces<'_> {
     fn ids(&mut self, layer: usize) -> Result<Vec<u64>> {
-        self.ask(&Request::Ids { layer });
+        self.ask(&Message::Ids { layer });
         let mut ids = Vec::new();
-        for Part { scanner, roster, .. } in &mut self.scanned {
-            ids.extend(Scanned::new(scanner, self.shape, roster.as_deref()).ids(layer)?);
+        for Piece { scanner, directory, .. } in &mut self.scanned {
+            ids.extend(Lookup::new(scanner, self.shape, directory.as_deref()).ids(layer)?);
         }
         for Shard { peer, .. } in &mut self.shards {
             ids.extend(peer.receive()?.as_chunks().0.iter().map(|&bytes| u64::from_le_bytes(bytes)));
@@ -197,10 +202,10 @@ impl Local for Parts<'_> {
     }
 
     fn rows(&mut self, layer: usize, ids: &[u64]) -> Result<Vec<Found>> {
-        self.ask(&Request::Rows { layer, ids: ids.to_vec() });
+        self.ask(&Message::Rows { layer, ids: ids.to_vec() });
         let mut rows = Vec::new();
-        for Part { scanner, roster, .. } in &mut self.scanned {
-            rows.extend(Scanned::new(scanner, self.shape, roster.as_deref()).rows(layer, ids)?);
+        for Piece { scanner, directory, .. } in &mut self.scanned {
+            rows.extend(Lookup::new(scanner, self.shape, directory.as_deref()).rows(layer, ids)?);
         }
         for Shard { peer, base, .. } in &mut self.shards {
             let reply = peer.receive()?;

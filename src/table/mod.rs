@@ -26,4 +26,4 @@ pub use lists::Handling;
 pub use matching::Side;
 pub use scan::Scanner;
 pub use snapshot::{Outlines, SNAPSHOT_TRIES, with_table};
-pub use task::{FINGERPRINT_SEED, MOST_ROSTER_ROWS, Reader, Sketched, Spec, Task, misuse, unpack_address};
+pub use task::{FINGERPRINT_SEED, Intake, MOST_DIRECTORY_ROWS, Sketched, Spec, Task, misuse, unpack_address};

@@ -4,9 +4,10 @@
 //! and a partition can be attached at any time.
 
 use pgrx::pg_sys;
-use recon_core::row::{Layout, Row};
+use recon_core::row::{Address, Layout, Row};
 use recon_core::sketch::{Shape, Sketch};
-use recon_core::table::{Address, Recipe, Table};
+use recon_core::summary::Recipe;
+use recon_core::table::Table;
 use recon_core::wire;
 use recon_core::{Error, Result};
 use recon_sql::quote;
@@ -104,13 +105,13 @@ impl<'a> Scanner<'a> {
         });
     }
 
-    /// The sketch of the rows. With `roster`, their ids too, if those fit in a share of `recon.max_memory`.
-    pub fn sketch(&self, shape: &Shape, roster: bool) -> Result<Sketched> {
-        let roster = if roster { (settings::max_memory() / 128).min(super::MOST_ROSTER_ROWS) } else { 0 };
-        let mut sketched = Sketched { sketch: Sketch::empty(shape.clone()), roster: None };
+    /// The sketch of the rows. With `directory`, their ids too, if those fit in a share of `recon.max_memory`.
+    pub fn sketch(&self, shape: &Shape, directory: bool) -> Result<Sketched> {
+        let directory = if directory { (settings::max_memory() / 128).min(super::MOST_DIRECTORY_ROWS) } else { 0 };
+        let mut sketched = Sketched { sketch: Sketch::empty(shape.clone()), directory: None };
         shape.plans()?;
         self.memory.run(|| {
-            let (call, spec) = self.call("_sketch", Task::Sketch { shape: shape.clone(), roster }, true);
+            let (call, spec) = self.call("_sketch", Task::Sketch { shape: shape.clone(), directory }, true);
             self.run(&self.select(&call, &self.description.condition()), &[spec], &[], &mut |bytes| {
                 Sketched::read(bytes).map(|read| sketched = read)
             });

@@ -1,14 +1,14 @@
 //! What a scan does with each row. The scanning query passes a [`Spec`] and the row's columns to `recon._scan` or
 //! `recon._sketch`, which may run in parallel workers.
 //!
-//! Any role can call those functions with anything, so a [`Reader`] goes by the arguments' real types.
+//! Any role can call those functions with anything, so a [`Intake`] goes by the arguments' real types.
 
 use pgrx::pg_sys::{self, Datum};
 use recon_core::error::Cause;
 use recon_core::metric::Metric;
-use recon_core::row::{Layout, Row};
-use recon_core::sketch::{Roster, Shape, Sketch};
-use recon_core::table::{Address, Recipe};
+use recon_core::row::{Address, Layout, Row};
+use recon_core::sketch::{Directory, Shape, Sketch};
+use recon_core::summary::Recipe;
 use recon_core::wire::{self, put_bytes};
 use recon_core::{Error, Result};
 use serde::{Deserialize, Serialize};
@@ -20,8 +20,8 @@ use crate::types::Type;
 /// The seed of the fingerprints that address rows and guard writes.
 pub const FINGERPRINT_SEED: u64 = 0;
 
-/// A roster must fit in one datum.
-pub const MOST_ROSTER_ROWS: usize = 1 << 24;
+/// A directory must fit in one datum.
+pub const MOST_DIRECTORY_ROWS: usize = 1 << 24;
 
 #[derive(Clone, Serialize, Deserialize)]
 pub enum Task {
@@ -33,8 +33,8 @@ pub enum Task {
     Address,
     /// The row's key in canonical form.
     Key,
-    /// A sketch, and the rows' ids and addresses if they are no more than `roster`.
-    Sketch { shape: Shape, roster: usize },
+    /// A sketch, and the rows' ids and addresses if they are no more than `directory`.
+    Sketch { shape: Shape, directory: usize },
 }
 
 #[derive(Serialize, Deserialize)]
@@ -74,7 +74,7 @@ pub fn unpack_address(address: Address) -> (usize, pg_sys::ItemPointerData) {
     ((address >> 48) as usize, pg_sys::ItemPointerData { ip_blkid, ip_posid: address as u16 })
 }
 
-pub struct Reader {
+pub struct Intake {
     pub spec: Spec,
     codec: RowCodec,
     /// The index of the argument that holds the first column.
@@ -92,9 +92,9 @@ pub fn misuse() -> Error {
     )
 }
 
-impl Reader {
+impl Intake {
     /// The spec is the argument at `index`. The reader must not outlive the current memory context.
-    pub fn new(call: Call, index: usize) -> Result<Reader> {
+    pub fn new(call: Call, index: usize) -> Result<Intake> {
         let (spec, dialect) = Spec::from_bytes(call.bytes(index).ok_or_else(misuse)?).map_err(|_| misuse())?;
         let first = index + 1;
         let mut types: Vec<_> = (first..call.arguments().len()).map(|index| call.type_of(index)).collect();
@@ -114,7 +114,7 @@ impl Reader {
         };
         let types: Vec<Type> = columns.iter().map(|&oid| Type::new(oid, -1)).collect();
         let codec = RowCodec::new(&types, &spec.layout, spec.copied, spec.metric, &dialect).ok_or_else(misuse)??;
-        Ok(Reader { spec, codec, first, packed, values: vec![None; types.len() + 2], scratch: Vec::new() })
+        Ok(Intake { spec, codec, first, packed, values: vec![None; types.len() + 2], scratch: Vec::new() })
     }
 
     /// The row of this call, if the task wants it. The call must be from the place that the reader was made for.
@@ -184,15 +184,15 @@ unsafe fn record_header(row: Datum) -> Result<(pg_sys::HeapTupleHeader, i32)> {
 /// What [`Task::Sketch`] gives.
 pub struct Sketched {
     pub sketch: Sketch,
-    pub roster: Option<Roster>,
+    pub directory: Option<Directory>,
 }
 
 impl Sketched {
-    pub fn write(sketch: &Sketch, roster: Option<&[(u64, Address)]>) -> Result<Vec<u8>> {
-        let mut out = vec![u8::from(roster.is_some())];
+    pub fn write(sketch: &Sketch, directory: Option<&[(u64, Address)]>) -> Result<Vec<u8>> {
+        let mut out = vec![u8::from(directory.is_some())];
         put_bytes(&mut out, &sketch.to_bytes()?);
         out.extend(
-            roster
+            directory
                 .unwrap_or_default()
                 .iter()
                 .flat_map(|&(id, address)| (u128::from(id) << 64 | u128::from(address)).to_le_bytes()),
@@ -206,7 +206,7 @@ impl Sketched {
         let entries = reader.rest().as_chunks().0.iter().map(|&bytes| u128::from_le_bytes(bytes));
         Ok(Sketched {
             sketch,
-            roster: kept.then(|| entries.map(|entry| ((entry >> 64) as u64, entry as u64)).collect()),
+            directory: kept.then(|| entries.map(|entry| ((entry >> 64) as u64, entry as u64)).collect()),
         })
     }
 }

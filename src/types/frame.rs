@@ -13,7 +13,7 @@ use recon_core::wire::{from_bytes, to_bytes};
 use recon_core::{Error, Result};
 use serde::{Deserialize, Serialize};
 
-use super::geometry::Point;
+use super::geometry::GeoPoint;
 use super::storage::{Kind, Storage, spelling};
 
 /// As many as PostgreSQL allows, and that of an array's vectors.
@@ -70,9 +70,9 @@ impl Frame {
     }
 
     /// The point with these two or three coordinates in this frame.
-    pub(super) fn point(&self, coords: &[f64]) -> Option<Point> {
+    pub(super) fn point(&self, coords: &[f64]) -> Option<GeoPoint> {
         let (&[x, y], rest) = coords.split_first_chunk()?;
-        (rest.len() <= 1).then(|| Point { x, y, z: rest.first().copied().or(self.z), m: self.m, srid: self.srid })
+        (rest.len() <= 1).then(|| GeoPoint { x, y, z: rest.first().copied().or(self.z), m: self.m, srid: self.srid })
     }
 
     /// The elements of an array in this shape, with each list between `open` and `close`.
@@ -189,9 +189,9 @@ impl Framing {
         }
         let point = match spelling::srid(vector) {
             Some(srid) => Frame { srid, ..Frame::default() }.point(&vector.coords.numbers()),
-            None => Point::read(&vector.residue).filter(|_| vector.coords.is_empty()),
+            None => GeoPoint::read(&vector.residue).filter(|_| vector.coords.is_empty()),
         };
-        let Some(Point { x, y, z, m, srid }) = point else { return Frame::default() };
+        let Some(GeoPoint { x, y, z, m, srid }) = point else { return Frame::default() };
         let (height, z) = if self.flat { (None, z) } else { (z, None) };
         if vector.coords.len() != 2 + usize::from(height.is_some()) {
             vector.coords = Coords::F64([x, y].into_iter().chain(height).collect());

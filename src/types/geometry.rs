@@ -6,7 +6,7 @@ const HAS_M: u32 = 0x4000_0000;
 const HAS_SRID: u32 = 0x2000_0000;
 
 #[derive(Clone, Copy)]
-pub struct Point {
+pub struct GeoPoint {
     pub x: f64,
     pub y: f64,
     pub z: Option<f64>,
@@ -15,9 +15,9 @@ pub struct Point {
     pub srid: u32,
 }
 
-impl Point {
+impl GeoPoint {
     /// `None` for another shape, and for a point that is empty or has a NaN.
-    pub fn read(bytes: &[u8]) -> Option<Point> {
+    pub fn read(bytes: &[u8]) -> Option<GeoPoint> {
         let (&order, rest) = bytes.split_first()?;
         let word = |bytes: &[u8; 4]| if order == 1 { u32::from_le_bytes(*bytes) } else { u32::from_be_bytes(*bytes) };
         let (kind, rest) = rest.split_first_chunk().map(|(kind, rest)| (word(kind), rest))?;
@@ -33,7 +33,7 @@ impl Point {
         let mut numbers = rest.as_chunks().0.iter().map(number).take_while(|x| !x.is_nan());
         let (x, y) = (numbers.next()?, numbers.next()?);
         let mut optional = |flag: u32| if kind & flag == 0 { Some(None) } else { numbers.next().map(Some) };
-        Some(Point { x, y, z: optional(HAS_Z)?, m: optional(HAS_M)?, srid })
+        Some(GeoPoint { x, y, z: optional(HAS_Z)?, m: optional(HAS_M)?, srid })
     }
 
     pub fn write(&self) -> Vec<u8> {

@@ -9,7 +9,7 @@ use recon_core::{Error, Result};
 
 use super::array::{Elements, plain_list};
 use super::frame::Framing;
-use super::geometry::Point;
+use super::geometry::GeoPoint;
 use super::numbers::{Coordinates, Number};
 use super::portable::pinned;
 use super::storage::{Kind, Storage, spelling};
@@ -203,9 +203,10 @@ impl VectorReader {
         // SAFETY: by the caller's promise.
         let bytes = unsafe { self.columns[0].1.binary(value) };
         // Without a frame, a point with more than coordinates has no position.
-        match Point::read(bytes).filter(|point| point.m.is_none() && (point.z.is_none() || self.kind == Kind::Geometry))
+        match GeoPoint::read(bytes)
+            .filter(|point| point.m.is_none() && (point.z.is_none() || self.kind == Kind::Geometry))
         {
-            Some(Point { x, y, z, srid, .. }) => {
+            Some(GeoPoint { x, y, z, srid, .. }) => {
                 self.coordinates.numbers.extend([x, y].into_iter().chain(z));
                 self.spelling.extend(spelling::of_srid(srid));
             }

@@ -46,10 +46,10 @@ def binary(kind: str, vector: Array) -> bytes:
         return struct.pack("!hh", len(vector), 0) + vector.astype(">f4").tobytes()
     if kind.startswith("bit"):
         return struct.pack("!i", 8 * len(vector)) + vector.tobytes()
-    cells = np.empty(len(vector), [("size", ">i4"), ("value", ">f4")])
-    cells["size"], cells["value"] = 4, vector
+    elements = np.empty(len(vector), [("size", ">i4"), ("value", ">f4")])
+    elements["size"], elements["value"] = 4, vector
     float4_oid = 700
-    return struct.pack("!5i", 1, 0, float4_oid, len(vector), 1) + cells.tobytes()
+    return struct.pack("!5i", 1, 0, float4_oid, len(vector), 1) + elements.tobytes()
 
 
 def copy_in(side: Side, rel: str, types: list[str], rows: Iterable[Sequence[object]]) -> None:

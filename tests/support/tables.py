@@ -31,9 +31,9 @@ PLANTED = Counts(len(MISSING), len(EXTRA), len(MOVED) + len(RETITLED))
 
 def point(number: str, dimensions: int | str = 8, drift: float = 0) -> str:
     """SQL for a `float8[]` in [-1, 1] that depends only on the integer expression `number`."""
-    cell = f"({number})::int8 * 20000 + axis"
-    noise = f" + {drift}::float8 * hashint8(-({cell}) * 31)" if drift else ""
-    return f"""ARRAY(SELECT (hashint8({cell}){noise}) / 2147483648::float8
+    element = f"({number})::int8 * 20000 + axis"
+    noise = f" + {drift}::float8 * hashint8(-({element}) * 31)" if drift else ""
+    return f"""ARRAY(SELECT (hashint8({element}){noise}) / 2147483648::float8
                      FROM generate_series(1, {dimensions}) AS axis)"""
 
 

@@ -6,10 +6,10 @@ use recon_core::metric::Metric;
 use recon_core::random::Stream;
 use recon_core::vector::Coords;
 
-pub type Point = Coords<'static>;
+pub type Values = Coords<'static>;
 
 /// Two copies of a row: the remote one and the local one.
-pub type Twins = (Point, Point);
+pub type Twins = (Values, Values);
 
 const CLUSTERS: usize = 20;
 
@@ -42,7 +42,7 @@ impl Real {
 }
 
 /// Under Hamming, numbers are rounded to bits.
-pub fn point(metric: Metric, numbers: impl IntoIterator<Item = f64>) -> Point {
+pub fn point(metric: Metric, numbers: impl IntoIterator<Item = f64>) -> Values {
     let numbers: Vec<f64> = numbers.into_iter().collect();
     match metric {
         Metric::Hamming => Coords::from_bits(numbers.iter().map(|&x| x > 0.5)),
@@ -51,14 +51,14 @@ pub fn point(metric: Metric, numbers: impl IntoIterator<Item = f64>) -> Point {
 }
 
 /// As [`point`], but in 32-bit floats where they lose nothing, as a table would hold them.
-fn narrowest(metric: Metric, numbers: &[f64]) -> Point {
+fn narrowest(metric: Metric, numbers: &[f64]) -> Values {
     if metric != Metric::Hamming && numbers.iter().all(|&x| f64::from(x as f32) == x) {
         return Coords::F32(numbers.iter().map(|&x| x as f32).collect());
     }
     point(metric, numbers.iter().copied())
 }
 
-pub fn distance(metric: Metric, a: &Point, b: &Point) -> f64 {
+pub fn distance(metric: Metric, a: &Values, b: &Values) -> f64 {
     metric.distance(a, b).expect("all points of an experiment are finite and of one length")
 }
 
@@ -84,7 +84,7 @@ impl Sampler {
     }
 
     /// Uniform bits, or a point of length 1.
-    pub fn fresh(&mut self) -> Point {
+    pub fn fresh(&mut self) -> Values {
         match self.metric {
             Metric::Hamming => Coords::from_bits((0..self.dimensions).map(|_| self.stream.word() & 1 == 1)),
             _ => point(self.metric, self.offset(1.0, self.dimensions)),
@@ -92,12 +92,12 @@ impl Sampler {
     }
 
     /// A point `by` away, in a random direction.
-    pub fn moved(&mut self, from: &Point, by: f64) -> Point {
+    pub fn moved(&mut self, from: &Values, by: f64) -> Values {
         self.moved_in(self.dimensions, from, by)
     }
 
     /// A point `by` away that differs in `coordinates` coordinates at most.
-    pub fn moved_in(&mut self, coordinates: usize, from: &Point, by: f64) -> Point {
+    pub fn moved_in(&mut self, coordinates: usize, from: &Values, by: f64) -> Values {
         if let Coords::Bits { bytes, len } = from {
             let mut bytes = bytes.to_vec();
             self.choose(by.ceil() as usize, *len).into_iter().for_each(|bit| bytes[bit / 8] ^= 0x80 >> (bit % 8));
@@ -142,12 +142,12 @@ impl Sampler {
         match source {
             Source::Real(pool) => {
                 let (metric, dimensions) = (self.metric, self.dimensions);
-                let cut = |point: &Point| narrowest(metric, &point.numbers()[..dimensions]);
+                let cut = |point: &Values| narrowest(metric, &point.numbers()[..dimensions]);
                 let chosen = self.choose(count, pool.len()).into_iter().map(|index| &pool[index]);
                 chosen.map(|(remote, local)| (cut(remote), cut(local))).collect()
             }
             Source::Clustered { drift } => {
-                let centres: Vec<Point> = (0..CLUSTERS).map(|_| self.fresh()).collect();
+                let centres: Vec<Values> = (0..CLUSTERS).map(|_| self.fresh()).collect();
                 let spread = if self.metric == Metric::Hamming { self.dimensions as f64 / 4.0 } else { 0.5 };
                 let twins = centres.iter().cycle().take(count).map(|centre| {
                     let by = spread * self.stream.uniform().mul_add(0.5, 0.5);

@@ -8,7 +8,7 @@ use serde::Serialize;
 use crate::baselines::algorithm_one::AlgorithmOne;
 use crate::baselines::quadtree;
 use crate::data::{Real, Sampler, Source};
-use crate::tables::{Repair, Tables, points, sketch_bytes};
+use crate::tables::{Edits, Tables, points, sketch_bytes};
 use crate::transport;
 
 /// Tables of at most this many rows are solved exactly too, which shows how tight the bounds are.
@@ -56,7 +56,7 @@ impl<'a> Case<'a> {
         let sketch = tables.sketch(None, 2 * k, seed);
         let (bytes, decoded) = (sketch_bytes(&sketch), tables.decode(&sketch));
         let refused = decoded.is_err();
-        let ours = Repair::of(decoded.map_or(Vec::new(), |decoded| decoded.differences), bytes);
+        let ours = Edits::of(decoded.map_or(Vec::new(), |decoded| decoded.differences), bytes);
 
         let bound = transport::at_least(&tables);
         let exact = (rows <= EXACT_ROWS || self.sweep == "hard")
@@ -66,12 +66,12 @@ impl<'a> Case<'a> {
         let spread = if metric == Metric::L1 { dimensions as f64 } else { (dimensions as f64).sqrt() };
         let mut repairs = vec![
             ("sketch", ours),
-            ("nothing", Repair::default()),
+            ("nothing", Edits::default()),
             ("algorithm 1", paper.plain()),
             ("quadtree", quadtree::repair(&tables, best / rows as f64 / spread, bytes, seed)),
         ];
         repairs.extend((metric == Metric::L2).then(|| ("intervals", paper.with_intervals())));
-        let outcome = |repair: &Repair| Outcome {
+        let outcome = |repair: &Edits| Outcome {
             ratio: transport::at_most(&tables, repair) / bound,
             exact: exact.map(|best| transport::exact(metric, points(&tables.remote), repair.rows(&tables), 0) / best),
             bytes: repair.bytes,

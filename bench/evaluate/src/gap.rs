@@ -4,8 +4,8 @@ use recon_core::metric::Metric;
 use serde::Serialize;
 
 use crate::baselines::four_rounds;
-use crate::data::{Point, Real, Sampler, Source, distance};
-use crate::tables::{Repair, Tables, copy_bytes, points};
+use crate::data::{Real, Sampler, Source, Values, distance};
+use crate::tables::{Edits, Tables, copy_bytes, points};
 
 #[derive(Clone, Copy, Serialize)]
 pub struct Case<'a> {
@@ -78,7 +78,7 @@ impl<'a> Case<'a> {
             };
         }
         let tables = Tables::split(self.metric, twins, unrelated, unrelated);
-        let outcome = |repair: Repair, round_trips| Outcome {
+        let outcome = |repair: Edits, round_trips| Outcome {
             bytes: repair.bytes,
             round_trips,
             uncovered: uncovered(&tables, &repair, tolerance),
@@ -86,7 +86,7 @@ impl<'a> Case<'a> {
         let run = tables.live(tolerance, seed);
         Trial {
             case: self,
-            live: outcome(Repair::of(run.differences, run.bytes), run.round_trips),
+            live: outcome(Edits::of(run.differences, run.bytes), run.round_trips),
             paper: outcome(four_rounds::repair(&tables, tolerance, seed), four_rounds::ROUND_TRIPS),
             copy_bytes: copy_bytes(&tables.remote),
         }
@@ -94,9 +94,9 @@ impl<'a> Case<'a> {
 }
 
 /// By brute force, but trying a row's twin first.
-fn uncovered(tables: &Tables, repair: &Repair, tolerance: f64) -> usize {
+fn uncovered(tables: &Tables, repair: &Edits, tolerance: f64) -> usize {
     let (kept, repaired) = (repair.kept(tables), repair.rows(tables));
-    let is_near = |a: &Point, b: &Point| distance(tables.metric, a, b) <= tolerance;
+    let is_near = |a: &Values, b: &Values| distance(tables.metric, a, b) <= tolerance;
     let far = points(&tables.remote).zip(points(&tables.local)).zip(kept).filter(|&((row, twin), kept)| {
         !(kept && is_near(row, twin) || repaired.iter().rev().any(|other| is_near(row, other)))
     });

@@ -1,15 +1,15 @@
 //! The hash families: how often two points share a cell.
 
-use recon_core::live::checksum::ROW_QUANTILE;
-use recon_core::live::lanes::{Locator, STEPS, separation};
 use recon_core::lsh::Cells;
 use recon_core::metric::Metric;
 use recon_core::row::Layout;
 use recon_core::space::{Embedder, Space};
+use recon_core::summary::checksum::ROW_QUANTILE;
+use recon_core::summary::lanes::{Locator, STEPS, separation};
 use serde::Serialize;
 
 use crate::baselines::reconcile;
-use crate::data::{Point, Sampler, Twins};
+use crate::data::{Sampler, Twins, Values};
 use crate::tables::{bare, space};
 
 /// Collisions are measured with cells drawn for this chance at the tolerance, which is large enough to see.
@@ -34,7 +34,7 @@ fn pairs(sampler: &mut Sampler, count: usize, apart: f64) -> Vec<Twins> {
 /// The cell of each point of each pair.
 fn cell_ids(space: Space, mut cells: Cells, pairs: &[Twins]) -> Vec<(u64, u64)> {
     let mut embedder = Embedder::new(space);
-    let mut id = |point: &Point| {
+    let mut id = |point: &Values| {
         cells.locate(&embedder.place(point).expect("the point is in range"));
         cells.cell(0)
     };

@@ -8,7 +8,7 @@ use recon_core::vector::Coords;
 use serde::Serialize;
 
 use crate::tables::{Tables, sketch_bytes};
-use crate::worst::{Judge, Verdicts};
+use crate::worst::{Truth, Verdicts};
 
 /// Two random codewords of 255 bits are within 40 of each other with probability below 10⁻²⁹.
 const BITS: usize = 256;
@@ -44,7 +44,7 @@ pub fn run(rows: usize, trials: u64) -> Outcome {
     let mut outcome = Outcome { rows, trials, ..Outcome::default() };
     for seed in 0..trials {
         let tables = instance(rows, seed);
-        let (judge, wanted) = (Judge::new(&tables, TOLERANCE), tables.remote[tables.common].vector.canonical());
+        let (judge, wanted) = (Truth::new(&tables, TOLERANCE), tables.remote[tables.common].vector.canonical());
         let is_exact = |differences: &[Difference]| {
             judge.accepts(differences) && differences.iter().any(|found| found.row().vector.canonical() == wanted)
         };

@@ -13,13 +13,13 @@ use crate::tables::Tables;
 #[derive(Serialize)]
 pub struct Load {
     pub table: &'static str,
-    /// Ids for each cell, or for a whole sketch, differences over its capacity.
+    /// Ids for each bucket, or for a whole sketch, differences over its capacity.
     pub load: f64,
     pub rate: f64,
 }
 
 pub fn load(seeds: u64) -> Vec<Load> {
-    const CELLS: usize = 200;
+    const BUCKETS: usize = 200;
     let mut records = Vec::new();
     let mut measure = |table, load, decodes: &dyn Fn(u64) -> bool| {
         records.push(Load {
@@ -29,22 +29,22 @@ pub fn load(seeds: u64) -> Vec<Load> {
         });
     };
     for load in (20..=40).map(|fortieths| f64::from(fortieths) / 40.0) {
-        let ids = |seed, cells: usize| {
+        let ids = |seed, buckets: usize| {
             let mut stream = Stream::new(seed, "load");
-            Vec::from_iter((0..(load * cells as f64).round() as usize).map(|_| id_from(stream.word())))
+            Vec::from_iter((0..(load * buckets as f64).round() as usize).map(|_| id_from(stream.word())))
         };
-        let footprints = |seed| Vec::from_iter(ids(seed, CELLS).into_iter().map(|id| Footprint::new(id, CELLS)));
-        measure("names, 2,000 cells, peeled", load, &|seed| {
-            let mut names = Iblt::new(10 * CELLS).expect("the table is small");
-            ids(seed, 10 * CELLS).into_iter().for_each(|id| names.insert(id, 0));
+        let footprints = |seed| Vec::from_iter(ids(seed, BUCKETS).into_iter().map(|id| Footprint::new(id, BUCKETS)));
+        measure("names, 2,000 buckets, peeled", load, &|seed| {
+            let mut names = Iblt::new(10 * BUCKETS).expect("the table is small");
+            ids(seed, 10 * BUCKETS).into_iter().for_each(|id| names.insert(id, 0));
             names.peel().is_some()
         });
-        measure("sums, 200 cells, peeled", load, &|seed| {
-            let values = Sums::new(CELLS).and_then(|mut sums| sums.peel(&footprints(seed)));
+        measure("sums, 200 buckets, peeled", load, &|seed| {
+            let values = Sums::new(BUCKETS).and_then(|mut sums| sums.peel(&footprints(seed)));
             values.is_ok_and(|values| values.iter().all(Option::is_some))
         });
-        measure("sums, 200 cells, least squares", load, &|seed| {
-            Leverage::new(&footprints(seed), CELLS).is_ok_and(|leverage| leverage.is_some())
+        measure("sums, 200 buckets, least squares", load, &|seed| {
+            Leverage::new(&footprints(seed), BUCKETS).is_ok_and(|leverage| leverage.is_some())
         });
     }
     for missing in [50, 100, 130, 160, 180, 200, 220, 240] {
@@ -60,14 +60,14 @@ pub fn load(seeds: u64) -> Vec<Load> {
 
 /// The errors of 100 recovered values beside 30,000 drifted rows, in multiples of the drift.
 #[derive(Serialize)]
-pub struct Spread {
+pub struct ValueErrors {
     pub method: &'static str,
-    pub cells: usize,
+    pub buckets: usize,
     pub mean: f64,
     pub max: f64,
 }
 
-pub fn spread(seeds: u64) -> Vec<Spread> {
+pub fn spread(seeds: u64) -> Vec<ValueErrors> {
     const DRIFT: f64 = 1e4;
     let mut records = Vec::new();
     for seed in 0..seeds {
@@ -78,12 +78,12 @@ pub fn spread(seeds: u64) -> Vec<Spread> {
         };
         let drifts: Vec<_> = (0..30_000).map(|_| draw(DRIFT)).collect();
         let rows: Vec<_> = (0..100).map(|_| draw(1e5 * DRIFT)).collect();
-        for cells in [160, 200, 250, 300, 400, 600, 1200] {
-            let mut sums = Sums::new(cells).expect("the table is small");
+        for buckets in [160, 200, 250, 300, 400, 600, 1200] {
+            let mut sums = Sums::new(buckets).expect("the table is small");
             for (id, steps) in drifts.iter().chain(&rows) {
-                sums.add(&Footprint::new(*id, cells), steps, 1).expect("the table is small");
+                sums.add(&Footprint::new(*id, buckets), steps, 1).expect("the table is small");
             }
-            let footprints: Vec<Footprint> = rows.iter().map(|row| Footprint::new(row.0, cells)).collect();
+            let footprints: Vec<Footprint> = rows.iter().map(|row| Footprint::new(row.0, buckets)).collect();
             let peeled = sums.clone().peel(&footprints).expect("the table is small").into_iter().collect();
             for (method, values) in [("peeling", peeled), ("least squares", solve(&mut sums, &footprints).ok())] {
                 let Some(values): Option<Vec<Vec<i64>>> = values else { continue };
@@ -91,7 +91,7 @@ pub fn spread(seeds: u64) -> Vec<Spread> {
                     value.iter().zip(steps).map(|(a, b)| ((a - b) as f64).powi(2)).sum::<f64>().sqrt() / DRIFT
                 });
                 let (sum, max) = errors.fold((0.0, 0.0), |(sum, max), error| (sum + error, error.max(max)));
-                records.push(Spread { method, cells, mean: sum / rows.len() as f64, max });
+                records.push(ValueErrors { method, buckets, mean: sum / rows.len() as f64, max });
             }
         }
     }

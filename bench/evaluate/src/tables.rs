@@ -9,7 +9,7 @@ use recon_core::row::{Class, Column, Layout, Row, put_field};
 use recon_core::sketch::{Decoded, Host, Origin, Shape, Sketch, decode_difference};
 use recon_core::space::Space;
 
-use crate::data::{Point, Twins, distance};
+use crate::data::{Twins, Values, distance};
 
 /// Row `i` of one side is the twin of row `i` of the other, up to `common`. The later rows have no twins.
 pub struct Tables {
@@ -22,9 +22,9 @@ pub struct Tables {
 
 /// The local table after a repair: the rows that it lost, and the points that it gained.
 #[derive(Default)]
-pub struct Repair {
+pub struct Edits {
     pub deleted: Vec<usize>,
-    pub inserted: Vec<Point>,
+    pub inserted: Vec<Values>,
     pub bytes: usize,
 }
 
@@ -32,11 +32,11 @@ pub fn space(metric: Metric, tolerance: f64) -> Space {
     Space { metric, tolerance: tolerance.try_into().expect("tolerances here are finite and positive") }
 }
 
-pub fn points<'a>(rows: &'a [Row<'static>]) -> impl ExactSizeIterator<Item = &'a Point> + Clone {
+pub fn points<'a>(rows: &'a [Row<'static>]) -> impl ExactSizeIterator<Item = &'a Values> + Clone {
     rows.iter().map(|row| &row.vector.coords)
 }
 
-pub fn bare(point: Point) -> Row<'static> {
+pub fn bare(point: Values) -> Row<'static> {
     Row { vector: point.into(), ..Row::default() }
 }
 
@@ -48,10 +48,10 @@ pub fn copy_bytes<'a>(rows: impl IntoIterator<Item = &'a Row<'static>>) -> usize
 }
 
 impl Tables {
-    pub fn keyless(metric: Metric, twins: Vec<Twins>, missing: Vec<Point>, extra: Vec<Point>) -> Tables {
+    pub fn keyless(metric: Metric, twins: Vec<Twins>, missing: Vec<Values>, extra: Vec<Values>) -> Tables {
         let common = twins.len();
-        let (remote, local): (Vec<Point>, Vec<Point>) = twins.into_iter().unzip();
-        let rows = |twins: Vec<Point>, own: Vec<Point>| twins.into_iter().chain(own).map(bare).collect();
+        let (remote, local): (Vec<Values>, Vec<Values>) = twins.into_iter().unzip();
+        let rows = |twins: Vec<Values>, own: Vec<Values>| twins.into_iter().chain(own).map(bare).collect();
         Tables { metric, layout: Layout::default(), common, remote: rows(remote, missing), local: rows(local, extra) }
     }
 
@@ -117,10 +117,10 @@ pub fn sketch_bytes(sketch: &Sketch) -> usize {
     sketch.to_bytes().expect("sketches here are within the limits").len()
 }
 
-impl Repair {
+impl Edits {
     /// Applies keyless differences, with deletes.
-    pub fn of(differences: Vec<Difference>, bytes: usize) -> Repair {
-        let mut repair = Repair { bytes, ..Repair::default() };
+    pub fn of(differences: Vec<Difference>, bytes: usize) -> Edits {
+        let mut repair = Edits { bytes, ..Edits::default() };
         for difference in differences {
             match difference {
                 Difference::Extra { local, .. } => repair.deleted.push(local.address as usize),
@@ -137,7 +137,7 @@ impl Repair {
         kept
     }
 
-    pub fn rows<'a>(&'a self, tables: &'a Tables) -> Vec<&'a Point> {
+    pub fn rows<'a>(&'a self, tables: &'a Tables) -> Vec<&'a Values> {
         let kept = points(&tables.local).zip(self.kept(tables)).filter(|row| row.1).map(|row| row.0);
         kept.chain(&self.inserted).collect()
     }

@@ -1,24 +1,24 @@
 //! Earth mover's distances of tables: exact, and bounded for tables too long to solve thousands of times.
 
-use recon_core::emd::earth_movers_distance;
+use recon_core::assignment::earth_movers_distance;
 use recon_core::metric::Metric;
 use serde::Serialize;
 
-use crate::data::{Point, Sampler, Source, distance};
-use crate::tables::{Repair, Tables, points};
+use crate::data::{Sampler, Source, Values, distance};
+use crate::tables::{Edits, Tables, points};
 
 pub fn exact<'a>(
     metric: Metric,
-    a: impl IntoIterator<Item = &'a Point>,
-    b: impl IntoIterator<Item = &'a Point>,
+    a: impl IntoIterator<Item = &'a Values>,
+    b: impl IntoIterator<Item = &'a Values>,
     k: usize,
 ) -> f64 {
-    let (a, b): (Vec<Point>, Vec<Point>) = (a.into_iter().cloned().collect(), b.into_iter().cloned().collect());
+    let (a, b): (Vec<Values>, Vec<Values>) = (a.into_iter().cloned().collect(), b.into_iter().cloned().collect());
     earth_movers_distance(metric, &a, &b, k).expect("a repair keeps the number of rows")
 }
 
 /// No less than the distance after a repair: twins that it left alone stay paired, and the rest are paired optimally.
-pub fn at_most(tables: &Tables, repair: &Repair) -> f64 {
+pub fn at_most(tables: &Tables, repair: &Edits) -> f64 {
     let kept = repair.kept(tables);
     let is_paired = |index: usize| index < tables.common && kept[index];
     let paired: f64 = tables.drifts().zip(&kept).filter(|pair| *pair.1).map(|pair| pair.0).sum();
@@ -32,11 +32,11 @@ pub fn at_least(tables: &Tables) -> f64 {
     let drifts: Vec<f64> = tables.drifts().collect();
     let widest = drifts.iter().copied().fold(0.0, f64::max);
     // No two points are nearer than their heads: the first coordinate, or the number of ones.
-    let head = |point: &Point| match tables.metric {
+    let head = |point: &Values| match tables.metric {
         Metric::Hamming => point.numbers().iter().sum(),
         _ => point.numbers()[0],
     };
-    let mut local: Vec<(f64, &Point)> = points(&tables.local).map(|point| (head(point), point)).collect();
+    let mut local: Vec<(f64, &Values)> = points(&tables.local).map(|point| (head(point), point)).collect();
     local.sort_by(|a, b| a.0.total_cmp(&b.0));
     let nearest = points(&tables.remote).enumerate().map(|(index, point)| {
         let (head, reach) = (head(point), drifts.get(index).copied().unwrap_or(widest));

@@ -7,7 +7,7 @@ use recon_core::row::Row;
 use recon_core::sketch::Decoded;
 use serde::Serialize;
 
-use crate::data::{Point, Sampler, Twins, distance, point};
+use crate::data::{Sampler, Twins, Values, distance, point};
 use crate::tables::Tables;
 
 const CAPACITY: usize = 10;
@@ -29,14 +29,14 @@ struct Claim<'a> {
 }
 
 /// The true answer for tables whose rows are near no row but their twin.
-pub struct Judge<'a> {
+pub struct Truth<'a> {
     tables: &'a Tables,
     tolerance: f64,
     claims: Vec<Claim<'a>>,
 }
 
-impl<'a> Judge<'a> {
-    pub fn new(tables: &'a Tables, tolerance: f64) -> Judge<'a> {
+impl<'a> Truth<'a> {
+    pub fn new(tables: &'a Tables, tolerance: f64) -> Truth<'a> {
         let mut claims = Vec::new();
         for (kind, rows) in [("missing", &tables.remote), ("extra", &tables.local)] {
             claims.extend(rows[tables.common..].iter().map(|row| Claim {
@@ -56,7 +56,7 @@ impl<'a> Judge<'a> {
             claims.extend(kinds.iter().map(|&(kind, row)| Claim { kind, row, differs, doubt }));
         }
         claims.sort_by_key(|claim| !claim.differs);
-        Judge { tables, tolerance, claims }
+        Truth { tables, tolerance, claims }
     }
 
     /// A pair that is left out has no error of its own, and is allowed the largest that was reported.
@@ -96,7 +96,7 @@ struct Forge {
     sampler: Sampler,
     tolerance: f64,
     twins: Vec<Twins>,
-    missing: Vec<Point>,
+    missing: Vec<Values>,
 }
 
 impl Forge {
@@ -234,7 +234,7 @@ pub fn attack(seeds: u64) -> Vec<Attack> {
         let mut verdicts = Verdicts::default();
         for (first, scale) in (0..).zip(SCALES) {
             let (tables, tolerance) = build(Forge::new(metric, dimensions, first), scale).tables(keyed);
-            let judge = Judge::new(&tables, tolerance);
+            let judge = Truth::new(&tables, tolerance);
             for seed in (first..seeds).step_by(SCALES.len()) {
                 let sketch = tables.sketch(Some(tolerance), CAPACITY, seed);
                 judge.count(

@@ -4,7 +4,7 @@ use recon_core::difference::Difference;
 use recon_core::metric::Metric;
 use recon_evaluate::data::{Sampler, Source};
 use recon_evaluate::tables::{Tables, points};
-use recon_evaluate::worst::Judge;
+use recon_evaluate::worst::Truth;
 use recon_evaluate::{earth_movers, gap, hashes, lower_bound, riblt, transport, worst};
 
 #[test]
@@ -63,7 +63,7 @@ fn the_solver_agrees_with_trying_every_pairing() {
 #[test]
 fn least_squares_spreads_less_error_than_peeling() {
     let spread = riblt::spread(1);
-    let mean = |method| spread.iter().find(|found| found.method == method && found.cells == 200).unwrap().mean;
+    let mean = |method| spread.iter().find(|found| found.method == method && found.buckets == 200).unwrap().mean;
     let predicted = (30_000.0f64 / (200.0 - 100.0)).sqrt();
     assert!(mean("least squares") < 1.2 * predicted && mean("peeling") > 1.5 * predicted);
 }
@@ -79,7 +79,7 @@ fn the_worst_inputs_get_right_answers_or_none() {
 fn the_judge_rejects_wrong_answers() {
     let twins = Sampler::new(Metric::L2, 2, 0).twins(Source::Clustered { drift: 1e-6 }, 50);
     let tables = Tables::split(Metric::L2, twins, 2, 0);
-    let judge = Judge::new(&tables, 1e-3);
+    let judge = Truth::new(&tables, 1e-3);
     let answer = |rows: &[usize]| {
         Vec::from_iter(rows.iter().map(|&row| Difference::Missing { remote: tables.remote[row].clone(), error: 0.0 }))
     };

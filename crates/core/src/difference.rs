@@ -1,8 +1,7 @@
 //! What every method returns: the rows that differ.
 
-use crate::row::{Layout, Row};
+use crate::row::{Address, Layout, Row};
 use crate::space::Space;
-use crate::table::Address;
 
 /// A local row, and where to find it again.
 #[derive(Clone, Debug)]

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Edition {
     /// That of release 0.1.0. Vectors have no frame, values inside other values are compared by their text, and lanes
-    /// are not [stretched](crate::live::Stretch).
+    /// are not [stretched](crate::summary::Stretch).
     First,
     #[default]
     Second,

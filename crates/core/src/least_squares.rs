@@ -1,4 +1,4 @@
-//! Recovers the values of named rows from [`Sums`] by least squares, which spreads the noise of drift over all cells
+//! Recovers the values of named rows from [`Sums`] by least squares, which spreads the noise of drift over all buckets
 //! where peeling would pile it up. The solver is conjugate gradients on the sparse system, so it is near linear.
 
 mod gradients;
@@ -14,7 +14,7 @@ use crate::{Result, interrupt};
 /// One pass in floats is right to well within this part of its largest value, even in a table that is 92% full.
 const PASS_PRECISION: f64 = 1.0 / 256.0;
 
-/// Blocks are read this many at a time, because each visit to a cell of a large table misses the cache.
+/// Blocks are read this many at a time, because each visit to a bucket of a large table misses the cache.
 const BLOCKS_READ: usize = 8;
 
 /// Enough passes for values of 64 bits.
@@ -54,8 +54,10 @@ pub fn solve(sums: &mut Sums, unknowns: &[Footprint]) -> Result<Vec<Vec<i64>>> {
 /// The first coordinate of each block in which some sum is not zero.
 fn unexplained(sums: &Sums) -> Vec<usize> {
     let mut open = vec![false; sums.width().div_ceil(BLOCK)];
-    for cell in sums.cells() {
-        open.iter_mut().zip(cell.chunks(BLOCK)).for_each(|(open, sums)| *open = *open || sums.iter().any(|&x| x != 0));
+    for bucket in sums.buckets() {
+        open.iter_mut()
+            .zip(bucket.chunks(BLOCK))
+            .for_each(|(open, sums)| *open = *open || sums.iter().any(|&x| x != 0));
     }
     (0..open.len()).filter(|&block| open[block]).map(|block| block * BLOCK).collect()
 }
@@ -69,20 +71,21 @@ struct Pass {
 }
 
 fn pass(sums: &Sums, unknowns: &[Footprint], starts: &[usize]) -> Result<Vec<Pass>> {
-    let (cells, mut passes) = (sums.cells(), Vec::new());
-    let mut residuals: Vec<Block> = zeroed(cells.len() * starts.len().min(BLOCKS_READ))?;
+    let (buckets, mut passes) = (sums.buckets(), Vec::new());
+    let mut residuals: Vec<Block> = zeroed(buckets.len() * starts.len().min(BLOCKS_READ))?;
     for starts in starts.chunks(BLOCKS_READ) {
-        check_growth(cells.len() * (starts[starts.len() - 1] + BLOCK))?;
-        for (place, cell) in cells.iter().enumerate() {
+        check_growth(buckets.len() * (starts[starts.len() - 1] + BLOCK))?;
+        for (place, bucket) in buckets.iter().enumerate() {
             for (index, &start) in starts.iter().enumerate() {
                 let mut block = Block::default();
-                block.0.iter_mut().zip(cell.iter().skip(start)).for_each(|(x, &sum)| *x = sum as f32);
-                residuals[index * cells.len() + place] = block;
+                block.0.iter_mut().zip(bucket.iter().skip(start)).for_each(|(x, &sum)| *x = sum as f32);
+                residuals[index * buckets.len() + place] = block;
             }
         }
-        for (&start, residual) in starts.iter().zip(residuals.chunks_mut(cells.len())) {
+        for (&start, residual) in starts.iter().zip(residuals.chunks_mut(buckets.len())) {
             let found = minimise(unknowns, residual, 2e-3);
-            let limits = squares(residual).map(|energy| (energy / cells.len() as f64).sqrt().max(1.0) / PASS_PRECISION);
+            let limits =
+                squares(residual).map(|energy| (energy / buckets.len() as f64).sqrt().max(1.0) / PASS_PRECISION);
             let is_coarse =
                 found.iter().any(|block| block.0.iter().zip(limits).any(|(x, limit)| x.abs() > limit as f32));
             passes.push(Pass { start, found, is_coarse });

@@ -4,10 +4,10 @@
 
 #![deny(unsafe_code)]
 
+pub mod assignment;
 pub mod canonical;
 pub mod difference;
 pub mod edition;
-pub mod emd;
 pub mod error;
 pub mod gauge;
 pub mod iblt;
@@ -25,6 +25,7 @@ pub mod simd;
 pub mod sketch;
 pub mod space;
 pub mod sparse;
+pub mod summary;
 pub mod table;
 pub mod vector;
 pub mod wire;

@@ -3,10 +3,11 @@
 use ahash::AHashSet;
 
 use crate::difference::Difference;
-use crate::live::{self, Link, Peer, Settings};
-use crate::row::{Layout, Row};
-use crate::sketch::{self, Builder, Decoded, Host, Scanned, Shape, Sketch};
-use crate::table::{Address, Recipe, Summariser, Table};
+use crate::live::{self, Link, Responder, Settings};
+use crate::row::{Address, Layout, Row};
+use crate::sketch::{self, Builder, Decoded, Host, Shape, Sketch};
+use crate::summary::{Recipe, Summariser};
+use crate::table::{Lookup, Table};
 use crate::{Error, Result};
 
 /// A row's address is its index.
@@ -65,7 +66,7 @@ impl Rows<'_> {
     /// Decodes a remote sketch against these rows.
     pub fn decode(mut self, remote: &Sketch) -> Result<Decoded> {
         let own = self.sketch(&remote.shape)?;
-        let local = &mut Scanned::new(&mut self, &remote.shape, None);
+        let local = &mut Lookup::new(&mut self, &remote.shape, None);
         sketch::decode(remote.clone(), own, local, Host::default())
     }
 
@@ -87,7 +88,7 @@ impl Rows<'_> {
 
 /// A link to a peer in this process.
 pub struct Loopback<'a> {
-    peer: Peer,
+    responder: Responder,
     remote: Rows<'a>,
     /// Requests and replies, in turn.
     pub transcript: Vec<Vec<u8>>,
@@ -95,7 +96,7 @@ pub struct Loopback<'a> {
 
 impl<'a> Loopback<'a> {
     pub fn new(remote: Rows<'a>, settings: &Settings) -> Self {
-        Loopback { peer: Peer::new(settings.clone()), remote, transcript: Vec::new() }
+        Loopback { responder: Responder::new(settings.clone()), remote, transcript: Vec::new() }
     }
 }
 
@@ -107,7 +108,7 @@ impl Link for Loopback<'_> {
 
     fn receive(&mut self) -> Result<Vec<u8>> {
         let request = self.transcript.last().expect("a request comes before its reply");
-        let reply = self.peer.answer(&mut self.remote, request)?;
+        let reply = self.responder.answer(&mut self.remote, request)?;
         self.transcript.push(reply.clone());
         Ok(reply)
     }

@@ -1,5 +1,5 @@
-//! The value half of the paper's robust IBLT: cells of integer sums, where the rows that both sides have cancel up to
-//! their drift. An [`crate::iblt::Iblt`] names the rows that are left, so these cells need no keys and can be few.
+//! The value half of the paper's robust IBLT: buckets of integer sums, where the rows that both sides have cancel up to
+//! their drift. An [`crate::iblt::Iblt`] names the rows that are left, so these buckets need no keys and can be few.
 
 use std::collections::VecDeque;
 
@@ -11,7 +11,7 @@ use crate::{Error, Result, interrupt};
 /// Sums are written with at least this many bits each, which bounds the memory that a byte of input can claim.
 const LEAST_BITS: u32 = 4;
 
-/// The cells that an id adds to, and with which signs: its column of the linear system. Random signs keep a bias that
+/// The buckets that an id adds to, and with which signs: its column of the linear system. Random signs keep a bias that
 /// all rows share from adding up.
 #[derive(Clone, Copy, Debug)]
 pub struct Footprint {
@@ -24,31 +24,31 @@ impl Footprint {
     pub const MOST_PLACES: usize = 8;
 
     /// Small tables take more places a row. A row with the footprint of an unknown cannot be proved unmoved, and with
-    /// four places in 250 cells, one row in a million has that of one in a hundred.
+    /// four places in 250 buckets, one row in a million has that of one in a hundred.
     #[inline]
-    pub fn new(id: u64, cells: usize) -> Footprint {
-        match cells {
-            ..64 => Footprint::with_places(id, cells, 8),
-            64..2048 => Footprint::with_places(id, cells, 6),
-            _ => Footprint::with_places(id, cells, 4),
+    pub fn new(id: u64, buckets: usize) -> Footprint {
+        match buckets {
+            ..64 => Footprint::with_places(id, buckets, 8),
+            64..2048 => Footprint::with_places(id, buckets, 6),
+            _ => Footprint::with_places(id, buckets, 4),
         }
     }
 
-    /// One cell in each of `len` (at most 8) nearly equal parts.
+    /// One bucket in each of `len` (at most 8) nearly equal parts.
     #[inline(always)]
-    pub fn with_places(id: u64, cells: usize, len: usize) -> Footprint {
+    pub fn with_places(id: u64, buckets: usize, len: usize) -> Footprint {
         let mut footprint = Footprint { places: [0; Footprint::MOST_PLACES], negative: 0, len: len as u8 };
-        let part = cells / len;
+        let part = buckets / len;
         for index in 0..len {
             let word = derive(!id, index as u64);
-            let size = if index + 1 == len { cells - index * part } else { part };
+            let size = if index + 1 == len { buckets - index * part } else { part };
             footprint.places[index] = (index * part + below(word, size)) as u32;
             footprint.negative |= (word as u8 & 1) << index;
         }
         footprint
     }
 
-    /// Each cell with its sign, 1 or -1.
+    /// Each bucket with its sign, 1 or -1.
     #[inline]
     pub fn iter(&self) -> impl ExactSizeIterator<Item = (usize, i64)> + '_ {
         let places = self.places[..usize::from(self.len)].iter().enumerate();
@@ -56,11 +56,11 @@ impl Footprint {
     }
 }
 
-/// Each cell is as long as the longest value added to it; past its end it is zero. Sums wrap, because only the
+/// Each bucket is as long as the longest value added to it; past its end it is zero. Sums wrap, because only the
 /// difference between two sides has to fit.
 #[derive(Clone, Debug)]
 pub struct Sums {
-    cells: Vec<Vec<i64>>,
+    buckets: Vec<Vec<i64>>,
 }
 
 /// Adds `factor × values` to `sums`, lengthening it as needed.
@@ -95,51 +95,51 @@ fn trimmed(sums: &[i64]) -> &[i64] {
 }
 
 impl Sums {
-    pub fn new(cells: usize) -> Result<Sums> {
-        Ok(Sums { cells: zeroed(cells)? })
+    pub fn new(buckets: usize) -> Result<Sums> {
+        Ok(Sums { buckets: zeroed(buckets)? })
     }
 
-    pub fn cells(&self) -> &[Vec<i64>] {
-        &self.cells
+    pub fn buckets(&self) -> &[Vec<i64>] {
+        &self.buckets
     }
 
-    pub fn cell_mut(&mut self, place: usize) -> &mut Vec<i64> {
-        &mut self.cells[place]
+    pub fn bucket_mut(&mut self, place: usize) -> &mut Vec<i64> {
+        &mut self.buckets[place]
     }
 
-    /// The length of the longest cell.
+    /// The length of the longest bucket.
     pub fn width(&self) -> usize {
-        self.cells.iter().map(Vec::len).max().unwrap_or(0)
+        self.buckets.iter().map(Vec::len).max().unwrap_or(0)
     }
 
-    /// How many sums all cells hold.
+    /// How many sums all buckets hold.
     pub fn entries(&self) -> usize {
-        self.cells.iter().map(Vec::len).sum()
+        self.buckets.iter().map(Vec::len).sum()
     }
 
     pub fn is_zero(&self) -> bool {
-        self.cells.iter().all(|cell| trimmed(cell).is_empty())
+        self.buckets.iter().all(|bucket| trimmed(bucket).is_empty())
     }
 
     /// Adds `copies` of a value; negative copies take it out.
     #[inline]
     pub fn add<T: Copy + Into<i64>>(&mut self, footprint: &Footprint, values: &[T], copies: i64) -> Result<()> {
-        footprint.iter().try_for_each(|(place, sign)| add_scaled(&mut self.cells[place], values, sign * copies))
+        footprint.iter().try_for_each(|(place, sign)| add_scaled(&mut self.buckets[place], values, sign * copies))
     }
 
     /// Adds `sign` times a table of the same size.
     pub fn merge(&mut self, other: &Sums, sign: i64) -> Result<()> {
-        self.cells.iter_mut().zip(&other.cells).try_for_each(|(cell, other)| {
+        self.buckets.iter_mut().zip(&other.buckets).try_for_each(|(bucket, other)| {
             interrupt::check();
-            add_scaled(cell, other, sign)
+            add_scaled(bucket, other, sign)
         })
     }
 
-    /// The paper's breadth-first peeling: a cell that only one of `unknowns` touches holds that one's value, noise
-    /// and all, which is then taken out of its other cells. Unknowns that peeling cannot reach come back as `None`.
+    /// The paper's breadth-first peeling: a bucket that only one of `unknowns` touches holds that one's value, noise
+    /// and all, which is then taken out of its other buckets. Unknowns that peeling cannot reach come back as `None`.
     pub fn peel(&mut self, unknowns: &[Footprint]) -> Result<Vec<Option<Vec<i64>>>> {
-        // For each cell, how many unknowns are left in it, and the XOR of their indexes.
-        let mut left: Vec<(u32, usize)> = zeroed(self.cells.len())?;
+        // For each bucket, how many unknowns are left in it, and the XOR of their indexes.
+        let mut left: Vec<(u32, usize)> = zeroed(self.buckets.len())?;
         for (index, footprint) in unknowns.iter().enumerate() {
             footprint.iter().for_each(|(place, _)| left[place] = (left[place].0 + 1, left[place].1 ^ index));
         }
@@ -151,8 +151,8 @@ impl Sums {
             let footprint = &unknowns[index];
             let sign = footprint.iter().find(|&(at, _)| at == place).map_or(1, |(_, sign)| sign);
             let mut value = Vec::new();
-            add_scaled(&mut value, trimmed(&self.cells[place]), sign)?;
-            grown += footprint.iter().map(|(at, _)| value.len().saturating_sub(self.cells[at].len())).sum::<usize>();
+            add_scaled(&mut value, trimmed(&self.buckets[place]), sign)?;
+            grown += footprint.iter().map(|(at, _)| value.len().saturating_sub(self.buckets[at].len())).sum::<usize>();
             check_growth(grown)?;
             self.add(footprint, &value, -1)?;
             values[index] = Some(value);
@@ -166,11 +166,11 @@ impl Sums {
         Ok(values)
     }
 
-    /// Each cell takes only the bits that its sums need, without the low zero bits that they share.
+    /// Each bucket takes only the bits that its sums need, without the low zero bits that they share.
     pub fn write(&self, out: &mut Vec<u8>) -> Result<()> {
-        for cell in &self.cells {
+        for bucket in &self.buckets {
             interrupt::check();
-            let sums = trimmed(cell);
+            let sums = trimmed(bucket);
             reserve(out, sums.len() * 8 + 16)?;
             put_varint(out, sums.len() as u64);
             if sums.is_empty() {
@@ -194,10 +194,10 @@ impl Sums {
         Ok(())
     }
 
-    /// Reads cells of at most `width` sums each, and takes their number off `budget`.
-    pub fn read(reader: &mut Reader<'_>, cells: usize, width: usize, budget: &mut usize) -> Result<Sums> {
-        let mut table = Sums::new(cells)?;
-        for cell in &mut table.cells {
+    /// Reads buckets of at most `width` sums each, and takes their number off `budget`.
+    pub fn read(reader: &mut Reader<'_>, buckets: usize, width: usize, budget: &mut usize) -> Result<Sums> {
+        let mut table = Sums::new(buckets)?;
+        for bucket in &mut table.buckets {
             interrupt::check();
             let len = reader.size(width.min(*budget))?;
             if len == 0 {
@@ -206,11 +206,11 @@ impl Sums {
             *budget -= len;
             let [shift, bits] = reader.array()?.map(u32::from);
             if shift >= 64 || !(LEAST_BITS..=64).contains(&bits) {
-                return Err(Error::damaged(format_args!("a cell has {bits} bits a sum and a shift of {shift}")));
+                return Err(Error::damaged(format_args!("a bucket has {bits} bits a sum and a shift of {shift}")));
             }
             let packed = reader.take((len * bits as usize).div_ceil(8))?;
-            reserve(cell, len)?;
-            cell.extend((0..len).map(|index| {
+            reserve(bucket, len)?;
+            bucket.extend((0..len).map(|index| {
                 let (start, mut window) = (index * bits as usize, [0; 16]);
                 match packed[start / 8..].first_chunk() {
                     Some(chunk) => window = *chunk,

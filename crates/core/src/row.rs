@@ -12,6 +12,9 @@ use crate::vector::Vector;
 use crate::wire::{Reader, put_bytes, put_varint};
 use crate::{Error, Result, canonical};
 
+/// Finds a row again within one snapshot. Only rows with equal contents may share an address.
+pub type Address = u64;
+
 /// Types that correspond share a class, and encode equal values alike up to [`Class::canonical`].
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Class {

@@ -1,15 +1,13 @@
-//! What the algorithms ask of a table. The host scans, perhaps in parallel, and runs a [`Summariser`] on each row.
+//! What the algorithms ask of a table. The host scans, perhaps in parallel, and summarises each row.
 
-use serde::{Deserialize, Serialize};
+use ahash::AHashMap;
 
 use crate::Result;
-use crate::live::{checksum::Checksummer, lanes::Locator};
-use crate::row::{Layout, Row};
-use crate::sketch::{Namer, Shape};
-use crate::space::Space;
-
-/// Finds a row again within one snapshot. Only rows with equal contents may share an address.
-pub type Address = u64;
+use crate::difference::Found;
+use crate::error::reserve;
+use crate::row::{Address, Row};
+use crate::sketch::{Local, Shape, is_mark, most_rows_of_an_id};
+use crate::summary::Recipe;
 
 /// Every call sees the same snapshot. Rows come in any order.
 pub trait Table {
@@ -27,46 +25,54 @@ pub trait Table {
     fn check_key(&mut self) -> Result<()>;
 }
 
-/// The few bytes that a scan should keep of each row.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub enum Recipe {
-    /// Its id in one layer of a sketch, and its mark if it has one.
-    Id { shape: Shape, layer: usize },
-    /// Its tolerant checksum.
-    Checksum { space: Space, seed: u64 },
-    /// Its cell and its lanes.
-    Lanes { space: Space, seed: u64 },
-    /// Nothing: the address is all that is wanted.
-    Address,
+/// A [`Local`] over a table.
+pub struct Lookup<'a> {
+    table: &'a mut dyn Table,
+    shape: &'a Shape,
+    directory: Option<&'a [(u64, Address)]>,
 }
 
-pub enum Summariser {
-    Id(Box<Namer>),
-    Checksum(Box<Checksummer>),
-    Lanes(Box<Locator>),
-    Address,
-}
-
-impl Summariser {
-    pub fn new(recipe: &Recipe, layout: &Layout) -> Result<Summariser> {
-        Ok(match *recipe {
-            Recipe::Id { ref shape, layer } => Summariser::Id(Box::new(Namer::new(shape, layer)?)),
-            Recipe::Checksum { space, seed } => {
-                Summariser::Checksum(Box::new(Checksummer::new(layout.clone(), space, seed)))
-            }
-            Recipe::Lanes { space, seed } => Summariser::Lanes(Box::new(Locator::new(layout.clone(), space, seed))),
-            Recipe::Address => Summariser::Address,
-        })
+impl<'a> Lookup<'a> {
+    /// A [`crate::sketch::Directory`], if sketching the table kept one, saves a second scan.
+    pub fn new(table: &'a mut dyn Table, shape: &'a Shape, directory: Option<&'a [(u64, Address)]>) -> Self {
+        Lookup { table, shape, directory }
     }
 
-    /// Appends the row's summary.
-    #[inline]
-    pub fn summarise(&mut self, row: &Row<'_>, out: &mut Vec<u8>) {
-        match self {
-            Summariser::Id(namer) => namer.summarise(row, out),
-            Summariser::Checksum(checksummer) => checksummer.summarise(row, out),
-            Summariser::Lanes(locator) => locator.summarise(row, out),
-            Summariser::Address => {}
+    fn each_id(&mut self, layer: usize, mut visit: impl FnMut(u64, Address) -> Result<()>) -> Result<()> {
+        if let (0, Some(directory)) = (layer, self.directory) {
+            return directory.iter().try_for_each(|&(id, address)| visit(id, address));
         }
+        let recipe = Recipe::Id { shape: self.shape.clone(), layer };
+        self.table.summarise(&recipe, &mut |summary, address| {
+            summary.as_chunks().0.iter().try_for_each(|&word| visit(u64::from_le_bytes(word), address))
+        })
+    }
+}
+
+impl Local for Lookup<'_> {
+    fn ids(&mut self, layer: usize) -> Result<Vec<u64>> {
+        let mut ids = Vec::new();
+        reserve(&mut ids, self.directory.map_or(0, <[_]>::len))?;
+        self.each_id(layer, |id, _| reserve(&mut ids, 1).map(|()| ids.push(id)))?;
+        Ok(ids)
+    }
+
+    fn rows(&mut self, layer: usize, ids: &[u64]) -> Result<Vec<Found>> {
+        let most = most_rows_of_an_id(&self.shape.plan(layer)?);
+        let mut counts: AHashMap<u64, usize> = ids.iter().map(|&id| (id, 0)).collect();
+        let (mut addresses, mut found) = (Vec::new(), Vec::new());
+        self.each_id(layer, |id, address| {
+            if !is_mark(id)
+                && let Some(count) = counts.get_mut(&id).filter(|count| **count < most)
+            {
+                *count += 1;
+                addresses.push(address);
+            }
+            Ok(())
+        })?;
+        self.table.fetch(Some(&addresses), &mut |row, address| {
+            reserve(&mut found, 1).map(|()| found.push(Found { row: row.into_owned(), address }))
+        })?;
+        Ok(found)
     }
 }

@@ -1,14 +1,14 @@
 //! The paper's Algorithm 1 with its own constants and plain peeling, on the core's tables.
 
-use recon_core::emd::assign;
+use recon_core::assignment::assign;
 use recon_core::iblt::{Iblt, Name};
 use recon_core::metric::Metric;
 use recon_core::riblt::{Footprint, Sums};
 
 use super::family::Family;
 use super::{combine, peel};
-use crate::data::{Point, distance, point};
-use crate::tables::{Repair, Tables, points};
+use crate::data::{Values, distance, point};
+use crate::tables::{Edits, Tables, points};
 
 /// The paper's `q`, at the least that it allows.
 const PLACES: usize = 3;
@@ -40,25 +40,25 @@ fn levels(low: f64, high: f64) -> usize {
 }
 
 impl AlgorithmOne<'_> {
-    pub fn plain(&self) -> Repair {
+    pub fn plain(&self) -> Edits {
         self.run(&[(self.best / PRIOR, self.best * PRIOR)])
     }
 
     /// The variant for ℓ2, which runs on many short intervals at once and so needs no estimate of `EMD_k`.
-    pub fn with_intervals(&self) -> Repair {
+    pub fn with_intervals(&self) -> Edits {
         self.run(&Vec::from_iter(INTERVALS.map(|power| (4f64.powi(power), 4f64.powi(power + 1)))))
     }
 
-    fn cells(&self) -> usize {
+    fn buckets(&self) -> usize {
         4 * PLACES * PLACES * self.k
     }
 
-    fn run(&self, intervals: &[(f64, f64)]) -> Repair {
+    fn run(&self, intervals: &[(f64, f64)]) -> Edits {
         let Some(level) = intervals.iter().find_map(|&(low, high)| self.decode(low, high)) else {
-            return Repair::default();
+            return Edits::default();
         };
         let mut repair = self.repair(&level);
-        // Only the table that decodes is built. The others hold the same rows in as many cells.
+        // Only the table that decodes is built. The others hold the same rows in as many buckets.
         repair.bytes *= intervals.iter().map(|&(low, high)| levels(low, high)).sum::<usize>();
         repair
     }
@@ -76,20 +76,20 @@ impl AlgorithmOne<'_> {
         (0..levels(low, high)).find_map(|halvings| {
             let key = |hashes: &Vec<u64>| combine(hashes[..count.div_ceil(1 << halvings)].iter().copied());
             let ids = hashes.each_ref().map(|side| Vec::from_iter(side.iter().map(key)));
-            let (names, keys) = peel(&ids[0], &ids[1], self.cells());
+            let (names, keys) = peel(&ids[0], &ids[1], self.buckets());
             let fits = |names: &Vec<Name>| names.iter().map(|name| name.count.abs()).sum::<i64>() <= 4 * self.k as i64;
             Some(Level { names: names.filter(fits)?, keys, ids })
         })
     }
 
-    fn repair(&self, level: &Level) -> Repair {
+    fn repair(&self, level: &Level) -> Edits {
         let (tables, dimensions) = (self.tables, self.tables.dimensions());
         let step = match tables.metric {
             Metric::Hamming => 1.0,
             _ => self.best / (tables.remote.len() * dimensions) as f64 / 4.0,
         };
-        let footprint = |id: u64| Footprint::with_places(id, self.cells(), PLACES);
-        let (mut sums, mut message) = (Sums::new(self.cells()).expect("the table is small"), Vec::new());
+        let footprint = |id: u64| Footprint::with_places(id, self.buckets(), PLACES);
+        let (mut sums, mut message) = (Sums::new(self.buckets()).expect("the table is small"), Vec::new());
         for ((rows, ids), sign) in [&tables.remote, &tables.local].into_iter().zip(&level.ids).zip([1, -1]) {
             for (point, &id) in points(rows).zip(ids) {
                 let steps: Vec<i64> = point.numbers().iter().map(|x| recon_core::simd::round(x / step)).collect();
@@ -101,17 +101,17 @@ impl AlgorithmOne<'_> {
         }
         let footprints: Vec<Footprint> = level.names.iter().map(|name| footprint(name.id)).collect();
         let values = sums.peel(&footprints).expect("the table is small");
-        let (mut inserted, mut surplus) = (Vec::new(), Vec::<Point>::new());
+        let (mut inserted, mut surplus) = (Vec::new(), Vec::<Values>::new());
         for (name, value) in level.names.iter().zip(values) {
-            let Some(mut value) = value else { return Repair { bytes: message.len(), ..Repair::default() } };
+            let Some(mut value) = value else { return Edits { bytes: message.len(), ..Edits::default() } };
             value.resize(dimensions, 0);
             let mean = point(tables.metric, value.iter().map(|&sum| sum as f64 * step / name.count as f64));
             let side = if name.count > 0 { &mut inserted } else { &mut surplus };
             side.extend(std::iter::repeat_n(mean, name.count.unsigned_abs() as usize));
         }
-        let costs = |x: &Point| Vec::from_iter(points(&tables.local).map(|y| distance(tables.metric, x, y)));
+        let costs = |x: &Values| Vec::from_iter(points(&tables.local).map(|y| distance(tables.metric, x, y)));
         let costs: Vec<Vec<f64>> = surplus.iter().map(costs).collect();
         let deleted = assign(surplus.len(), tables.local.len(), |row, column| costs[row][column]);
-        Repair { deleted, inserted, bytes: message.len() }
+        Edits { deleted, inserted, bytes: message.len() }
     }
 }

@@ -4,10 +4,10 @@ use recon_core::lsh::Projection;
 use recon_core::metric::Metric;
 use recon_core::random::{Stream, derive};
 use recon_core::simd::{LANES, round};
-use recon_core::space::{Point as Placed, Position};
+use recon_core::space::{Position, Values as Placed};
 use recon_core::vector::{Coords, bit};
 
-use crate::data::Point;
+use crate::data::Values;
 
 pub struct Family {
     width: f64,
@@ -46,7 +46,7 @@ impl Family {
     }
 
     /// Each function's value.
-    pub fn hash(&mut self, point: &Point) -> Vec<u64> {
+    pub fn hash(&mut self, point: &Values) -> Vec<u64> {
         let scale = self.width.recip();
         let cell = |x: f64, shift: f64| round(x * scale + shift) as u64;
         match (&mut self.functions, point) {

@@ -12,7 +12,7 @@ use recon_core::metric::Metric;
 
 use super::family::Family;
 use super::{combine, reconcile};
-use crate::tables::{Repair, Tables, copy_bytes, points};
+use crate::tables::{Edits, Tables, copy_bytes, points};
 
 pub const ROUND_TRIPS: usize = 2;
 
@@ -50,7 +50,7 @@ impl Key {
     }
 }
 
-pub fn repair(tables: &Tables, tolerance: f64, seed: u64) -> Repair {
+pub fn repair(tables: &Tables, tolerance: f64, seed: u64) -> Edits {
     // By Hoeffding's bound, a far pair then agrees in over two thirds of its entries with probability 1 / rows.
     let length = (18.0 * (tables.remote.len() as f64).ln()).ceil() as usize;
     let dimensions = tables.dimensions();
@@ -85,5 +85,5 @@ pub fn repair(tables: &Tables, tolerance: f64, seed: u64) -> Repair {
     let is_far = |&index: &usize| !covered[index] && !local.iter().any(|key| is_close(&remote[index], key));
     let far: Vec<_> = remote_only.into_iter().filter(is_far).map(|index| &tables.remote[index]).collect();
     let inserted = far.iter().map(|row| row.vector.coords.clone()).collect();
-    Repair { deleted: Vec::new(), inserted, bytes: bytes + copy_bytes(far) }
+    Edits { deleted: Vec::new(), inserted, bytes: bytes + copy_bytes(far) }
 }

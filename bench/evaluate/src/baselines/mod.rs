@@ -8,10 +8,10 @@ pub mod quadtree;
 use recon_core::iblt::{Iblt, Name, id_from};
 use recon_core::live::rateless::{self, SYMBOL_BYTES};
 
-/// The ids, of remote rows less local rows, that a table of `cells` cells lists, and the remote side's table.
-fn peel(remote: &[u64], local: &[u64], cells: usize) -> (Option<Vec<Name>>, Iblt) {
+/// The ids, of remote rows less local rows, that a table of `buckets` buckets lists, and the remote side's table.
+fn peel(remote: &[u64], local: &[u64], buckets: usize) -> (Option<Vec<Name>>, Iblt) {
     let [remote, local] = [remote, local].map(|ids| {
-        let mut table = Iblt::new(cells).expect("the table is small");
+        let mut table = Iblt::new(buckets).expect("the table is small");
         ids.iter().for_each(|&id| table.insert(id, 0));
         table
     });

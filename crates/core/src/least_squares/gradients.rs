@@ -28,21 +28,21 @@ impl Block {
         self.0 = std::array::from_fn(|i| self.0[i] + term.0[i] * factor[i]);
     }
 
-    /// The signed sum of the cells of a footprint.
+    /// The signed sum of the buckets of a footprint.
     #[inline(always)]
-    pub fn gather(cells: &[Block], footprint: &Footprint) -> Block {
+    pub fn gather(buckets: &[Block], footprint: &Footprint) -> Block {
         let mut sum = Block::default();
         for (place, sign) in footprint.iter() {
-            sum.add(&cells[place], &[sign as f32; BLOCK]);
+            sum.add(&buckets[place], &[sign as f32; BLOCK]);
         }
         sum
     }
 
-    /// Adds `copies` of this to the cells of a footprint.
+    /// Adds `copies` of this to the buckets of a footprint.
     #[inline(always)]
-    pub fn scatter(self, cells: &mut [Block], footprint: &Footprint, copies: i64) {
+    pub fn scatter(self, buckets: &mut [Block], footprint: &Footprint, copies: i64) {
         for (place, sign) in footprint.iter() {
-            cells[place].add(&self, &[(sign * copies) as f32; BLOCK]);
+            buckets[place].add(&self, &[(sign * copies) as f32; BLOCK]);
         }
     }
 }

@@ -1,4 +1,4 @@
-//! How noise in the cells reaches the values, which depends on the matrix `A` of the unknowns alone.
+//! How noise in the buckets reaches the values, which depends on the matrix `A` of the unknowns alone.
 
 use super::gradients::{BLOCK, Block, minimise};
 use crate::error::zeroed;
@@ -17,15 +17,15 @@ const PROBE_SLACK: f64 = 2.3;
 const LEAST_PIVOT: f64 = 1e-7;
 
 pub struct Leverage {
-    /// For each unknown, its variance over that of a cell: the diagonal of `(AᵀA)⁻¹`.
+    /// For each unknown, its variance over that of a bucket: the diagonal of `(AᵀA)⁻¹`.
     pub gains: Vec<f64>,
     /// A gain may be off by this factor.
     pub slack: f64,
-    projection: Projection,
+    projection: Complement,
 }
 
 /// The projection `P⊥` off the columns of `A`.
-enum Projection {
+enum Complement {
     /// `(AᵀA)⁻¹` row by row, and the entries of `A`.
     Exact { inverse: Vec<f64>, entries: Entries },
     /// `P⊥ Z` for the probes `Z`, a block of them at a time.
@@ -59,11 +59,11 @@ impl Entries {
 
 impl Leverage {
     /// `None` if the unknowns cannot be told apart, because their footprints are linearly dependent.
-    pub fn new(unknowns: &[Footprint], cells: usize) -> Result<Option<Leverage>> {
+    pub fn new(unknowns: &[Footprint], buckets: usize) -> Result<Option<Leverage>> {
         if unknowns.len() <= EXACT_UNKNOWNS {
             return Ok(Leverage::exact(unknowns));
         }
-        is_regular(unknowns, cells)?.then(|| Leverage::probed(unknowns, cells)).transpose()
+        is_regular(unknowns, buckets)?.then(|| Leverage::probed(unknowns, buckets)).transpose()
     }
 
     fn exact(unknowns: &[Footprint]) -> Option<Leverage> {
@@ -75,33 +75,33 @@ impl Leverage {
         invert(&mut inverse, size).then(|| Leverage {
             gains: inverse.iter().copied().step_by(size + 1).collect(),
             slack: 1.0,
-            projection: Projection::Exact { inverse, entries },
+            projection: Complement::Exact { inverse, entries },
         })
     }
 
-    fn probed(unknowns: &[Footprint], cells: usize) -> Result<Leverage> {
+    fn probed(unknowns: &[Footprint], buckets: usize) -> Result<Leverage> {
         let (mut gains, mut residuals) = (vec![0.0; unknowns.len()], Vec::new());
         for block in 0..PROBES / BLOCK {
-            let mut residual: Vec<Block> = zeroed(cells)?;
-            residual.iter_mut().enumerate().for_each(|(place, cell)| *cell = probes(place, block));
+            let mut residual: Vec<Block> = zeroed(buckets)?;
+            residual.iter_mut().enumerate().for_each(|(place, bucket)| *bucket = probes(place, block));
             for (gain, found) in gains.iter_mut().zip(minimise(unknowns, &mut residual, 0.0)) {
                 *gain += energy(&found);
             }
             residuals.push(residual);
         }
-        Ok(Leverage { gains, slack: PROBE_SLACK, projection: Projection::Probed(residuals) })
+        Ok(Leverage { gains, slack: PROBE_SLACK, projection: Complement::Probed(residuals) })
     }
 
     /// `‖P⊥ a‖²`, or a lower bound on it: how much of a change in a row that is no unknown shows in the residual.
     pub fn visibility(&self, a: &Footprint) -> f64 {
         let whole = a.iter().len() as f64;
         match &self.projection {
-            Projection::Exact { inverse, entries } => {
+            Complement::Exact { inverse, entries } => {
                 let (overlaps, size) = (entries.overlaps(a), self.gains.len());
                 let row = |i: usize| overlaps.iter().map(|&(j, t)| t * inverse[i * size + j]).sum::<f64>();
                 whole - overlaps.iter().map(|&(i, s)| s * row(i)).sum::<f64>()
             }
-            Projection::Probed(residuals) => {
+            Complement::Probed(residuals) => {
                 // Probes err in proportion to what they measure, so the smaller part gives the better bound.
                 let (mut seen, mut hidden) = (0.0, 0.0);
                 for (block, residual) in residuals.iter().enumerate() {
@@ -116,7 +116,7 @@ impl Leverage {
     }
 }
 
-/// A cell's entries in one block of the probes: random signs, scaled so that their squares sum to 1 over all blocks.
+/// A bucket's entries in one block of the probes: random signs, scaled so that their squares sum to 1 over all blocks.
 fn probes(place: usize, block: usize) -> Block {
     let signs = derive(0, place as u64) >> (block * BLOCK);
     Block(std::array::from_fn(|i| (1.0 - 2.0 * (signs >> i & 1) as f32) / (PROBES as f32).sqrt()))
@@ -150,14 +150,14 @@ vectorised! {
 }
 
 /// Whether peeling reaches every unknown, or failing that, random values come back from their own sums.
-fn is_regular(unknowns: &[Footprint], cells: usize) -> Result<bool> {
-    if Sums::new(cells)?.peel(unknowns)?.iter().all(Option::is_some) {
+fn is_regular(unknowns: &[Footprint], buckets: usize) -> Result<bool> {
+    if Sums::new(buckets)?.peel(unknowns)?.iter().all(Option::is_some) {
         return Ok(true);
     }
     let mut stream = Stream::new(0, "regularity");
     let random = |_| Block(std::array::from_fn(|_| stream.uniform() as f32 - 0.5));
     let values: Vec<Block> = unknowns.iter().map(random).collect();
-    let mut sums: Vec<Block> = zeroed(cells)?;
+    let mut sums: Vec<Block> = zeroed(buckets)?;
     values.iter().zip(unknowns).for_each(|(value, footprint)| value.scatter(&mut sums, footprint, 1));
     let found = minimise(unknowns, &mut sums, 0.0);
     Ok(found.iter().zip(&values).all(|(a, b)| a.0.iter().zip(b.0).all(|(a, b)| (a - b).abs() < 0.02)))

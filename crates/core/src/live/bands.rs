@@ -3,11 +3,12 @@
 //! A band is a coarse grid on a few of the lanes. Twins share its cell often enough that a few dozen bands find nearly
 //! all of them, and each band works only on the rows that the earlier ones left.
 
-use super::checksum::ROW_QUANTILE;
-use super::lanes::{Lanes, STEPS, TightLanes, separation};
+use super::keyless::TightLanes;
 use crate::interrupt;
 use crate::random::{Stream, mix};
 use crate::simd::LANES;
+use crate::summary::checksum::ROW_QUANTILE;
+use crate::summary::lanes::{Lanes, STEPS, separation};
 
 /// Lanes this close prove that their rows are within the tolerance.
 const NEAR: i32 = (ROW_QUANTILE * STEPS * STEPS) as i32;

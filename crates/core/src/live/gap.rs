@@ -8,7 +8,7 @@ use ahash::AHashSet;
 
 use super::Sink;
 use super::bands::match_lanes;
-use super::lanes::{Keyless, Lanes, Locator, MOST_GRIDS, Open, tight_lanes};
+use super::keyless::{Keyless, Open, tight_lanes};
 use super::message::{Request, Runs};
 use super::nearby::{ANY_NEAR, LIKELY_NEAR, Search};
 use super::rateless::{self, SYMBOL_BYTES, Symbol};
@@ -17,6 +17,7 @@ use super::session::Session;
 use crate::difference::{Difference, Found};
 use crate::gauge::Gauge;
 use crate::simd::LANES;
+use crate::summary::lanes::{Lanes, Locator, MOST_GRIDS};
 use crate::wire::Reader;
 use crate::{Error, Result};
 
@@ -29,7 +30,7 @@ const REGRID_ROWS: usize = 1024;
 /// Comparing this many pairs of lanes takes a fraction of a second.
 const MOST_PAIRS: usize = 1 << 26;
 
-struct Gap<'s, 'a> {
+struct GapRun<'s, 'a> {
     session: &'s mut Session<'a>,
     local: Roster<Keyless>,
     open: Open,
@@ -43,7 +44,8 @@ struct Gap<'s, 'a> {
 pub fn compare_slice(session: &mut Session<'_>, first: u64, sink: &mut Sink<'_>) -> Result<u64> {
     let (local, open, remote) = session.scan(first, |roster, _| Ok(Open::all(roster)))?;
     let open = if open.rows == local.entries.len() { open } else { Open::all(&local) };
-    let mut gap = Gap { session, local, open, remote_open: remote.rows, remote_rows: remote.rows, width: remote.width };
+    let mut gap =
+        GapRun { session, local, open, remote_open: remote.rows, remote_rows: remote.rows, width: remote.width };
     let mut gauge = Gauge::read(&mut Reader::new(&remote.summary))?;
     for round in 1..=MOST_GRIDS {
         match gap.settle_by_cells(gauge, round)? {
@@ -57,7 +59,7 @@ pub fn compare_slice(session: &mut Session<'_>, first: u64, sink: &mut Sink<'_>)
     Ok(gap.local.last)
 }
 
-impl Gap<'_, '_> {
+impl GapRun<'_, '_> {
     /// Returns the peer's next gauge, if another grid was drawn.
     fn settle_by_cells(&mut self, mut gauge: Gauge, round: u8) -> Result<Option<Gauge>> {
         gauge.merge(&self.open.gauge(), -1);

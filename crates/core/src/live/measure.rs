@@ -12,7 +12,7 @@ pub use census::{Census, Widespread};
 use columns::LEAST_ROWS;
 pub use columns::Unlike;
 use survey::{SurveyedPart, survey};
-use twins::Twins;
+use twins::Pairings;
 
 use super::message::{Request, as_protocol_error};
 use super::session::Session;
@@ -20,7 +20,8 @@ use super::{Link, Settings};
 use crate::Result;
 use crate::random::Stream;
 use crate::row::Row;
-use crate::table::{Recipe, Table};
+use crate::summary::Recipe;
+use crate::table::Table;
 use crate::wire::{Reader, put_varint};
 
 /// Every sampled row is compared with every local one, so long tables get a smaller sample.
@@ -143,7 +144,7 @@ pub fn measure(table: &mut dyn Table, link: &mut dyn Link, settings: &Settings) 
         thin(&mut sampled);
     }
     let survey = survey(table, &sampled, settings)?;
-    let twins = Twins::choose(&survey, layout);
+    let twins = Pairings::choose(&survey, layout);
     let parts = survey.parts.iter().enumerate();
     let parts = parts.map(|(index, part)| conclude(part, &twins.sightings(index), survey.parts.len(), is_wide));
 

@@ -1,35 +1,33 @@
-//! The live protocols. The local side asks and decides; the [`Peer`] only answers.
+//! The live protocols. The local side asks and decides; the [`Responder`] only answers.
 //!
 //! Both protocols narrow the table down to suspects by cheap summaries, then fetch those rows and decide by their true
 //! distance. So a summary can cost bytes or, once in a million, miss a row, but never makes a false one.
 
 mod bands;
-pub mod checksum;
 mod gap;
-pub mod lanes;
+mod keyed;
+mod keyless;
 mod measure;
 mod message;
 mod nearby;
-mod parts;
-mod peer;
 pub mod rateless;
+mod responder;
 mod roster;
 mod session;
-mod stretch;
 mod tree;
 
 use serde::{Deserialize, Serialize};
 
 pub use measure::{Census, Measurement, Spread, Unlike, Widespread, measure};
-pub use peer::Peer;
+pub use responder::Responder;
 use session::Session;
-pub use stretch::Stretch;
 
 use crate::Result;
 use crate::difference::Difference;
 use crate::edition::Edition;
 use crate::row::Layout;
 use crate::space::Space;
+use crate::summary::Stretch;
 use crate::table::Table;
 
 /// Carries one request at a time. Work done between the two calls overlaps with the peer's.

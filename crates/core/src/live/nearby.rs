@@ -5,12 +5,13 @@
 //! cost is the product of the two sizes.
 
 use super::Settings;
-use super::lanes::{Keyless, Lanes, Locator, STEPS, WIDE_LANES, separation};
+use super::keyless::Keyless;
 use super::roster::{Entry, fetch};
-use super::stretch::MOST_STRETCH;
-use crate::row::Row;
+use crate::row::{Address, Row};
 use crate::simd::vectorised;
-use crate::table::{Address, Table};
+use crate::summary::MOST_STRETCH;
+use crate::summary::lanes::{Lanes, Location, Locator, STEPS, WIDE_LANES, separation};
+use crate::table::Table;
 use crate::{Result, interrupt};
 
 /// A lane differs by more than 6.5 times the distance once in 10^10 pairs; rounding adds a step.
@@ -66,13 +67,14 @@ impl<'a> Search<'a> {
         let candidates: Option<Vec<Address>> = entries.map(|entries| {
             let possible = |entry: &&Keyless| {
                 interrupt::check();
-                probe(&self.masks, &self.indexed, entry, reach, &mut hits);
+                probe(&self.masks, &self.indexed, (&entry.low, &entry.high), reach, &mut hits);
                 !(hits.is_empty() && self.outsized.is_empty())
             };
             entries.iter().filter(possible).map(Entry::address).collect()
         });
         let mut visit = |row: Row<'_>, address: Address| {
-            probe(&self.masks, &self.indexed, &self.locator.locate(&row, false), reach, &mut hits);
+            let Location { low, high, .. } = self.locator.locate(&row, false);
+            probe(&self.masks, &self.indexed, (&low, &high), reach, &mut hits);
             // A row matters to `near` until it is shown to be near a query, even one that is already answered.
             let mut untold = near.as_mut();
             for &query in hits.iter().chain(&self.outsized) {
@@ -118,15 +120,15 @@ impl<'a> Search<'a> {
 
 vectorised! {
     /// Sets `hits` to the queries whose lanes are within `reach` of the entry's.
-    fn probe(masks: &[[[Mask; 256]; WIDE_LANES]], indexed: &[(usize, Lanes)], entry: &Keyless, reach: i32, hits: &mut Vec<usize>) {
+    fn probe(masks: &[[[Mask; 256]; WIDE_LANES]], indexed: &[(usize, Lanes)], (low, high): (&Lanes, &[u8; WIDE_LANES]), reach: i32, hits: &mut Vec<usize>) {
         hits.clear();
         for (masks, indexed) in masks.iter().zip(indexed.chunks(256)) {
             let both = |all: Mask, (masks, &high): (&[Mask; 256], &u8)| std::array::from_fn(|i| all[i] & masks[usize::from(high)][i]);
-            for (word, mut bits) in masks.iter().zip(&entry.high).fold([u64::MAX; 4], both).into_iter().enumerate() {
+            for (word, mut bits) in masks.iter().zip(high).fold([u64::MAX; 4], both).into_iter().enumerate() {
                 while bits != 0 {
                     let (query, lanes) = &indexed[64 * word + bits.trailing_zeros() as usize];
                     bits &= bits - 1;
-                    if separation(lanes, &entry.low) <= reach {
+                    if separation(lanes, low) <= reach {
                         hits.push(*query);
                     }
                 }

@@ -5,9 +5,9 @@ use ahash::AHashMap;
 use super::Settings;
 use crate::Result;
 use crate::error::{Cause, reserve};
-use crate::row::Row;
-use crate::table::{Address, Recipe, Table};
-use crate::vector::{Coords, Vector};
+use crate::row::{Address, Row};
+use crate::summary::Recipe;
+use crate::table::Table;
 use crate::wire::Reader;
 
 pub trait Entry: Sized {
@@ -25,22 +25,8 @@ pub struct Roster<E> {
     pub entries: Vec<E>,
     pub first: u64,
     pub last: u64,
-    /// The mean of [`put_width`] over the table.
+    /// About how many bytes a row of the table takes in a message, on average.
     pub width: usize,
-}
-
-/// Ends a summary with about how many bytes the row takes in a message.
-#[inline]
-pub fn put_width(row: &Row<'_>, out: &mut Vec<u8>) {
-    let bytes = |vector: &Vector<'_>| match &vector.coords {
-        Coords::Null => 0,
-        Coords::F32(xs) => 4 * xs.len(),
-        Coords::F64(xs) => 8 * xs.len(),
-        Coords::Sparse(sparse) => 6 * sparse.values.len(),
-        Coords::Bits { bytes, .. } => bytes.len(),
-    };
-    let coords = bytes(&row.vector) + row.more.iter().map(bytes).sum::<usize>();
-    out.extend(((row.record.len() + coords + 4) as u32).to_le_bytes());
 }
 
 impl<E: Entry> Roster<E> {

@@ -7,13 +7,14 @@ use std::ops::Range;
 
 use ahash::AHashMap;
 
-use super::checksum::{Coarse, GROUP_QUANTILE, Keyed, ROW_QUANTILE, agree, tag};
+use super::keyed::{Keyed, tag};
 use super::message::{Request, Runs, Split};
 use super::roster::{Entry, Roster, fetch};
 use super::session::Session;
 use super::{Settings, Sink};
 use crate::difference::{Change, Difference, Found};
 use crate::row::Row;
+use crate::summary::checksum::{Coarse, GROUP_QUANTILE, ROW_QUANTILE, agree};
 use crate::table::Table;
 use crate::wire::Reader;
 use crate::{Error, Result, interrupt};

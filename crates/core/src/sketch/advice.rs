@@ -66,7 +66,7 @@ impl Diagnosis {
         }
         let Some(tolerance) = shape.tolerance.filter(|tolerance| !tolerance.is_exact()) else {
             let fewest = self.ids.iter().copied().fold(f64::INFINITY, f64::min);
-            // Noise falls as cells are added, and is gone once every row is named.
+            // Noise falls as buckets are added, and is gone once every row is named.
             let ids = if matches!(failure, Failure::Noisy(_)) { self.ids[0] } else { self.plateau(fewest) };
             return self.over_capacity(ids, shape);
         };
@@ -138,7 +138,7 @@ impl Diagnosis {
         // A pair is split with probability `axes × drift / tolerance`, and errors must stay below a tenth of the
         // tolerance.
         let axes = self.dimensions.min(ONE_SIDED_DIMENSIONS) as f64;
-        let quiet = axes * (rows / 2.0 * (plan.sum_cells - shape.capacity()) as f64).sqrt() / 5.0;
+        let quiet = axes * (rows / 2.0 * (plan.sum_buckets - shape.capacity()) as f64).sqrt() / 5.0;
         let most = quiet.min(0.8 * plan.room as f64);
         // Split pairs fall in proportion as cells grow, so the least factor lies between two levels.
         let (ids, factor) = levels.find(|&(ids, _)| ids < most.max(unknowns))?;

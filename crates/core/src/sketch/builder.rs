@@ -16,7 +16,7 @@ pub struct Builder {
     sketch: Sketch,
     stages: Vec<(Encoder, Staging)>,
     unchecked: usize,
-    /// The longest vector that the cells have taken.
+    /// The longest vector that the buckets have taken.
     longest: usize,
     /// For several parts, with the layout of folded rows and the last of them.
     folding: Option<(Folding, Layout, Row<'static>)>,
@@ -43,7 +43,7 @@ impl Builder {
         if dimensions > self.longest {
             self.longest = dimensions;
             // Refuse now what a longer table would reach anyway.
-            let cells = self.stages.len() * self.stages[0].0.plan.sum_cells;
+            let buckets = self.stages.len() * self.stages[0].0.plan.sum_buckets;
             let bytes = match (&row.vector.coords, self.stages[0].0.plan.space.tolerance.is_exact()) {
                 (Coords::Bits { .. }, true) => dimensions / 8,
                 (Coords::Sparse(_), true) => 0,
@@ -52,7 +52,7 @@ impl Builder {
                 }
                 _ => dimensions * VALUE_SUM_BYTES,
             };
-            format::check_bytes(cells * bytes, &self.sketch.shape)?;
+            format::check_bytes(buckets * bytes, &self.sketch.shape)?;
         }
         self.sketch.allocate()?;
         self.sketch.rows += 1;
@@ -68,12 +68,12 @@ impl Builder {
         Ok(finest)
     }
 
-    /// The table that the sketch says it was made from, which plays no part in its cells once they are planned.
+    /// The table that the sketch says it was made from, which plays no part in its buckets once they are planned.
     pub fn origin_mut(&mut self) -> &mut Option<Origin> {
         &mut self.sketch.shape.origin
     }
 
-    /// What follows the id of the row that was last added in a [`super::Roster`], if anything.
+    /// What follows the id of the row that was last added in a [`super::Directory`], if anything.
     #[inline]
     pub fn mark(&self, row: &Row<'_>) -> Option<u64> {
         let (row, layout) =
@@ -99,11 +99,11 @@ impl Builder {
 fn insert(layer: &mut Layer, encoder: &mut Encoder, staging: &mut Staging, row: &Row<'_>) -> Result<u64> {
     let (id, plan) = (encoder.load(row), encoder.plan);
     let (fine_id, footprint) =
-        (if plan.id_level == 0 { id } else { encoder.id(0) }, Footprint::new(id, plan.sum_cells));
-    // The small, scattered cells load while the vector is being added.
+        (if plan.id_level == 0 { id } else { encoder.id(0) }, Footprint::new(id, plan.sum_buckets));
+    // The small, scattered buckets load while the vector is being added.
     layer.names.expect(id);
     layer.fine_names.iter().for_each(|names| names.expect(fine_id));
-    footprint.iter().for_each(|(place, _)| simd::prefetch(layer.carried.records.cells()[place].as_ptr()));
+    footprint.iter().for_each(|(place, _)| simd::prefetch(layer.carried.records.buckets()[place].as_ptr()));
     staging.add(&mut layer.carried.values, &footprint, &encoder.values.narrow, encoder.values.bound)?;
 
     layer.names.insert(id, 0);
@@ -119,11 +119,11 @@ fn insert(layer: &mut Layer, encoder: &mut Encoder, staging: &mut Staging, row: 
 /// bandwidth, which this halves.
 #[derive(Default)]
 struct Staging {
-    /// From `start`, which is on a cache line, `stride` sums a cell.
+    /// From `start`, which is on a cache line, `stride` sums a bucket.
     sums: Vec<i32>,
     start: usize,
     stride: usize,
-    /// For each cell, a bound on its sums.
+    /// For each bucket, a bound on its sums.
     bounds: Vec<u32>,
 }
 
@@ -134,16 +134,16 @@ impl Staging {
 
     #[inline]
     fn add(&mut self, table: &mut Sums, footprint: &Footprint, values: &[i32], bound: u32) -> Result<()> {
-        let cells = table.cells().len();
-        if values.is_empty() || cells * values.len() > Self::MOST_SUMS {
+        let buckets = table.buckets().len();
+        if values.is_empty() || buckets * values.len() > Self::MOST_SUMS {
             return table.add(footprint, values, 1);
         }
         if values.len() > self.stride {
             self.flush_all(table)?;
             self.stride = values.len().next_multiple_of(Self::LINE.min(values.len().next_power_of_two()));
-            self.sums = vec![0; cells * self.stride + Self::LINE];
+            self.sums = vec![0; buckets * self.stride + Self::LINE];
             self.start = self.sums.as_ptr().align_offset(Self::LINE * 4).min(Self::LINE);
-            self.bounds = vec![0; cells];
+            self.bounds = vec![0; buckets];
         }
         let mut targets = [(0, 0); Footprint::MOST_PLACES];
         for (target, (place, sign)) in targets.iter_mut().zip(footprint.iter()) {
@@ -159,10 +159,10 @@ impl Staging {
 
     fn flush(&mut self, table: &mut Sums, place: usize) -> Result<()> {
         if std::mem::take(&mut self.bounds[place]) > 0 {
-            let cell = &mut self.sums[self.start + place * self.stride..][..self.stride];
-            let used = cell.iter().rposition(|&sum| sum != 0).map_or(0, |last| last + 1);
-            add_scaled(table.cell_mut(place), &cell[..used], 1)?;
-            cell.fill(0);
+            let bucket = &mut self.sums[self.start + place * self.stride..][..self.stride];
+            let used = bucket.iter().rposition(|&sum| sum != 0).map_or(0, |last| last + 1);
+            add_scaled(table.bucket_mut(place), &bucket[..used], 1)?;
+            bucket.fill(0);
         }
         Ok(())
     }

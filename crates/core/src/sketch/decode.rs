@@ -1,16 +1,11 @@
-//! Decoding: the finest layer that works.
+//! Decoding: what it takes and gives, whether rows have one part or several.
 
-use super::advice::{Diagnosis, too_coarse};
-use super::classify::classify;
 use super::folding::Folding;
-use super::recover::{Context, Failure, recover};
-use super::resolution::{Scale, Witnesses};
-use super::zeros::restore_zeros_of;
-use super::{Format, Layer, Local, Shape, Sketch};
+use super::resolution::Scale;
+use super::{Format, Local, Shape, Sketch, emd};
 use crate::Result;
 use crate::difference::Difference;
 use crate::metric::Metric;
-use crate::riblt::check_growth;
 use crate::row::{Layout, Row};
 use crate::simd;
 use crate::space::Space;
@@ -90,61 +85,15 @@ pub fn decode_difference(difference: Sketch, host: Host<'_>) -> Result<Decoded> 
     run(difference, None, Scale::default(), host)
 }
 
-fn run(difference: Sketch, table: Option<(&mut dyn Local, i64)>, mut scale: Scale, host: Host<'_>) -> Result<Decoded> {
+fn run(difference: Sketch, table: Option<(&mut dyn Local, i64)>, scale: Scale, host: Host<'_>) -> Result<Decoded> {
     let (shape, plans, stored) = (&difference.shape, difference.shape.plans()?, host.stored_under(&difference.shape));
     let resolution = shape.tolerance.unwrap_or(plans[0].space.tolerance).get();
-    let Some(finest) = difference.layers.first() else {
+    if difference.layers.is_empty() {
         return Ok(Decoded { differences: Vec::new(), resolution, layer: 0 });
-    };
+    }
     if let Some(folding) = Folding::of(shape) {
         let differences = super::parts::decode(difference, &folding, table, Host { stored: &stored, ..host })?;
         return Ok(Decoded { differences, resolution, layer: 0 });
     }
-    let mut diagnosis = Diagnosis::new(&difference, finest, table.as_ref().map(|&(_, rows)| rows));
-    let strict = shape.tolerance.is_some();
-    let (Stored { integers, sparse }, layout) = (stored[0], host.layout.unwrap_or(shape.layout()));
-    let table = table.map(|(local, _)| local);
-    let mut context = Context { layout, table, integers, strict, folding: None, complete: host.complete };
-    let mut failure = Failure::Overloaded;
-    for (index, (layer, plan)) in difference.layers.into_iter().zip(plans).enumerate() {
-        check_growth(plan.sum_cells * layer.carried.values.width())?;
-        if !strict {
-            scale.observe(&layer, &plan);
-            if index > 0 && scale.is_surely_below(&plan, difference.dimensions) {
-                break;
-            }
-        }
-        let Layer { names, fine_names, gauges, carried } = layer;
-        let names = names.peel();
-        let attempt = names.as_deref().ok_or(Failure::Overloaded).and_then(|names| {
-            let recovered = recover(names, fine_names, carried, index, plan, &mut context)?;
-            let witnesses = (!strict).then(|| Witnesses::of(&recovered, plan.space));
-            Ok((classify(recovered, layout, plan.space, strict)?, witnesses))
-        });
-        failure = match attempt {
-            // Extra rows need no sums, so far more of them may peel than the sketch was asked to hold.
-            Ok(((differences, _), _)) if differences.len() > plan.sum_cells => Failure::Overloaded,
-            Ok(((mut differences, resolution), witnesses)) => {
-                if sparse {
-                    differences.iter_mut().for_each(|difference| restore_zeros_of(difference, plan.space));
-                }
-                let table = context.table.as_deref_mut();
-                match witnesses.map(|seen| scale.blurred(seen, resolution, index, table)).transpose()?.flatten() {
-                    None => return Ok(Decoded { differences, resolution, layer: index }),
-                    Some(apart) if index == 0 && apart <= plan.space.tolerance.get() => {
-                        return Err(too_coarse(resolution, apart));
-                    }
-                    Some(_) if index > 0 => break,
-                    Some(_) => Failure::Noisy(1.0),
-                }
-            }
-            Err(Failure::Error(error)) => return Err(error),
-            // What stopped the finest layer is what must be mended.
-            Err(Failure::Unnamed) if index > 0 => failure,
-            Err(_) if matches!(failure, Failure::Unnamed) => failure,
-            Err(failure) => failure,
-        };
-        diagnosis.observe(&gauges, names.as_deref(), &plan);
-    }
-    Err(diagnosis.explain(failure, shape))
+    emd::decode(difference, plans, table, scale, Host { stored: &stored, ..host })
 }

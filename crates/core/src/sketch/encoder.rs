@@ -147,7 +147,7 @@ impl Encoder {
 
     /// Adds copies of the loaded row under `id`.
     pub(super) fn carry(&self, carried: &mut Carried, id: u64, copies: i64) -> Result<()> {
-        let footprint = Footprint::new(id, self.plan.sum_cells);
+        let footprint = Footprint::new(id, self.plan.sum_buckets);
         carried.values.add(&footprint, &self.values.narrow, copies)?;
         self.carry_all_but_narrow(carried, &footprint, copies)
     }
@@ -164,7 +164,7 @@ impl Encoder {
     }
 }
 
-/// Gives what a roster would hold of each row, for any layer.
+/// Gives what a directory would hold of each row, for any layer.
 pub struct Namer {
     encoder: Encoder,
     layout: Layout,

@@ -13,7 +13,7 @@ use crate::vector::{Coords, MAX_BITS, MAX_DIMENSIONS, Vector};
 use crate::wire::{Reader, put_bytes, put_varint};
 use crate::{Error, Result, canonical, simd};
 
-/// Of all parts together. It is the most that a cell holds.
+/// Of all parts together. It is the most that a bucket holds.
 pub const MAX_FOLDED: usize = MAX_BITS;
 
 /// A folded row has:

@@ -77,7 +77,7 @@ impl Sketch {
         let (mut sketch, filled, mut reader) = open(bytes)?;
         if filled {
             let plans = sketch.shape.plans().map_err(Error::damaged)?;
-            let mut budget = MAX_BYTES / VALUE_SUM_BYTES + plans.len() * plans[0].sum_cells;
+            let mut budget = MAX_BYTES / VALUE_SUM_BYTES + plans.len() * plans[0].sum_buckets;
             let layers = plans.iter().map(|plan| Layer::read(&mut reader, plan, &mut budget));
             sketch.layers = layers.collect::<Result<_>>()?;
         }
@@ -85,7 +85,7 @@ impl Sketch {
         Ok(sketch)
     }
 
-    /// Checks the checksum and reads the description alone, for a sketch with that description and no cells.
+    /// Checks the checksum and reads the description alone, for a sketch with that description and no buckets.
     pub fn peek(bytes: &[u8]) -> Result<Sketch> {
         open(bytes).map(|(sketch, ..)| sketch)
     }

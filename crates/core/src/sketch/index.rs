@@ -8,33 +8,33 @@ use crate::row::{Layout, Row};
 use crate::vector::Coords;
 
 /// What rows must share to be a pair: a hash of the other columns, the length, the frame, and a vector with no position.
-pub type Group = (u64, usize, Vec<u8>, Option<Vec<u8>>);
+pub type GroupKey = (u64, usize, Vec<u8>, Option<Vec<u8>>);
 
-pub fn group(row: &Row<'_>, layout: &Layout, metric: Metric) -> Group {
+pub fn group(row: &Row<'_>, layout: &Layout, metric: Metric) -> GroupKey {
     let exact = metric.magnitude(&row.vector.coords).is_none().then(|| row.vector.canonical());
     (layout.hashes(&row.record, 0).1, row.vector.coords.len(), row.vector.frame.to_vec(), exact)
 }
 
-pub struct Index<'a> {
+pub struct RowIndex<'a> {
     layout: &'a Layout,
     metric: Metric,
     /// In the order of the first projection.
-    groups: BTreeMap<Group, Vec<(Shadow, usize)>>,
+    groups: BTreeMap<GroupKey, Vec<(Shadow, usize)>>,
 }
 
-impl<'a> Index<'a> {
+impl<'a> RowIndex<'a> {
     /// Rows are known by their place in `rows`.
-    pub fn new<'r>(rows: impl Iterator<Item = &'r Row<'static>>, layout: &'a Layout, metric: Metric) -> Index<'a> {
+    pub fn new<'r>(rows: impl Iterator<Item = &'r Row<'static>>, layout: &'a Layout, metric: Metric) -> RowIndex<'a> {
         let mut groups = BTreeMap::<_, Vec<(Shadow, usize)>>::new();
         for (index, row) in rows.enumerate() {
             groups.entry(group(row, layout, metric)).or_default().push((shadow(&row.vector.coords, metric), index));
         }
         groups.values_mut().for_each(|rows| rows.sort_by(|a, b| a.0[0].total_cmp(&b.0[0])));
-        Index { layout, metric, groups }
+        RowIndex { layout, metric, groups }
     }
 
     /// The rows of a group.
-    pub fn members(&self, group: &Group) -> impl Iterator<Item = usize> + use<'_> {
+    pub fn members(&self, group: &GroupKey) -> impl Iterator<Item = usize> + use<'_> {
         self.groups.get(group).into_iter().flatten().map(|&(_, index)| index)
     }
 

@@ -36,10 +36,10 @@ pub struct Carried {
 
 impl Layer {
     pub fn new(plan: &Plan) -> Result<Layer> {
-        let sums = || Sums::new(plan.sum_cells);
+        let sums = || Sums::new(plan.sum_buckets);
         Ok(Layer {
-            names: Iblt::new(plan.name_cells())?,
-            fine_names: plan.fine_name_cells().map(Iblt::new).transpose()?,
+            names: Iblt::new(plan.name_buckets())?,
+            fine_names: plan.fine_name_buckets().map(Iblt::new).transpose()?,
             gauges: vec![Gauge::default(); plan.levels + 1],
             carried: Carried { records: sums()?, values: sums()?, lengths: sums()? },
         })
@@ -72,13 +72,13 @@ impl Layer {
     /// `budget` is how many more sums the sketch may hold.
     pub fn read(reader: &mut Reader<'_>, plan: &Plan, budget: &mut usize) -> Result<Layer> {
         Ok(Layer {
-            names: Iblt::read(reader, plan.name_cells(), false)?,
-            fine_names: plan.fine_name_cells().map(|cells| Iblt::read(reader, cells, true)).transpose()?,
+            names: Iblt::read(reader, plan.name_buckets(), false)?,
+            fine_names: plan.fine_name_buckets().map(|buckets| Iblt::read(reader, buckets, true)).transpose()?,
             gauges: (0..=plan.levels).map(|_| Gauge::read(reader)).collect::<Result<_>>()?,
             carried: Carried {
-                records: Sums::read(reader, plan.sum_cells, usize::MAX, budget)?,
-                values: Sums::read(reader, plan.sum_cells, MAX_BITS, budget)?,
-                lengths: Sums::read(reader, plan.sum_cells, plan.folds.unwrap_or(1), budget)?,
+                records: Sums::read(reader, plan.sum_buckets, usize::MAX, budget)?,
+                values: Sums::read(reader, plan.sum_buckets, MAX_BITS, budget)?,
+                lengths: Sums::read(reader, plan.sum_buckets, plan.folds.unwrap_or(1), budget)?,
             },
         })
     }

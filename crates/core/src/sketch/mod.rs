@@ -1,12 +1,14 @@
 //! The one-message protocol.
 //!
-//! A sketch is one [`Layer`] at the tolerance, or without a tolerance a layer for each of many resolutions. Sketches
-//! are linear: the remote one less the local one holds only the rows that differ, and the drift of the others.
+//! A sketch is one [`Layer`] at the tolerance, or without a tolerance a layer for each of many resolutions, as in
+//! the paper's [`emd`] protocol. Sketches are linear: the remote one less the local one holds only the rows that
+//! differ, and the drift of the others.
 
 mod advice;
 mod builder;
 mod classify;
 mod decode;
+mod emd;
 mod encoder;
 mod folding;
 mod format;
@@ -28,7 +30,9 @@ pub use decode::{Decoded, Host, Stored, decode, decode_difference};
 pub use encoder::{Encoder, Namer};
 pub use format::{Format, MAX_BYTES};
 use layer::Layer;
-pub use local::{Local, Roster, Scanned};
+pub(crate) use local::most_rows_of_an_id;
+pub use local::{Directory, Local};
+pub(crate) use region::is_mark;
 pub use shape::{Origin, Plan, Shape};
 
 use crate::Result;

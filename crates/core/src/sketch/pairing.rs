@@ -2,12 +2,12 @@
 
 use std::collections::BTreeMap;
 
-use super::index::{Index, group};
+use super::index::{RowIndex, group};
 use super::recover::Estimate;
 use crate::metric::Metric;
 use crate::random::derive;
 use crate::row::Layout;
-use crate::{emd, interrupt};
+use crate::{assignment, interrupt};
 
 pub struct Pair {
     pub remote: usize,
@@ -23,7 +23,7 @@ pub fn pair_up(
     metric: Metric,
     limit: impl Fn(&Estimate) -> f64,
 ) -> Vec<Pair> {
-    let index = Index::new(local.iter().map(|estimate| &estimate.found.row), layout, metric);
+    let index = RowIndex::new(local.iter().map(|estimate| &estimate.found.row), layout, metric);
     let (mut exact, mut edges) = (BTreeMap::<_, Vec<usize>>::new(), Vec::new());
     for (x, estimate) in remote.iter().enumerate() {
         interrupt::check();
@@ -87,7 +87,7 @@ fn match_component(edges: &[Edge], pairs: &mut Vec<Pair>) {
     let cost = |row: usize, column: usize| costs.get(&(remotes[row], *locals.get(column)?)).copied();
     // A row left without a pair costs more than all pairs together.
     let unpaired = remotes.len() as f64 + 1.0;
-    let columns = emd::assign(remotes.len(), locals.len().max(remotes.len()), |row, column| {
+    let columns = assignment::assign(remotes.len(), locals.len().max(remotes.len()), |row, column| {
         cost(row, column).unwrap_or(unpaired)
     });
     let matched = columns.into_iter().enumerate().filter(|&(row, column)| cost(row, column).is_some());

@@ -13,9 +13,8 @@ use crate::Result;
 use crate::difference::{Change, Difference, Found};
 use crate::metric::Metric;
 use crate::riblt::check_growth;
-use crate::row::Layout;
+use crate::row::{Address, Layout};
 use crate::space::Space;
-use crate::table::Address;
 
 /// `table` comes with the number of rows on both sides, and the host has a [`Stored`] for each part.
 pub fn decode(
@@ -29,7 +28,7 @@ pub fn decode(
     let Layer { names, fine_names, gauges, carried } = layer;
     let (shape, layout) = (difference.shape.folded().into_owned(), host.layout.unwrap_or(difference.shape.layout()));
     let (plan, folded_layout) = (shape.plan(0)?, Folding::layout(layout));
-    check_growth(plan.sum_cells * carried.values.width())?;
+    check_growth(plan.sum_buckets * carried.values.width())?;
     let mut table = table.map(|(table, _)| Folded { table, folding, originals: Vec::new() });
     let names = names.peel();
     let attempt = names.as_deref().ok_or(Failure::Overloaded).and_then(|names| {
@@ -46,7 +45,7 @@ pub fn decode(
             .classify(recovered)
     });
     let failure = match attempt {
-        Ok(differences) if differences.len() <= plan.sum_cells => return Ok(differences),
+        Ok(differences) if differences.len() <= plan.sum_buckets => return Ok(differences),
         Ok(_) => Failure::Overloaded,
         Err(Failure::Error(error)) => return Err(error),
         Err(failure) => failure,

@@ -1,6 +1,6 @@
 //! Marks, by which decoding finds the local rows near a point without reading the table again.
 //!
-//! Under a keyless sketch with a tolerance, a [`super::Roster`] holds a row's mark after its id: a hash of the row's
+//! Under a keyless sketch with a tolerance, a [`super::Directory`] holds a row's mark after its id: a hash of the row's
 //! other columns and of its region, a box that is a few tolerances wide, with any [`Detail`] that rows of its kind
 //! need. No sketch holds a mark.
 
@@ -36,7 +36,7 @@ const ROUNDING: f64 = 0.01;
 /// Ids have 61 bits, so this tells a mark from one.
 const MARKED: u64 = 1 << 63;
 
-/// Whether a sketch's roster holds marks.
+/// Whether a sketch's directory holds marks.
 pub fn has_marks(shape: &Shape) -> bool {
     !shape.layout().is_keyed() && shape.folded().tolerance.is_some_and(|tolerance| !tolerance.is_exact())
 }
@@ -45,7 +45,7 @@ pub fn is_mark(entry: u64) -> bool {
     entry & MARKED != 0
 }
 
-/// Each id of a roster with its mark. A shard that runs release 0.1.0 gives none.
+/// Each id of a directory with its mark. A shard that runs release 0.1.0 gives none.
 pub fn marked(entries: &[u64]) -> impl Iterator<Item = (u64, Option<u64>)> {
     entries.chunk_by(|_, &next| is_mark(next)).map(|row| (row[0], row.get(1).copied()))
 }
@@ -129,7 +129,7 @@ impl Site {
 
 /// Tells the marks of the rows near some sites, and of few others.
 #[derive(Default)]
-pub struct Search {
+pub struct MarkSearch {
     /// By the part of a mark that is never detail, the boxes to look in, each with its site.
     boxes: AHashMap<u64, Vec<(u64, usize)>>,
     sites: Vec<(Detail, f64)>,
@@ -137,7 +137,7 @@ pub struct Search {
     bits: Vec<(u64, u32)>,
 }
 
-impl Search {
+impl MarkSearch {
     pub fn add(&mut self, site: &Site, distance: f64, space: Space) {
         if let Detail::Bits(_) = site.detail {
             return self.bits.push((site.mark(), distance as u32));

@@ -32,19 +32,19 @@ pub struct Scale {
 }
 
 /// Rows that decoding a layer met, each with the length by which it may be off, and the largest error of noise.
-pub struct Witnesses {
+pub struct Specimens {
     rows: Vec<(Vector<'static>, f64)>,
     error: f64,
     ruler: Ruler,
 }
 
-impl Witnesses {
-    pub fn of(recovered: &Recovered, space: Space) -> Witnesses {
+impl Specimens {
+    pub fn of(recovered: &Recovered, space: Space) -> Specimens {
         let ruler = Ruler(space);
         let estimates = recovered.local.iter().take(SAMPLE / 2).chain(recovered.remote.iter().take(SAMPLE / 2));
         let rows = estimates.map(|x| (x.found.row.vector.clone(), ruler.length(x.accuracy.expected)));
         let errors = recovered.remote.iter().map(|x| ruler.length(x.accuracy.expected));
-        Witnesses {
+        Specimens {
             rows: recovered.sample.iter().map(|vector| (vector.clone(), 0.0)).chain(rows).take(SAMPLE).collect(),
             error: errors.fold(0.0, f64::max),
             ruler,
@@ -81,12 +81,12 @@ impl Scale {
     /// The typical distance between rows, if an answer with this `resolution` is too coarse to tell them apart.
     pub fn blurred(
         &mut self,
-        witnesses: Witnesses,
+        specimens: Specimens,
         resolution: f64,
         layer: usize,
         table: Option<&mut (dyn Local + '_)>,
     ) -> Result<Option<f64>> {
-        let Witnesses { rows, error, ruler } = witnesses;
+        let Specimens { rows, error, ruler } = specimens;
         let needed = ruler.length(resolution).max(CLEARANCE * error);
         let seen = typical_gap(&rows, ruler);
         // Looking at the table takes two scans, so it waits for a reason.
@@ -126,7 +126,7 @@ fn typical_gap(rows: &[(Vector<'static>, f64)], ruler: Ruler) -> Option<f64> {
 
 /// The length, in the embedding's norm, of the vectors that did not cancel in a layer.
 fn typical_length(layer: &Layer, plan: &Plan) -> Option<f64> {
-    let energy: f64 = layer.carried.values.cells().iter().flatten().map(|&sum| (sum as f64).powi(2)).sum();
+    let energy: f64 = layer.carried.values.buckets().iter().flatten().map(|&sum| (sum as f64).powi(2)).sum();
     (energy > 0.0).then(|| length_of_one(energy, layer, plan))
 }
 
@@ -134,19 +134,19 @@ fn typical_length(layer: &Layer, plan: &Plan) -> Option<f64> {
 /// is, each sum is near a multiple of it.
 fn typical_width(layer: &Layer, plan: &Plan) -> f64 {
     let dot = |a: &[i64], b: &[i64]| a.iter().zip(b).map(|(&x, &y)| x as f64 * y as f64).sum::<f64>();
-    let cells = layer.carried.values.cells();
-    let longest = cells.iter().map(|cell| (dot(cell, cell), cell)).max_by(|a, b| a.0.total_cmp(&b.0));
+    let buckets = layer.carried.values.buckets();
+    let longest = buckets.iter().map(|bucket| (dot(bucket, bucket), bucket)).max_by(|a, b| a.0.total_cmp(&b.0));
     let Some((square, line)) = longest.filter(|longest| longest.0 > 0.0) else { return 0.0 };
-    let across = |cell: &Vec<i64>| {
-        let along = dot(cell, line) / square;
-        cell.iter().zip(line).map(|(&x, &y)| (x as f64 - along * y as f64).powi(2)).sum::<f64>()
+    let across = |bucket: &Vec<i64>| {
+        let along = dot(bucket, line) / square;
+        bucket.iter().zip(line).map(|(&x, &y)| (x as f64 - along * y as f64).powi(2)).sum::<f64>()
     };
-    length_of_one(cells.iter().map(across).sum(), layer, plan)
+    length_of_one(buckets.iter().map(across).sum(), layer, plan)
 }
 
 /// The length of each vector, if the squares of a layer's sums add up to `energy`.
 fn length_of_one(energy: f64, layer: &Layer, plan: &Plan) -> f64 {
-    let places = Footprint::new(0, plan.sum_cells).iter().len() as f64;
+    let places = Footprint::new(0, plan.sum_buckets).iter().len() as f64;
     let length = (energy / places / layer.gauges[0].estimate().max(1.0)).sqrt() * plan.step;
     length * plan.space.slack(layer.carried.values.width())
 }

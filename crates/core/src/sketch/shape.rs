@@ -78,7 +78,7 @@ pub struct Plan {
     pub room: usize,
     /// The same for the table at the tolerance, where the id level is coarser.
     pub fine_room: usize,
-    pub sum_cells: usize,
+    pub sum_buckets: usize,
     /// The unit of the fixed-point sums, a power of two.
     pub step: f64,
 }
@@ -137,7 +137,7 @@ impl Shape {
         check_ranges(self.capacity.try_into().unwrap_or(i64::MAX), self.levels.try_into().unwrap_or(i64::MAX))
     }
 
-    /// The shape that the cells have: this one, or for several parts that of the rows that they are folded into.
+    /// The shape that the buckets have: this one, or for several parts that of the rows that they are folded into.
     pub(super) fn folded(&self) -> Cow<'_, Shape> {
         let Some(Folding { spaces }) = Folding::of(self) else { return Cow::Borrowed(self) };
         let Space { metric, tolerance } = Folding::space(spaces.iter().all(|space| space.tolerance.is_exact()));
@@ -202,7 +202,7 @@ impl Shape {
             levels: if approximate { self.levels } else { 1 },
             room: 2 * capacity + splits * capacity.isqrt(),
             fine_room: 2 * capacity + AT_TOLERANCE * capacity.isqrt(),
-            sum_cells: capacity * tenths / 10 + 32,
+            sum_buckets: capacity * tenths / 10 + 32,
             step: libm::scalbn(1.0, libm::ilogb(space.radius().max(1e-280)) - step_bits),
         })
     }
@@ -293,20 +293,20 @@ impl Plan {
         if self.folds.is_some() { Embedder::uneven(self.space) } else { Embedder::dense(self.space) }
     }
 
-    pub fn name_cells(&self) -> usize {
-        Iblt::cells_for(self.room)
+    pub fn name_buckets(&self) -> usize {
+        Iblt::buckets_for(self.room)
     }
 
-    pub fn fine_name_cells(&self) -> Option<usize> {
-        (self.id_level > 0).then(|| Iblt::cells_for(self.fine_room))
+    pub fn fine_name_buckets(&self) -> Option<usize> {
+        (self.id_level > 0).then(|| Iblt::buckets_for(self.fine_room))
     }
 
-    /// The most unknowns that the sums are asked for. Nearer the number of cells, noise is amplified without bound.
+    /// The most unknowns that the sums are asked for. Nearer the number of buckets, noise is amplified without bound.
     pub fn most_unknowns(&self) -> usize {
-        (self.sum_cells * 92 / 100).min(self.sum_cells - 16)
+        (self.sum_buckets * 92 / 100).min(self.sum_buckets - 16)
     }
 
     fn name_bytes(&self) -> usize {
-        13 * self.name_cells() + 21 * self.fine_name_cells().unwrap_or(0)
+        13 * self.name_buckets() + 21 * self.fine_name_buckets().unwrap_or(0)
     }
 }

@@ -6,7 +6,8 @@ use recon_core::error::Cause;
 use recon_core::memory::Rows;
 use recon_core::metric::Metric;
 use recon_core::row::Row;
-use recon_core::sketch::{Builder, Decoded, Host, Local, Scanned, decode_difference};
+use recon_core::sketch::{Builder, Decoded, Host, Local, decode_difference};
+use recon_core::table::Lookup;
 use recon_core::vector::Coords;
 
 use crate::world::{World, distance};
@@ -131,7 +132,7 @@ fn the_error_of_rows_that_share_a_cell_covers_them() {
 
 /// Counts the rows that decoding fetches. Without `marks` it answers as a shard of release 0.1.0 does.
 struct Watched<'a> {
-    table: Scanned<'a>,
+    table: Lookup<'a>,
     marks: bool,
     fetched: usize,
 }
@@ -153,15 +154,15 @@ fn marks_spare_the_proof_a_read_of_the_table() {
     world.remote.push(missing);
     world.local.push(extra);
     let shape = world.shape(Some(0.01), 100, 0);
-    let (mut builder, mut roster) = (Builder::new(shape.clone()).unwrap(), Vec::new());
+    let (mut builder, mut directory) = (Builder::new(shape.clone()).unwrap(), Vec::new());
     for (row, address) in world.local.iter().zip(0..) {
-        roster.push((builder.add(row).unwrap(), address));
-        roster.extend(builder.mark(row).map(|mark| (mark, address)));
+        directory.push((builder.add(row).unwrap(), address));
+        directory.extend(builder.mark(row).map(|mark| (mark, address)));
     }
     let own = builder.finish().unwrap();
-    for (roster, marks) in [(Some(&roster[..]), true), (None, true), (None, false)] {
+    for (directory, marks) in [(Some(&directory[..]), true), (None, true), (None, false)] {
         let (remote, mut local): (Rows, Rows) = world.sides();
-        let mut watched = Watched { table: Scanned::new(&mut local, &shape, roster), marks, fetched: 0 };
+        let mut watched = Watched { table: Lookup::new(&mut local, &shape, directory), marks, fetched: 0 };
         let decoded =
             recon_core::sketch::decode(remote.sketch(&shape).unwrap(), own.clone(), &mut watched, Host::default());
         world.check(&decoded.unwrap().differences, 0.01);

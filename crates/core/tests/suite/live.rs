@@ -1,7 +1,7 @@
-use recon_core::live::checksum::{Checksummer, GROUP_QUANTILE, agree, coarsen};
 use recon_core::memory::Run;
 use recon_core::metric::Metric;
 use recon_core::row::Row;
+use recon_core::summary::checksum::{Checksummer, GROUP_QUANTILE, agree, coarsen};
 use recon_core::vector::Coords;
 
 use crate::world::{SPACES, World};

@@ -1,6 +1,6 @@
 use std::collections::BTreeMap;
 
-use recon_core::emd::assign;
+use recon_core::assignment::assign;
 use recon_core::iblt::{Iblt, id_from};
 use recon_core::least_squares::solve;
 use recon_core::live::rateless;
@@ -11,7 +11,7 @@ use recon_core::wire::Reader;
 #[test]
 fn an_iblt_lists_duplicate_ids_with_their_counts() {
     let mut stream = Stream::new(0, "test");
-    let [mut remote, mut local] = [(); 2].map(|()| Iblt::new(Iblt::cells_for(300)).unwrap());
+    let [mut remote, mut local] = [(); 2].map(|()| Iblt::new(Iblt::buckets_for(300)).unwrap());
     let mut expected = BTreeMap::new();
     for index in 0..5000 {
         let (id, copies) = (id_from(stream.word()), [1 + stream.below(5), 1 + stream.below(5)]);
@@ -31,18 +31,18 @@ fn an_iblt_lists_duplicate_ids_with_their_counts() {
 #[test]
 fn sums_without_noise_come_back_exactly_even_where_peeling_stops() {
     let mut stream = Stream::new(0, "test");
-    for (cells, rows) in [(34, 16), (250, 100), (250, 225), (2000, 1800)] {
-        let footprints: Vec<_> = (0..rows).map(|_| Footprint::new(stream.word(), cells)).collect();
+    for (buckets, rows) in [(34, 16), (250, 100), (250, 225), (2000, 1800)] {
+        let footprints: Vec<_> = (0..rows).map(|_| Footprint::new(stream.word(), buckets)).collect();
         let values: Vec<Vec<i64>> =
             (0..rows).map(|row| (0..1 + row % 40).map(|_| stream.word() as i64 >> 14 | 1).collect()).collect();
-        let mut sums = Sums::new(cells).unwrap();
+        let mut sums = Sums::new(buckets).unwrap();
         footprints.iter().zip(&values).for_each(|(footprint, value)| sums.add(footprint, value, 1).unwrap());
         let mut bytes = Vec::new();
         sums.write(&mut bytes).unwrap();
-        let mut sums = Sums::read(&mut Reader::new(&bytes), cells, 40, &mut 1_000_000).unwrap();
+        let mut sums = Sums::read(&mut Reader::new(&bytes), buckets, 40, &mut 1_000_000).unwrap();
         let mut found = solve(&mut sums, &footprints).unwrap();
         found.iter_mut().for_each(|value| value.retain(|&x| x != 0));
-        assert!(sums.is_zero() && found == values, "{rows} rows in {cells} cells");
+        assert!(sums.is_zero() && found == values, "{rows} rows in {buckets} buckets");
     }
 }
 

@@ -27,7 +27,7 @@ const NEGLIGIBLE: f64 = 1e-4;
 /// When a tenth of the twins are this many times nearer than the median, there are two kinds of pair.
 const OTHER_KIND: f64 = 100.0;
 
-pub struct Split {
+pub struct Division {
     /// For each row, whether it only drifted.
     pub drifted: Vec<bool>,
     pub drifts: Distances,
@@ -40,7 +40,7 @@ pub struct Split {
 }
 
 /// `in_bits` says that distances are counts, which are too few to leave gaps that mean anything.
-pub fn split(sightings: &[Sighting], in_bits: bool) -> Split {
+pub fn split(sightings: &[Sighting], in_bits: bool) -> Division {
     let twins = |which: &dyn Fn(&Sighting) -> bool| twins(sightings, which);
     let spacing = Distances::of(sightings.iter().map(|row| row.other)).quantile(0.5);
     let apart = Distances::of(sightings.iter().map(|row| row.stranger)).quantile(0.5).unwrap_or(f64::INFINITY);
@@ -72,7 +72,7 @@ pub fn split(sightings: &[Sighting], in_bits: bool) -> Split {
         .filter(|&median| !in_bits && median > negligible)
         .map(|median| drifts.iter().filter(|drift| drift * OTHER_KIND < median).count())
         .filter(|count| count * 10 >= drifts.len());
-    Split {
+    Division {
         drifted: sightings.iter().map(drifted).collect(),
         changes: twins(&|row| !drifted(row)),
         nearest: Distances::of(nearest.filter(|&distance| distance > 0.0)),

@@ -1,6 +1,6 @@
 //! Picks a tolerance above the drift, below what really differs, and where a run is cheap.
 
-use super::drift::Split;
+use super::drift::Division;
 
 /// A run costs little more than the differences once the tolerance is this many times the drift.
 const AMPLE: f64 = 1e4;
@@ -25,7 +25,7 @@ pub struct Suggestion {
 }
 
 /// `is_wide` says that fetching a row costs much more than its checksum.
-pub fn suggest(split: &Split, in_bits: bool, is_wide: bool, parts: usize) -> Option<Suggestion> {
+pub fn suggest(split: &Division, in_bits: bool, is_wide: bool, parts: usize) -> Option<Suggestion> {
     let (p99, largest) = (split.drifts.quantile(0.99)?, split.drifts.quantile(1.0)?);
     let Some(ceiling) =
         [split.nearest.quantile(0.01), split.changes.quantile(0.0)].into_iter().flatten().reduce(f64::min)

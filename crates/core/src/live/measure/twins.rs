@@ -14,7 +14,7 @@ use crate::row::Layout;
 /// a plane, and hardly any in more dimensions.
 const EVIDENTLY: f64 = 0.25;
 
-pub struct Twins<'a> {
+pub struct Pairings<'a> {
     survey: &'a Survey,
     pub by_name: bool,
     /// The part that chose them.
@@ -23,9 +23,9 @@ pub struct Twins<'a> {
     drifted: Vec<bool>,
 }
 
-impl<'a> Twins<'a> {
-    pub fn choose(survey: &'a Survey, layout: &Layout) -> Twins<'a> {
-        let (named, nearest) = (Twins::new(survey, true), Twins::new(survey, false));
+impl<'a> Pairings<'a> {
+    pub fn choose(survey: &'a Survey, layout: &Layout) -> Pairings<'a> {
+        let (named, nearest) = (Pairings::new(survey, true), Pairings::new(survey, false));
         let sightings = nearest.own_sightings(nearest.lead);
         let copies: Vec<usize> =
             (0..sightings.len()).filter(|&index| nearest.drifted[index] && is_evident(&sightings[index])).collect();
@@ -40,8 +40,8 @@ impl<'a> Twins<'a> {
         if are_many && 2 * copies.len() > placed { nearest } else { named }
     }
 
-    fn new(survey: &'a Survey, by_name: bool) -> Twins<'a> {
-        let mut twins = Twins { survey, by_name, lead: 0, drifted: Vec::new() };
+    fn new(survey: &'a Survey, by_name: bool) -> Pairings<'a> {
+        let mut twins = Pairings { survey, by_name, lead: 0, drifted: Vec::new() };
         let merit = |&part: &usize| {
             let rows = twins.own_sightings(part).into_iter().zip(&survey.parts[part].rows);
             let told = rows.filter(|(sighting, around)| is_evident(sighting) && !around.is_shared).count();

@@ -9,13 +9,13 @@ use std::collections::BTreeSet;
 use ahash::{AHashMap, AHashSet};
 
 use super::fit::Fit;
-use super::graph::{Graph, Link};
+use super::graph::{Edge, Graph};
 use super::nearby::{Ball, most_rows};
 use super::{Accuracy, Attempt, Failure, NARROW_MARGIN, Recovered, Recovery, shortfall};
 use crate::difference::Found;
 use crate::interrupt;
 use crate::row::Row;
-use crate::sketch::index::{Group, Index, group};
+use crate::sketch::index::{GroupKey, RowIndex, group};
 use crate::sketch::pairing::Pair;
 use crate::sketch::ruler::Ruler;
 
@@ -66,7 +66,7 @@ impl Recovery<'_, '_, '_> {
         &mut self,
         recovered: &mut Recovered,
         pairs: &[Pair],
-        open: &BTreeSet<Group>,
+        open: &BTreeSet<GroupKey>,
         fit: &Fit,
     ) -> Attempt<Option<[Vec<bool>; 2]>> {
         let Some(marks) = self.context.table.as_mut().map(|table| table.ids(self.layer)).transpose()? else {
@@ -83,17 +83,17 @@ impl Recovery<'_, '_, '_> {
         }
         let mut graph = self.link(&scene, open)?;
         graph.augment();
-        if !graph.reachable(|link| matches!(link, Link::Sure | Link::Crowded)).0.is_empty() {
+        if !graph.reachable(|link| matches!(link, Edge::Sure | Edge::Crowded)).0.is_empty() {
             return Err(Failure::Crowded);
         }
-        let (doubtful, crossed) = graph.reachable(|link| !matches!(link, Link::Narrow(_)));
+        let (doubtful, crossed) = graph.reachable(|link| !matches!(link, Edge::Narrow(_)));
         if !doubtful.is_empty() {
             let worst =
-                crossed.iter().fold(1.0, |most, link| if let Link::Noisy(x) = link { x.max(most) } else { most });
-            return Err(if crossed.contains(&Link::Crowded) { Failure::Crowded } else { Failure::Borderline(worst) });
+                crossed.iter().fold(1.0, |most, link| if let Edge::Noisy(x) = link { x.max(most) } else { most });
+            return Err(if crossed.contains(&Edge::Crowded) { Failure::Crowded } else { Failure::Borderline(worst) });
         }
         let (narrow, crossed) = graph.reachable(|_| true);
-        let cover = crossed.iter().fold(0.0, |most, link| if let Link::Narrow(x) = link { x.max(most) } else { most });
+        let cover = crossed.iter().fold(0.0, |most, link| if let Edge::Narrow(x) = link { x.max(most) } else { most });
         let mut remote = Vec::new();
         for (estimate, crowd) in recovered.remote.iter_mut().zip(crowd_of) {
             if narrow.binary_search(&crowd).is_ok() {
@@ -161,7 +161,7 @@ impl Recovery<'_, '_, '_> {
         &mut self,
         scene: &mut Scene,
         end: End,
-        open: &BTreeSet<Group>,
+        open: &BTreeSet<GroupKey>,
         marks: &[u64],
         fit: &Fit,
     ) -> Attempt<bool> {
@@ -212,10 +212,10 @@ impl Recovery<'_, '_, '_> {
         Err(Failure::Crowded)
     }
 
-    fn link(&self, scene: &Scene, open: &BTreeSet<Group>) -> Attempt<Graph> {
+    fn link(&self, scene: &Scene, open: &BTreeSet<GroupKey>) -> Attempt<Graph> {
         let (ruler, layout) = (Ruler(self.plan.space), self.context.layout);
         let (metric, tolerance) = (ruler.0.metric, ruler.0.tolerance.get());
-        let index = Index::new(scene.members.iter().map(|member| &member.row), layout, metric);
+        let index = RowIndex::new(scene.members.iter().map(|member| &member.row), layout, metric);
         let unseen = |member: &Member| if self.partial.contains(&member.cells[0]) { ruler.cell() } else { 0.0 };
         let most_unseen = scene.members.iter().map(unseen).fold(0.0, f64::max);
         let (mut links, mut count) = (vec![Vec::new(); scene.members.len()], 0);
@@ -228,7 +228,7 @@ impl Recovery<'_, '_, '_> {
             for row in index.around(&crowd.centre, reach * self.context.reach(&crowd.centre)) {
                 let member = &scene.members[row];
                 let link = match self.context.gap(metric, &crowd.centre, &member.row) {
-                    _ if member.cells.contains(&crowd.id) => Some(Link::Sure),
+                    _ if member.cells.contains(&crowd.id) => Some(Edge::Sure),
                     gap => gap.and_then(|gap| judge(gap, crowd.accuracy, unseen(member), ruler)),
                 };
                 count += usize::from(link.is_some());
@@ -244,16 +244,16 @@ impl Recovery<'_, '_, '_> {
 }
 
 /// The link between a crowd and a local row that is `gap` from its centre, and stands for others up to `unseen` away.
-fn judge(gap: f64, accuracy: Accuracy, unseen: f64, ruler: Ruler) -> Option<Link> {
+fn judge(gap: f64, accuracy: Accuracy, unseen: f64, ruler: Ruler) -> Option<Edge> {
     let (tolerance, spread) = (ruler.0.tolerance.get(), accuracy.spread + unseen);
     let (least, most) = (ruler.widen(gap, -spread), ruler.widen(gap, accuracy.spread));
     let margin = accuracy.margin + (most - least) / 2.0;
     match () {
-        _ if most + accuracy.doubt() <= tolerance => Some(Link::Sure),
+        _ if most + accuracy.doubt() <= tolerance => Some(Edge::Sure),
         _ if least - accuracy.doubt() > tolerance => None,
-        _ if margin <= NARROW_MARGIN * tolerance => Some(Link::Narrow(margin + (gap - tolerance).abs())),
-        _ if spread > 0.0 => Some(Link::Crowded),
-        _ => Some(Link::Noisy(shortfall(margin, gap - tolerance, tolerance))),
+        _ if margin <= NARROW_MARGIN * tolerance => Some(Edge::Narrow(margin + (gap - tolerance).abs())),
+        _ if spread > 0.0 => Some(Edge::Crowded),
+        _ => Some(Edge::Noisy(shortfall(margin, gap - tolerance, tolerance))),
     }
 }
 

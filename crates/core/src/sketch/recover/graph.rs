@@ -6,7 +6,7 @@ use crate::interrupt;
 
 /// What is known of whether a local row is within the tolerance of a group's rows.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Link {
+pub enum Edge {
     Sure,
     /// They are within this distance of the tolerance, which is so little that they may go either way.
     Narrow(f64),
@@ -23,7 +23,7 @@ pub struct Graph {
     /// For each local row, the group of its partner.
     pub partners: Vec<Option<usize>>,
     /// For each local row, the groups that it may be near.
-    pub links: Vec<Vec<(usize, Link)>>,
+    pub links: Vec<Vec<(usize, Edge)>>,
 }
 
 impl Graph {
@@ -37,7 +37,7 @@ impl Graph {
             while let Some(row) = queue.pop_front().filter(|_| end.is_none()) {
                 interrupt::check();
                 for &(group, link) in &self.links[row] {
-                    if link == Link::Sure && from[group].is_none() {
+                    if link == Edge::Sure && from[group].is_none() {
                         from[group] = Some(row);
                         reached.push(group);
                         queue.extend(&mates[group]);
@@ -59,7 +59,7 @@ impl Graph {
 
     /// The groups with a spare row that could get a partner if the links that `holds` admits were all true, and the
     /// links that the search for them crossed.
-    pub fn reachable(&self, holds: impl Fn(Link) -> bool) -> (Vec<usize>, Vec<Link>) {
+    pub fn reachable(&self, holds: impl Fn(Edge) -> bool) -> (Vec<usize>, Vec<Edge>) {
         let (mates, mut reached, mut crossed) = (self.mates(), vec![false; self.spare.len()], Vec::new());
         let mut rows: Vec<usize> = (0..self.partners.len()).filter(|&row| self.partners[row].is_none()).collect();
         while let Some(row) = rows.pop() {

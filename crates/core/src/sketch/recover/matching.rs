@@ -7,7 +7,7 @@ use super::{Attempt, Estimate, Failure, Recovered, Recovery};
 use crate::interrupt;
 use crate::metric::Metric;
 use crate::row::Row;
-use crate::sketch::index::{Index, group};
+use crate::sketch::index::{RowIndex, group};
 use crate::sketch::pairing::{Pair, pair_up};
 use crate::sketch::ruler::Ruler;
 
@@ -70,7 +70,7 @@ impl Recovery<'_, '_, '_> {
         let may_pair = match self.context.folding {
             None => !pair_up(&recovered.remote, &recovered.local, layout, metric, reach).is_empty(),
             Some(folding) => {
-                let index = Index::new(recovered.local.iter().map(|y| &y.found.row), layout, metric);
+                let index = RowIndex::new(recovered.local.iter().map(|y| &y.found.row), layout, metric);
                 recovered.remote.iter().any(|x| {
                     interrupt::check();
                     let (row, reach) = (&x.found.row, reach(x));

@@ -224,6 +224,6 @@ impl Recovery<'_, '_, '_> {
     }
 
     fn footprints(&self) -> Vec<Footprint> {
-        self.unknowns.iter().map(|unknown| Footprint::new(unknown.id, self.plan.sum_cells)).collect()
+        self.unknowns.iter().map(|unknown| Footprint::new(unknown.id, self.plan.sum_buckets)).collect()
     }
 }

@@ -28,7 +28,7 @@ impl Recovery<'_, '_, '_> {
     /// Takes the named local rows out of the sums, and makes an unknown of every id that they do not explain.
     pub(super) fn settle(&mut self, names: &[Name]) -> Attempt<()> {
         let rows = names.iter().fold(0u64, |rows, name| rows.saturating_add(name.count.unsigned_abs()));
-        if rows > self.plan.name_cells() as u64 {
+        if rows > self.plan.name_buckets() as u64 {
             return Err(Failure::Overloaded);
         }
         let mut counts: BTreeMap<u64, i64> = names.iter().map(|name| (name.id, name.count)).collect();

@@ -6,8 +6,8 @@ use super::{Attempt, Failure, Recovery};
 use crate::difference::Found;
 use crate::interrupt;
 use crate::row::Row;
-use crate::sketch::index::Index;
-use crate::sketch::region::{Search, marked};
+use crate::sketch::index::RowIndex;
+use crate::sketch::region::{MarkSearch, marked};
 use crate::sketch::ruler::Ruler;
 
 /// Rows are fetched, and kept, up to about this many numbers at a time: 64 MB.
@@ -44,7 +44,7 @@ impl Recovery<'_, '_, '_> {
         seen: &AHashSet<u64>,
     ) -> Attempt<Vec<(u64, Vec<Found>)>> {
         let (ruler, layout) = (Ruler(self.plan.space), self.context.layout);
-        let (mut search, mut everywhere) = (Search::default(), balls.len() > MOST_BALLS);
+        let (mut search, mut everywhere) = (MarkSearch::default(), balls.len() > MOST_BALLS);
         for ball in balls {
             interrupt::check();
             everywhere |= self.plan.embedder().is_outsized(&ball.centre.vector.coords)
@@ -65,7 +65,7 @@ impl Recovery<'_, '_, '_> {
         }
         wanted.sort_unstable();
 
-        let index = Index::new(balls.iter().map(|ball| &ball.centre), layout, ruler.0.metric);
+        let index = RowIndex::new(balls.iter().map(|ball| &ball.centre), layout, ruler.0.metric);
         let farthest = balls.iter().fold(0.0, |farthest, ball| ball.reach.max(farthest));
         let most = balls.iter().map(|ball| most_rows(&ball.centre)).min().unwrap_or(0).max(1);
         let (mut cells, mut kept, mut rest) = (Vec::new(), 0, &wanted[..]);

@@ -14,13 +14,13 @@ pub fn count_bound(mean: f64) -> f64 {
     (mean + (2.0 * SURPRISE * mean).sqrt() + SURPRISE / 3.0).ceil()
 }
 
-/// The drift of the common rows, as it appears in one cell.
+/// The drift of the common rows, as it appears in one bucket.
 pub struct Noise {
     /// Of each coordinate.
     variances: Vec<f64>,
     /// The expected length of the noise.
     length: f64,
-    /// How many independent coordinates the noise acts like. With few, its length varies much from cell to cell.
+    /// How many independent coordinates the noise acts like. With few, its length varies much from bucket to bucket.
     pub freedom: f64,
     /// Allows for the estimate's own error.
     caution: f64,
@@ -31,20 +31,20 @@ pub struct Noise {
 
 impl Noise {
     pub fn of(residual: &Sums, unknowns: usize, metric: Metric) -> Noise {
-        let cells = residual.cells();
-        let spare = (cells.len() - unknowns) as f64;
+        let buckets = residual.buckets();
+        let spare = (buckets.len() - unknowns) as f64;
         let mut variances = vec![0.0; residual.width()];
-        for cell in cells {
-            variances.iter_mut().zip(cell).for_each(|(variance, &sum)| *variance += (sum as f64).powi(2) / spare);
+        for bucket in buckets {
+            variances.iter_mut().zip(bucket).for_each(|(variance, &sum)| *variance += (sum as f64).powi(2) / spare);
         }
         let variance: f64 = variances.iter().sum();
         let energy = variance * spare;
-        // Products of different cells estimate the trace of the squared covariance.
+        // Products of different buckets estimate the trace of the squared covariance.
         let dot = |(a, b): (&Vec<i64>, &Vec<i64>)| a.iter().zip(b).map(|(&x, &y)| x as f64 * y as f64).sum::<f64>();
-        let pairs = (1..=4).flat_map(|offset| cells.iter().zip(cells.iter().cycle().skip(offset)));
-        let overlap = pairs.map(|pair| dot(pair).powi(2)).sum::<f64>() / (4 * cells.len()) as f64;
+        let pairs = (1..=4).flat_map(|offset| buckets.iter().zip(buckets.iter().cycle().skip(offset)));
+        let overlap = pairs.map(|pair| dot(pair).powi(2)).sum::<f64>() / (4 * buckets.len()) as f64;
         let independent = variance.powi(2) / variances.iter().map(|variance| variance.powi(2)).sum::<f64>();
-        let freedom = ((energy / cells.len() as f64).powi(2) / overlap).min(independent).max(1.0);
+        let freedom = ((energy / buckets.len() as f64).powi(2) / overlap).min(independent).max(1.0);
         let is_l1 = metric == Metric::L1;
         let mean_absolute = (2.0 / std::f64::consts::PI).sqrt();
         let length = if is_l1 { variances.iter().map(|v| v.sqrt() * mean_absolute).sum() } else { variance.sqrt() };
@@ -55,7 +55,7 @@ impl Noise {
         if self.is_l1 { xs.map(f64::abs).sum() } else { xs.map(|x| x * x).sum::<f64>().sqrt() }
     }
 
-    /// The expected error of an estimate whose variance is `gain` times a cell's.
+    /// The expected error of an estimate whose variance is `gain` times a bucket's.
     pub fn expected(&self, gain: f64) -> f64 {
         self.length * gain.sqrt()
     }

@@ -16,7 +16,7 @@ const NEAR_BEST: f64 = 0.8;
 /// Names are worth their unknowns once they take this much off the logarithm of the noise's variance.
 const LEAST_PROGRESS: f64 = 0.1;
 
-/// Of a long table, a search keeps at least this many suspects for each cell, and at most twice as many.
+/// Of a long table, a search keeps at least this many suspects for each bucket, and at most twice as many.
 const SHORTLIST: usize = 16;
 
 /// A move below this share of the radius is drift, however clearly it shows.
@@ -136,7 +136,7 @@ impl Recovery<'_, '_, '_> {
     /// The logarithm of the noise's variance, plus what picking the unknowns from `first` on, out of so many
     /// suspects, could have taken off it by chance.
     fn misfit(&self, fit: &Fit, first: usize, suspects: usize) -> f64 {
-        let spare = |unknowns: usize| (self.plan.sum_cells - unknowns) as f64;
+        let spare = |unknowns: usize| (self.plan.sum_buckets - unknowns) as f64;
         let (picked, left) = ((self.unknowns.len() - first).max(1) as f64, spare(self.unknowns.len()));
         let surprise = (suspects as f64 / picked).ln().max(0.0) + 1.0 + 4.0 / picked;
         (fit.noise.energy / left + 1.0).ln() + fit.noise.excess(surprise) * (spare(first) / left).ln()
@@ -161,7 +161,7 @@ impl Recovery<'_, '_, '_> {
         for &id in suspects.iter().filter(|id| !unknown.contains(id)) {
             interrupt::check();
             scores.push(self.score_one(id, fit, &mut sum)?);
-            if scores.len() == 2 * SHORTLIST * self.plan.sum_cells {
+            if scores.len() == 2 * SHORTLIST * self.plan.sum_buckets {
                 halve(&mut scores);
             }
         }
@@ -170,9 +170,9 @@ impl Recovery<'_, '_, '_> {
 
     #[inline]
     fn score_one(&self, id: u64, fit: &Fit, sum: &mut Vec<i64>) -> Attempt<Score> {
-        let (noise, radius, footprint) = (&fit.noise, self.radius(), Footprint::new(id, self.plan.sum_cells));
+        let (noise, radius, footprint) = (&fit.noise, self.radius(), Footprint::new(id, self.plan.sum_buckets));
         sum.clear();
-        footprint.iter().try_for_each(|(place, sign)| add_scaled(sum, &fit.residual.cells()[place], sign))?;
+        footprint.iter().try_for_each(|(place, sign)| add_scaled(sum, &fit.residual.buckets()[place], sign))?;
         let gain = fit.leverage.visibility(&footprint).max(1e-9).recip();
         let moved = noise.norm(sum.iter().map(|&x| x as f64)) * gain;
         // The last term keeps a footprint that the residual cannot see from passing as unmoved.
@@ -188,7 +188,7 @@ impl Recovery<'_, '_, '_> {
     /// With no suspects to score, the residual must be too small to hold even one faintly visible move.
     fn prove_by_energy(&self, fit: Fit) -> Attempt<Fit> {
         let radius = self.radius() / self.plan.space.slack(fit.residual.width().max(1));
-        let faint = 0.4 * (1.0 - self.unknowns.len() as f64 / self.plan.sum_cells as f64);
+        let faint = 0.4 * (1.0 - self.unknowns.len() as f64 / self.plan.sum_buckets as f64);
         match (fit.noise.energy / faint).sqrt() / radius {
             reach if reach < 1.0 => Ok(fit),
             reach => Err(Failure::Noisy(reach)),

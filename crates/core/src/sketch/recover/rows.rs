@@ -192,7 +192,7 @@ impl Recovery<'_, '_, '_> {
             any_far |= moved > radius;
         }
         let needed = moves * if any_far { SUMS_A_MOVE } else { FEWEST_SUMS_A_MOVE };
-        moves > self.plan.capacity && needed > self.plan.sum_cells
+        moves > self.plan.capacity && needed > self.plan.sum_buckets
     }
 
     /// With a key, a suspect that may be beyond the tolerance is its local row, and that row plus the move.

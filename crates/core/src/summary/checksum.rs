@@ -3,20 +3,13 @@
 //! A row's checksum is its 32 lanes, rotated by its key, plus a pseudo-random offset drawn from its key and other
 //! columns. In a sum, drift grows as the square root of the number of rows, while one real change stands out whole.
 
-use std::ops::Range;
-
-use super::message::Split;
-use super::parts::Parts;
-use super::roster::{Entry, Roster, put_width};
-use super::{Settings, Stretch};
+use super::lenses::Lenses;
+use super::{Stretch, put_width};
 use crate::lsh::Projection;
 use crate::random::derive;
 use crate::row::{Layout, Row};
 use crate::simd::{LANES, round, vectorised};
 use crate::space::{Embedder, Space};
-use crate::table::{Address, Recipe, Table};
-use crate::wire::Reader;
-use crate::{Error, Result};
 
 /// One byte a lane, in 64ths of the radius, modulo 4 radii.
 pub type Checksum = [u8; LANES];
@@ -39,7 +32,7 @@ pub struct Checksummer {
     embedder: Embedder,
     projection: Projection,
     stretch: Stretch,
-    parts: Option<Parts>,
+    parts: Option<Lenses>,
     scratch: Vec<u8>,
 }
 
@@ -47,7 +40,7 @@ impl Checksummer {
     pub fn new(layout: Layout, space: Space, seed: u64) -> Checksummer {
         let (embedder, projection) = (Embedder::new(space), Projection::new(seed));
         let scale = STEPS / space.radius() / (LANES as f64).sqrt();
-        let (stretch, parts) = (Stretch::new(layout.edition, seed), Parts::new(&layout, space, None, seed));
+        let (stretch, parts) = (Stretch::new(layout.edition, seed), Lenses::new(&layout, space, None, seed));
         Checksummer { layout, space, seed, scale, embedder, projection, stretch, parts, scratch: Vec::new() }
     }
 
@@ -113,99 +106,4 @@ pub fn agree(local: &Checksum, remote: &Coarse, quantile: f64) -> bool {
         (f64::from(gap) + 0.5).powi(2)
     });
     squares.sum::<f64>() <= quantile * STEPS * STEPS
-}
-
-pub struct Keyed {
-    pub key: u64,
-    address: Address,
-    /// The row's own, until sorting makes it the sum of all up to this row.
-    checksum: Checksum,
-}
-
-impl Entry for Keyed {
-    const BUDGET: usize = 64;
-
-    fn recipe(settings: &Settings) -> Recipe {
-        Recipe::Checksum { space: settings.space, seed: settings.seed }
-    }
-
-    #[inline]
-    fn read(summary: &mut Reader<'_>, address: Address) -> Result<Keyed> {
-        Ok(Keyed { key: summary.word()?, address, checksum: summary.array()? })
-    }
-
-    fn address(&self) -> Address {
-        self.address
-    }
-
-    fn slot(&self) -> u64 {
-        self.key
-    }
-}
-
-impl Roster<Keyed> {
-    /// Sorts by key hash, which makes every node of the tree a range, and refuses a key that is not unique.
-    pub fn sort(&mut self, table: &mut dyn Table) -> Result<()> {
-        sort_by_hash(&mut self.entries, 56);
-        let (mut sum, mut previous, mut repeats) = ([0u8; LANES], None, false);
-        for entry in &mut self.entries {
-            sum = std::array::from_fn(|i| sum[i].wrapping_add(entry.checksum[i]));
-            entry.checksum = sum;
-            repeats |= previous.replace(entry.key) == Some(entry.key);
-        }
-        if repeats { table.check_key() } else { Ok(()) }
-    }
-
-    /// The checksum of a range of the sorted rows.
-    pub fn sum(&self, range: Range<usize>) -> Checksum {
-        let [before, through] = [range.start, range.end]
-            .map(|end| end.checked_sub(1).map_or([0; LANES], |last| self.entries[last].checksum));
-        std::array::from_fn(|i| through[i].wrapping_sub(before[i]))
-    }
-
-    /// The ranges of a node's children, in order.
-    pub fn children(&self, split: Split) -> Result<impl Iterator<Item = Range<usize>>> {
-        let depth = split.node.checked_ilog2().map(|depth| depth + u32::from(split.bits));
-        let Some(depth @ 1..64) = depth.filter(|_| split.bits <= 8) else {
-            return Err(Error::protocol(format_args!("there is no {split:?}")));
-        };
-        let node_of = move |entry: &Keyed| entry.key >> (64 - depth) | 1 << depth;
-        let first = split.node << split.bits;
-        let mut start = self.entries.partition_point(|entry| node_of(entry) < first);
-        Ok((0..1 << split.bits).map(move |child| {
-            let end = start + self.entries[start..].partition_point(|entry| node_of(entry) <= first + child);
-            std::mem::replace(&mut start, end)..end
-        }))
-    }
-}
-
-/// Sorts in place by the byte of the key at `shift`, then each part by the bytes after it. On hashes, this takes half
-/// the time of comparing.
-fn sort_by_hash(entries: &mut [Keyed], shift: u32) {
-    if entries.len() < 256 || shift == 0 {
-        return entries.sort_unstable_by_key(|entry| entry.key);
-    }
-    crate::interrupt::check();
-    let byte = |entry: &Keyed| usize::from((entry.key >> shift) as u8);
-    let mut ends = [0; 256];
-    entries.iter().for_each(|entry| ends[byte(entry)] += 1);
-    (1..256).for_each(|part| ends[part] += ends[part - 1]);
-    let starts: [usize; 256] = std::array::from_fn(|part| if part == 0 { 0 } else { ends[part - 1] });
-    // Each swap puts one entry in its part for good. Sweeping, and not following cycles, lets the loads overlap.
-    let mut next = starts;
-    while next != ends {
-        for part in 0..256 {
-            for index in next[part]..ends[part] {
-                let target = byte(&entries[index]);
-                entries.swap(index, next[target]);
-                next[target] += 1;
-            }
-        }
-    }
-    starts.into_iter().zip(ends).for_each(|(start, end)| sort_by_hash(&mut entries[start..end], shift - 8));
-}
-
-/// Eight bits of a key hash, which spare most comparisons within a list.
-pub fn tag(key: u64) -> u8 {
-    key as u8
 }

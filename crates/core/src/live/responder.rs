@@ -3,33 +3,34 @@
 use ahash::AHashSet;
 
 use super::Settings;
-use super::checksum::{Keyed, coarsen, tag};
-use super::lanes::{Keyless, Open, tight_lanes};
+use super::keyed::{Keyed, tag};
+use super::keyless::{Keyless, Open, tight_lanes};
 use super::message::{Request, Runs, Scanned, Split, as_protocol_error, span};
 use super::nearby::{ANY_NEAR, LIKELY_NEAR, Search};
 use super::roster::{Entry, Roster, fetch};
 use super::{measure, rateless};
 use crate::error::reserve;
-use crate::row::Row;
-use crate::table::{Address, Table};
+use crate::row::{Address, Row};
+use crate::summary::checksum::coarsen;
+use crate::table::Table;
 use crate::wire::{Reader, from_bytes, put_varint, to_bytes};
 use crate::{Error, Result, interrupt};
 
-pub struct Peer {
+pub struct Responder {
     settings: Settings,
-    state: State,
+    kept: Kept,
     outbox: Outbox,
 }
 
-enum State {
+enum Kept {
     Idle,
     Keyed(Roster<Keyed>),
     Keyless(Roster<Keyless>, Open),
 }
 
-impl Peer {
-    pub fn new(settings: Settings) -> Peer {
-        Peer { settings, state: State::Idle, outbox: Outbox::default() }
+impl Responder {
+    pub fn new(settings: Settings) -> Responder {
+        Responder { settings, kept: Kept::Idle, outbox: Outbox::default() }
     }
 
     pub fn answer(&mut self, table: &mut dyn Table, request: &[u8]) -> Result<Vec<u8>> {
@@ -39,46 +40,46 @@ impl Peer {
     fn dispatch(&mut self, table: &mut dyn Table, request: Request<'_>) -> Result<Vec<u8>> {
         let settings = &self.settings;
         let mut out = Vec::new();
-        match (request, &mut self.state) {
-            (Request::Scan { first }, state) => {
-                *state = State::Idle;
-                *state = if settings.layout.is_keyed() {
+        match (request, &mut self.kept) {
+            (Request::Scan { first }, kept) => {
+                *kept = Kept::Idle;
+                *kept = if settings.layout.is_keyed() {
                     let mut roster = Roster::scan(table, settings, first)?;
                     roster.sort(table)?;
-                    State::Keyed(roster)
+                    Kept::Keyed(roster)
                 } else {
                     let roster = Roster::scan(table, settings, first)?;
                     let open = Open::all(&roster);
-                    State::Keyless(roster, open)
+                    Kept::Keyless(roster, open)
                 };
-                return Ok(state.scanned());
+                return Ok(kept.scanned());
             }
-            (Request::Narrow { last }, State::Keyed(roster)) => {
+            (Request::Narrow { last }, Kept::Keyed(roster)) => {
                 roster.narrow(last);
-                return Ok(self.state.scanned());
+                return Ok(self.kept.scanned());
             }
-            (Request::Narrow { last }, State::Keyless(roster, open)) => {
+            (Request::Narrow { last }, Kept::Keyless(roster, open)) => {
                 roster.narrow(last);
                 *open = Open::all(roster);
-                return Ok(self.state.scanned());
+                return Ok(self.kept.scanned());
             }
-            (Request::Open { splits, lists }, State::Keyed(roster)) => {
+            (Request::Open { splits, lists }, Kept::Keyed(roster)) => {
                 return open_groups(roster, &splits, &lists, settings);
             }
-            (Request::Fetch(wanted), State::Keyed(roster)) => {
+            (Request::Fetch(wanted), Kept::Keyed(roster)) => {
                 self.outbox = Outbox::new(roster, &wanted)?;
                 return self.outbox.next_message(table, settings);
             }
-            (Request::Fetch(wanted), State::Keyless(roster, _)) => {
+            (Request::Fetch(wanted), Kept::Keyless(roster, _)) => {
                 self.outbox = Outbox::new(roster, &wanted)?;
                 return self.outbox.next_message(table, settings);
             }
             (Request::More, _) => return self.outbox.next_message(table, settings),
-            (Request::Symbols { first, count }, State::Keyless(_, open)) => {
+            (Request::Symbols { first, count }, Kept::Keyless(_, open)) => {
                 let symbols = rateless::encode(&open.ids, span(first, count, settings.most_symbols())?)?;
                 symbols.iter().for_each(|symbol| symbol.write(&mut out));
             }
-            (Request::Keep { prefixes, regrid }, State::Keyless(roster, open)) => {
+            (Request::Keep { prefixes, regrid }, Kept::Keyless(roster, open)) => {
                 let sums = prefixes.iter().scan(0u32, |sum, &gap| {
                     *sum = sum.wrapping_add(gap);
                     Some(*sum)
@@ -91,12 +92,12 @@ impl Peer {
                     open.gauge().write(&mut out);
                 }
             }
-            (Request::Lanes { first, count }, State::Keyless(roster, open)) => {
+            (Request::Lanes { first, count }, Kept::Keyless(roster, open)) => {
                 let entries = &roster.entries[span(first, count, open.rows)?];
                 let tight = tight_lanes(table, entries, settings)?;
                 out.extend((0..count).flat_map(|index| *tight.get(index)));
             }
-            (Request::Check(bytes), State::Keyless(roster, open)) => {
+            (Request::Check(bytes), Kept::Keyless(roster, open)) => {
                 let (mut reader, mut queries) = (Reader::new(bytes), Vec::new());
                 while !reader.rest().is_empty() {
                     span(queries.len(), 1, settings.most_rows())?;
@@ -114,16 +115,16 @@ impl Peer {
     }
 }
 
-impl State {
+impl Kept {
     fn scanned(&self) -> Vec<u8> {
         let mut summary = Vec::new();
         let (last, rows, width) = match self {
-            State::Idle => (0, 0, 0),
-            State::Keyed(roster) => {
+            Kept::Idle => (0, 0, 0),
+            Kept::Keyed(roster) => {
                 summary.extend(coarsen(&roster.sum(0..roster.entries.len())));
                 (roster.last, roster.entries.len(), roster.width)
             }
-            State::Keyless(roster, open) => {
+            Kept::Keyless(roster, open) => {
                 open.gauge().write(&mut summary);
                 (roster.last, roster.entries.len(), roster.width)
             }

@@ -10,7 +10,7 @@ use crate::row::{Layout, Row};
 use crate::simd::LANES;
 use crate::space::{Embedder, Space};
 
-pub struct Parts {
+pub struct Lenses {
     lenses: Vec<Lens>,
     scratch: Vec<u8>,
 }
@@ -31,16 +31,16 @@ pub struct Gathered {
     pub lanes: [f64; LANES],
 }
 
-impl Parts {
+impl Lenses {
     /// `None` if rows have one part. With `miss`, the chance that a part beyond its tolerance keeps its cell, they get
     /// cells too.
-    pub fn new(layout: &Layout, first: Space, miss: Option<f64>, seed: u64) -> Option<Parts> {
+    pub fn new(layout: &Layout, first: Space, miss: Option<f64>, seed: u64) -> Option<Lenses> {
         let lenses = layout.spaces(first).zip(0..).map(|(space, index)| {
             let seed = derive(!seed, index);
             let cells = miss.map(|miss| Cells::new(space, miss, seed));
             Lens { space, embedder: Embedder::new(space), projection: Projection::new(seed), cells }
         });
-        (!layout.more.is_empty()).then(|| Parts { lenses: lenses.collect(), scratch: Vec::new() })
+        (!layout.more.is_empty()).then(|| Lenses { lenses: lenses.collect(), scratch: Vec::new() })
     }
 
     /// `record` is the hash of the row's record. With `tight`, lanes that are close prove that every part is.

@@ -26,7 +26,7 @@ impl Stretch {
     }
 
     /// One such factor.
-    pub(super) fn common(seed: u64) -> f64 {
+    pub(crate) fn common(seed: u64) -> f64 {
         Stretch::new(Edition::Second, seed).0[0]
     }
 

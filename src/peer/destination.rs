@@ -1,11 +1,11 @@
 //! What may be shown of `peer`. It can hold a password, and libpq's errors repeat what they cannot parse.
 
-use super::libpq::{Options, text_of};
+use super::libpq::{Conninfo, text_of};
 
 /// The options of a connection string that say where it leads.
 const SHOWN: [&str; 6] = ["host", "hostaddr", "port", "dbname", "user", "service"];
 
-pub struct Address {
+pub struct Destination {
     /// For messages and the log.
     pub label: String,
     disclosure: Disclosure,
@@ -21,26 +21,26 @@ enum Disclosure {
     NoSuchServer,
 }
 
-impl Address {
+impl Destination {
     /// A foreign server, with its options if the role may use it.
-    pub fn of_server(name: &str, options: Option<&Options>) -> Address {
-        Address { label: name.into(), disclosure: Disclosure::Without(options.map(passwords).unwrap_or_default()) }
+    pub fn of_server(name: &str, options: Option<&Conninfo>) -> Destination {
+        Destination { label: name.into(), disclosure: Disclosure::Without(options.map(passwords).unwrap_or_default()) }
     }
 
     /// Any other text, with its options if libpq can parse it.
-    pub fn of_text(peer: &str, options: Option<&Options>) -> Address {
-        let malformed = |disclosure| Address { label: "(a malformed connection string)".into(), disclosure };
+    pub fn of_text(peer: &str, options: Option<&Conninfo>) -> Destination {
+        let malformed = |disclosure| Destination { label: "(a malformed connection string)".into(), disclosure };
         match options {
             Some(options) if may_have_spilt_a_password(peer, options) => malformed(Disclosure::Nothing),
             Some(options) => {
                 let shown = SHOWN.iter().filter_map(|name| Some(format!("{name}={}", text_of(options.get(name)?))));
-                Address {
+                Destination {
                     label: shown.collect::<Vec<_>>().join(" "),
                     disclosure: Disclosure::Without(passwords(options)),
                 }
             }
             None if peer.chars().all(|c| c.is_alphanumeric() || "_-.".contains(c)) => {
-                Address { label: peer.into(), disclosure: Disclosure::NoSuchServer }
+                Destination { label: peer.into(), disclosure: Disclosure::NoSuchServer }
             }
             None if is_only_harmless_pairs(peer) => malformed(Disclosure::Without(Vec::new())),
             None => malformed(Disclosure::Nothing),
@@ -61,13 +61,13 @@ impl Address {
     }
 }
 
-fn passwords(options: &Options) -> Vec<String> {
+fn passwords(options: &Conninfo) -> Vec<String> {
     let secrets = options.given().filter(|(setting, value)| setting.is_secret && !value.is_empty());
     secrets.map(|(_, value)| text_of(value)).collect()
 }
 
 /// Whether a slip may have made libpq take a password, or a part of one, for something that is shown.
-fn may_have_spilt_a_password(peer: &str, options: &Options) -> bool {
+fn may_have_spilt_a_password(peer: &str, options: &Conninfo) -> bool {
     // "user= password=x" gives the password to the user.
     let swallows_one = |value: &[u8]| {
         let value = text_of(value);

@@ -1,0 +1,76 @@
+//! Summaries: the few bytes that a scan keeps of each row, so that only suspects are read again.
+
+pub mod checksum;
+pub mod lanes;
+mod lenses;
+mod stretch;
+
+use serde::{Deserialize, Serialize};
+
+pub use stretch::{MOST_STRETCH, Stretch};
+
+use crate::Result;
+use crate::row::{Layout, Row};
+use crate::sketch::{Namer, Shape};
+use crate::space::Space;
+use crate::vector::{Coords, Vector};
+use checksum::Checksummer;
+use lanes::Locator;
+
+/// Which summary a scan should keep.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Recipe {
+    /// Its id in one layer of a sketch, and its mark if it has one.
+    Id { shape: Shape, layer: usize },
+    /// Its tolerant checksum.
+    Checksum { space: Space, seed: u64 },
+    /// Its cell and its lanes.
+    Lanes { space: Space, seed: u64 },
+    /// Nothing: the address is all that is wanted.
+    Address,
+}
+
+pub enum Summariser {
+    Id(Box<Namer>),
+    Checksum(Box<Checksummer>),
+    Lanes(Box<Locator>),
+    Address,
+}
+
+impl Summariser {
+    pub fn new(recipe: &Recipe, layout: &Layout) -> Result<Summariser> {
+        Ok(match *recipe {
+            Recipe::Id { ref shape, layer } => Summariser::Id(Box::new(Namer::new(shape, layer)?)),
+            Recipe::Checksum { space, seed } => {
+                Summariser::Checksum(Box::new(Checksummer::new(layout.clone(), space, seed)))
+            }
+            Recipe::Lanes { space, seed } => Summariser::Lanes(Box::new(Locator::new(layout.clone(), space, seed))),
+            Recipe::Address => Summariser::Address,
+        })
+    }
+
+    /// Appends the row's summary.
+    #[inline]
+    pub fn summarise(&mut self, row: &Row<'_>, out: &mut Vec<u8>) {
+        match self {
+            Summariser::Id(namer) => namer.summarise(row, out),
+            Summariser::Checksum(checksummer) => checksummer.summarise(row, out),
+            Summariser::Lanes(locator) => locator.summarise(row, out),
+            Summariser::Address => {}
+        }
+    }
+}
+
+/// Ends a summary with about how many bytes the row takes in a message.
+#[inline]
+fn put_width(row: &Row<'_>, out: &mut Vec<u8>) {
+    let bytes = |vector: &Vector<'_>| match &vector.coords {
+        Coords::Null => 0,
+        Coords::F32(xs) => 4 * xs.len(),
+        Coords::F64(xs) => 8 * xs.len(),
+        Coords::Sparse(sparse) => 6 * sparse.values.len(),
+        Coords::Bits { bytes, .. } => bytes.len(),
+    };
+    let coords = bytes(&row.vector) + row.more.iter().map(bytes).sum::<usize>();
+    out.extend(((row.record.len() + coords + 4) as u32).to_le_bytes());
+}
