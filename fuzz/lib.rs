@@ -4,3 +4,5 @@
 mod fixture;
 #[path = "../crates/core/tests/suite/tamper.rs"]
 pub mod tamper;
+#[path = "../src/functions/unwrapping.rs"]
+pub mod unwrapping;

@@ -17,6 +17,7 @@ mod report;
 mod settings;
 mod shards;
 mod table;
+mod terms;
 mod types;
 
 use pgrx::pg_guard;
@@ -31,4 +32,5 @@ pgrx::extension_sql_file!("../sql/robust_recon--0.1.0--0.2.0.sql", name = "updat
 pub extern "C-unwind" fn _PG_init() {
     settings::define();
     recon_core::interrupt::install(pg::check_for_interrupts);
+    recon_core::terms::install(terms::in_sql);
 }

@@ -1,3 +1,5 @@
 #![no_main]
 
-libfuzzer_sys::fuzz_target!(|input: &[u8]| drop(recon_fuzz::tamper::altered_text(input)));
+use recon_fuzz::{tamper, unwrapping};
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| drop(tamper::altered_text(input, unwrapping::bare)));

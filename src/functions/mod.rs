@@ -9,6 +9,7 @@ mod measure;
 mod runs;
 mod sketch_table;
 mod sketch_type;
+mod unwrapping;
 
 use recon_core::error::Cause;
 use recon_core::{Error, Result};

@@ -21,7 +21,7 @@ pub fn to_datum(sketch: &Sketch) -> Option<Datum> {
 fn sketch_in(call: Call) -> Option<Datum> {
     // SAFETY: an input function's first argument is a C string.
     let text = unsafe { std::ffi::CStr::from_ptr(call.datum(0)?.cast_mut_ptr()) };
-    Some(datum::from_bytes(&text::decode(text.to_bytes()).or_raise()))
+    Some(datum::from_bytes(&text::decode(&super::unwrapping::bare(text.to_bytes())).or_raise()))
 }
 
 fn sketch_out(call: Call) -> Option<Datum> {

@@ -2,6 +2,8 @@
 
 use std::fmt;
 
+use crate::terms::Term::{MaxMemory, Text};
+
 pub type Result<T> = std::result::Result<T, Error>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -66,7 +68,10 @@ impl Error {
     pub fn duplicate_key(side: &str, key: impl fmt::Display) -> Error {
         Cause::DuplicateKey.error(
             format!("the key is not unique on the {side} side: {key} names more than one row"),
-            "Give columns that are unique on both sides as key, or key => '' to compare without a key.",
+            format!(
+                "Give columns that are unique on both sides as key, or {} to compare without a key.",
+                Text("key", "")
+            ),
         )
     }
 }
@@ -92,7 +97,7 @@ pub fn reserve<T>(items: &mut Vec<T>, more: usize) -> Result<()> {
     items.try_reserve(more).map_err(|_| {
         Cause::Limit.error(
             format!("out of memory: could not grow a buffer of {} items by {more}", items.len()),
-            "Lower the capacity or recon.max_memory, or narrow the table with filter.",
+            format!("Lower the capacity or {MaxMemory}, or narrow the table with filter."),
         )
     })
 }

@@ -27,6 +27,7 @@ pub mod space;
 pub mod sparse;
 pub mod summary;
 pub mod table;
+pub mod terms;
 pub mod vector;
 pub mod wire;
 

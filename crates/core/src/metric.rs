@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::error::Cause;
 use crate::sparse::Sparse;
+use crate::terms::Term::{Measure, Text};
 use crate::vector::{Coords, Vector};
 use crate::{Error, Result, simd};
 
@@ -30,7 +31,10 @@ impl std::str::FromStr for Metric {
             if lower == "ip" || lower == "<#>" || lower.contains("inner") || lower.contains("dot") {
                 Cause::Argument.error(
                     format!("metric \"{name}\" is an inner product, which is no distance"),
-                    "Use metric => 'cosine'. On vectors of unit length it orders pairs as the inner product does.",
+                    format!(
+                        "Use {}. On vectors of unit length it orders pairs as the inner product does.",
+                        Text("metric", "cosine")
+                    ),
                 )
             } else {
                 Cause::Argument
@@ -192,7 +196,7 @@ impl TryFrom<f64> for Tolerance {
         }
         Err(Cause::Argument.error(
             format!("tolerance must be a finite distance of 0 or more, not {distance}"),
-            "Give the largest distance at which two vectors count as equal. recon.measure() suggests one.",
+            format!("Give the largest distance at which two vectors count as equal. {Measure} suggests one."),
         ))
     }
 }

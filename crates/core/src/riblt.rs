@@ -5,6 +5,7 @@ use std::collections::VecDeque;
 
 use crate::error::{Cause, reserve, zeroed};
 use crate::random::{below, derive};
+use crate::terms::Term::{Diff, Sync};
 use crate::wire::{Reader, put_varint, unzigzag, zigzag};
 use crate::{Error, Result, interrupt};
 
@@ -86,7 +87,7 @@ pub fn check_growth(sums: usize) -> Result<()> {
     }
     Err(Cause::Limit.error(
         format!("decoding the sketch would take more than {} MB", sums >> 17),
-        "Leave wide columns out with ignore, or use recon.diff() or recon.sync().",
+        format!("Leave wide columns out with ignore, or use {Diff} or {Sync}."),
     ))
 }
 

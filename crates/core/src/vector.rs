@@ -1,4 +1,4 @@
-//! The part of a row that is compared by distance, whatever SQL type it came from.
+//! The part of a row that is compared by distance, whatever type it came from.
 
 use std::borrow::Cow;
 
@@ -16,7 +16,7 @@ pub const MAX_BITS: usize = 64_000;
 
 #[derive(Clone, Debug, Default)]
 pub enum Coords<'a> {
-    /// SQL's NULL, or a table without a vector.
+    /// A null, or a table without a vector.
     #[default]
     Null,
     F32(Cow<'a, [f32]>),

@@ -8,6 +8,7 @@ use crate::error::{Cause, reserve};
 use crate::row::{Address, Row};
 use crate::summary::Recipe;
 use crate::table::Table;
+use crate::terms::Term::MaxMemory;
 use crate::wire::Reader;
 
 pub trait Entry: Sized {
@@ -62,7 +63,7 @@ impl<E: Entry> Roster<E> {
         let message = format!("more than {kept} rows are alike in all that tells rows apart, and do not fit in memory");
         Err(match settings.layout.is_keyed() {
             true => crate::Error::duplicate_key("scanned", format_args!("one value, with over {kept} rows,")),
-            false => Cause::Limit.error(message, "Raise recon.max_memory."),
+            false => Cause::Limit.error(message, format!("Raise {MaxMemory}.")),
         })
     }
 

@@ -1,6 +1,6 @@
 //! Says why a sketch did not decode, and which settings would.
 
-use super::recover::Failure;
+use super::recover::Setback;
 use super::shape::MAX_CAPACITY;
 use super::{Layer, Plan, Shape, Sketch};
 use crate::Error;
@@ -9,6 +9,7 @@ use crate::gauge::Gauge;
 use crate::iblt::Name;
 use crate::lsh::{LEVEL_BITS, ONE_SIDED_DIMENSIONS};
 use crate::metric::Metric;
+use crate::terms::Term::{DecodeAgainstTable, Diff, Measure, Number, Sync};
 
 /// What the gauges say of a difference of sketches.
 pub struct Diagnosis {
@@ -51,30 +52,30 @@ impl Diagnosis {
         }
     }
 
-    pub fn explain(&self, failure: Failure, shape: &Shape) -> Error {
+    pub fn explain(&self, failure: Setback, shape: &Shape) -> Error {
         let capacity = shape.capacity() as f64;
         match failure {
-            Failure::Crowded => return too_close(shape),
-            Failure::Wrapped if shape.tolerance.is_some() => {
+            Setback::Crowded => return too_close(shape),
+            Setback::Wrapped if shape.tolerance.is_some() => {
                 return Cause::Drift.error(
                     format!("a vector is too large beside {} to sum its many copies", shape.tolerances()),
-                    "Make the sketch again with a wider tolerance, or with 0, or use recon.diff() or recon.sync().",
+                    format!("Make the sketch again with a wider tolerance, or with 0, or use {Diff} or {Sync}."),
                 );
             }
-            Failure::Unnamed => return unnamed(),
+            Setback::Unnamed => return unnamed(),
             _ => {}
         }
         let Some(tolerance) = shape.tolerance.filter(|tolerance| !tolerance.is_exact()) else {
             let fewest = self.ids.iter().copied().fold(f64::INFINITY, f64::min);
             // Noise falls as buckets are added, and is gone once every row is named.
-            let ids = if matches!(failure, Failure::Noisy(_)) { self.ids[0] } else { self.plateau(fewest) };
+            let ids = if matches!(failure, Setback::Noisy(_)) { self.ids[0] } else { self.plateau(fewest) };
             return self.over_capacity(ids, shape);
         };
         let finest = self.ids[0];
         let nearly_all = self.rows.is_some_and(|rows| finest > 0.6 * rows);
         let level = self.ids.get(1).is_none_or(|&coarser| coarser > 0.5 * finest);
         let surely_over = self.exact > 3.0 * capacity + 32.0 || self.imbalance > capacity;
-        let crowded = matches!(failure, Failure::Overloaded) || finest > 3.0 * capacity + 32.0;
+        let crowded = matches!(failure, Setback::Overloaded) || finest > 3.0 * capacity + 32.0;
         if surely_over || (crowded && level && !nearly_all) {
             return self.over_capacity(finest, shape);
         }
@@ -83,12 +84,12 @@ impl Diagnosis {
         // Errors fall as the root of the number of sums, of which the least sketch has those of 20 rows.
         let quieter = |ratio: f64| (capacity + 20.0) * 2.0 * ratio * ratio;
         let (cause, wider, larger) = match failure {
-            Failure::Borderline(ratio) => (
+            Setback::Borderline(ratio) => (
                 format!("a pair is so near the tolerance that errors must be {ratio:.1} times smaller to settle it"),
                 Some(widened(3.0)),
                 quieter(ratio),
             ),
-            Failure::Noisy(ratio) => (
+            Setback::Noisy(ratio) => (
                 format!("the errors that it leaves are {ratio:.1} times too large to prove the answer"),
                 (!crowded || !level).then(|| widened(3.0 * ratio)),
                 match finest > capacity {
@@ -110,11 +111,11 @@ impl Diagnosis {
             Some(_) => {
                 format!(", or with each tolerance {} times as wide (squared, under cosine or hamming)", round(wider))
             }
-            None => format!(", or with tolerance => {}", round(wider)),
+            None => format!(", or with {}", Number("tolerance", round(wider))),
         });
         Cause::Drift.error(
             format!("drift is too large for a sketch with {} and capacity {capacity}: {cause}", shape.tolerances()),
-            format!("{} The live recon.diff() and recon.sync() bear any drift.", remake(larger, &wider)),
+            format!("{} The live {Diff} and {Sync} bear any drift.", remake(larger, &wider)),
         )
     }
 
@@ -156,7 +157,7 @@ impl Diagnosis {
             format!(
                 "{} If so many cannot differ, check that this is the sketch of the same table, and that its \
                  numbers are spelt alike on both sides (7.00 against 7 uses capacity). \
-                 The live recon.diff() and recon.sync() need no capacity.",
+                 The live {Diff} and {Sync} need no capacity.",
                 remake(enough(ids, shape.capacity() as f64), "")
             ),
         )
@@ -166,7 +167,7 @@ impl Diagnosis {
 fn unnamed() -> Error {
     Cause::Drift.error(
         "rows moved within their cells or close by, and only their table can tell which of them differ",
-        "Decode the remote sketch against the local table: recon.decode(remote, 'table').",
+        format!("Decode the remote sketch against the local table: {DecodeAgainstTable}."),
     )
 }
 
@@ -176,8 +177,10 @@ fn too_close(shape: &Shape) -> Error {
             "keyless rows lie so close together that a sketch with {} cannot tell how many of them pair off",
             shape.tolerances()
         ),
-        "Use the live recon.diff() or recon.sync(), which see each row, or make the sketch with a key. A tolerance \
-         well below the distance between rows also works, if it is above their drift: recon.measure() gives both.",
+        format!(
+            "Use the live {Diff} or {Sync}, which see each row, or make the sketch with a key. A tolerance \
+         well below the distance between rows also works, if it is above their drift: {Measure} gives both."
+        ),
     )
 }
 
@@ -189,7 +192,7 @@ pub fn too_coarse(resolution: f64, apart: f64) -> Error {
             round(apart),
             round(resolution)
         ),
-        "Make the sketch again with a tolerance. recon.measure() suggests one.",
+        format!("Make the sketch again with a tolerance. {Measure} suggests one."),
     )
 }
 
@@ -201,7 +204,7 @@ fn enough(ids: f64, capacity: f64) -> f64 {
 fn remake(capacity: f64, alternative: &str) -> String {
     match round(capacity) {
         capacity if capacity <= MAX_CAPACITY as f64 => {
-            format!("Make the sketch again with capacity => {capacity}{alternative}.")
+            format!("Make the sketch again with {}{alternative}.", Number("capacity", capacity))
         }
         _ => format!("No capacity is enough: sketch the table in parts with filter{alternative}."),
     }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::pairing::{Pair, pair_up};
-use super::recover::{Attempt, Estimate, Failure, NARROW_MARGIN, Recovered, shortfall};
+use super::recover::{Attempt, Estimate, NARROW_MARGIN, Recovered, Setback, shortfall};
 use super::ruler::Ruler;
 use crate::Error;
 use crate::difference::{Change, Difference};
@@ -50,7 +50,7 @@ pub fn classify(recovered: Recovered, layout: &Layout, space: Space, strict: boo
         // The true distance may then be on the other side of the tolerance by more than the expected error.
         if strict && excess.abs() + error < margin {
             if margin > NARROW_MARGIN * space.tolerance.get() {
-                return Err(Failure::Borderline(shortfall(margin, excess, space.tolerance.get())));
+                return Err(Setback::Borderline(shortfall(margin, excess, space.tolerance.get())));
             }
             (vector, x.accuracy.expected) = (true, margin - excess);
         }

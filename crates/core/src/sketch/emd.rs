@@ -4,7 +4,7 @@
 
 use super::advice::{Diagnosis, too_coarse};
 use super::classify::classify;
-use super::recover::{Context, Failure, recover};
+use super::recover::{Context, Setback, recover};
 use super::resolution::{Scale, Specimens};
 use super::zeros::restore_zeros_of;
 use super::{Decoded, Host, Layer, Local, Plan, Sketch, Stored};
@@ -25,7 +25,7 @@ pub fn decode(
     let (Stored { integers, sparse }, layout) = (host.stored[0], host.layout.unwrap_or(shape.layout()));
     let table = table.map(|(local, _)| local);
     let mut context = Context { layout, table, integers, strict, folding: None, complete: host.complete };
-    let mut failure = Failure::Overloaded;
+    let mut failure = Setback::Overloaded;
     for (index, (layer, plan)) in difference.layers.into_iter().zip(plans).enumerate() {
         check_growth(plan.sum_buckets * layer.carried.values.width())?;
         if !strict {
@@ -36,14 +36,14 @@ pub fn decode(
         }
         let Layer { names, fine_names, gauges, carried } = layer;
         let names = names.peel();
-        let attempt = names.as_deref().ok_or(Failure::Overloaded).and_then(|names| {
+        let attempt = names.as_deref().ok_or(Setback::Overloaded).and_then(|names| {
             let recovered = recover(names, fine_names, carried, index, plan, &mut context)?;
             let specimens = (!strict).then(|| Specimens::of(&recovered, plan.space));
             Ok((classify(recovered, layout, plan.space, strict)?, specimens))
         });
         failure = match attempt {
             // Extra rows need no sums, so far more of them may peel than the sketch was asked to hold.
-            Ok(((differences, _), _)) if differences.len() > plan.sum_buckets => Failure::Overloaded,
+            Ok(((differences, _), _)) if differences.len() > plan.sum_buckets => Setback::Overloaded,
             Ok(((mut differences, resolution), specimens)) => {
                 if sparse {
                     differences.iter_mut().for_each(|difference| restore_zeros_of(difference, plan.space));
@@ -55,13 +55,13 @@ pub fn decode(
                         return Err(too_coarse(resolution, apart));
                     }
                     Some(_) if index > 0 => break,
-                    Some(_) => Failure::Noisy(1.0),
+                    Some(_) => Setback::Noisy(1.0),
                 }
             }
-            Err(Failure::Error(error)) => return Err(error),
+            Err(Setback::Error(error)) => return Err(error),
             // What stopped the finest layer is what must be mended.
-            Err(Failure::Unnamed) if index > 0 => failure,
-            Err(_) if matches!(failure, Failure::Unnamed) => failure,
+            Err(Setback::Unnamed) if index > 0 => failure,
+            Err(_) if matches!(failure, Setback::Unnamed) => failure,
             Err(failure) => failure,
         };
         diagnosis.observe(&gauges, names.as_deref(), &plan);

@@ -9,6 +9,7 @@ use crate::error::Cause;
 use crate::metric::{Metric, normalise, on_sphere};
 use crate::row::{Class, Column, Layout, Row, fields, put_field};
 use crate::space::{Embedder, Space};
+use crate::terms::Term::{Diff, Sync};
 use crate::vector::{Coords, MAX_BITS, MAX_DIMENSIONS, Vector};
 use crate::wire::{Reader, put_bytes, put_varint};
 use crate::{Error, Result, canonical, simd};
@@ -83,9 +84,7 @@ impl Folding {
                     "a coordinate of {magnitude:e} is too large for a tolerance of {:e}",
                     space.tolerance.get()
                 );
-                return Err(
-                    Cause::Limit.error(message, "Give that part WITHIN 0, or use recon.diff() or recon.sync().")
-                );
+                return Err(Cause::Limit.error(message, format!("Give that part WITHIN 0, or use {Diff} or {Sync}.")));
             }
             put_varint(&mut frame, segment.len() as u64);
             put_bytes(&mut frame, &vector.frame);
@@ -207,5 +206,5 @@ pub fn too_long(dimensions: usize, before: usize) -> Error {
             "a vector has {dimensions} dimensions, and the limit of a sketch with a tolerance is {MAX_DIMENSIONS}"
         ),
     };
-    Cause::Limit.error(message, "Use recon.diff() or recon.sync(), or sketch it exactly with a tolerance of 0.")
+    Cause::Limit.error(message, format!("Use {Diff} or {Sync}, or sketch it exactly with a tolerance of 0."))
 }

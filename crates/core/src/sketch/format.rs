@@ -9,6 +9,7 @@ use crate::error::Cause;
 use crate::part::{Part, Traits};
 use crate::random::hash;
 use crate::sparse::MAX_SPARSE_DIMENSIONS;
+use crate::terms::Term::{Diff, SketchOfTable, SketchOfVectors, Sync};
 use crate::wire::{Reader, put_value};
 use crate::{Error, Result};
 
@@ -55,7 +56,7 @@ pub(super) fn check_bytes(bytes: usize, shape: &Shape) -> Result<()> {
             bytes.div_ceil(1 << 20),
             MAX_BYTES >> 20
         ),
-        "Lower the capacity, leave wide columns out with ignore, or use recon.diff() or recon.sync().",
+        format!("Lower the capacity, leave wide columns out with ignore, or use {Diff} or {Sync}."),
     ))
 }
 
@@ -95,7 +96,7 @@ impl Sketch {
 fn open(bytes: &[u8]) -> Result<(Sketch, bool, Reader<'_>)> {
     if bytes.len() > MAX_BYTES {
         let message = format!("a sketch of {} bytes is past the limit of {} MB", bytes.len(), MAX_BYTES >> 20);
-        return Err(Cause::Limit.error(message, "Pass only what recon.sketch_table() or recon.sketch_agg() made."));
+        return Err(Cause::Limit.error(message, format!("Pass only what {SketchOfTable} or {SketchOfVectors} made.")));
     }
     let Some(([.., format], _)) = bytes.split_first_chunk::<5>().filter(|(head, _)| head.starts_with(MAGIC)) else {
         return Err(Error::damaged("it does not begin as a sketch does"));

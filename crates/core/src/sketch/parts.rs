@@ -6,7 +6,7 @@ use ahash::AHashMap;
 use super::advice::Diagnosis;
 use super::classify::pair_by_key;
 use super::folding::Folding;
-use super::recover::{Accuracy, Attempt, Context, Estimate, Failure, NARROW_MARGIN, Recovered, recover, shortfall};
+use super::recover::{Accuracy, Attempt, Context, Estimate, NARROW_MARGIN, Recovered, Setback, recover, shortfall};
 use super::zeros::restore_zeros;
 use super::{Host, Layer, Local, Sketch, Stored};
 use crate::Result;
@@ -31,7 +31,7 @@ pub fn decode(
     check_growth(plan.sum_buckets * carried.values.width())?;
     let mut table = table.map(|(table, _)| Folded { table, folding, originals: Vec::new() });
     let names = names.peel();
-    let attempt = names.as_deref().ok_or(Failure::Overloaded).and_then(|names| {
+    let attempt = names.as_deref().ok_or(Setback::Overloaded).and_then(|names| {
         let mut context = Context {
             layout: &folded_layout,
             table: table.as_mut().map(|table| table as &mut dyn Local),
@@ -46,8 +46,8 @@ pub fn decode(
     });
     let failure = match attempt {
         Ok(differences) if differences.len() <= plan.sum_buckets => return Ok(differences),
-        Ok(_) => Failure::Overloaded,
-        Err(Failure::Error(error)) => return Err(error),
+        Ok(_) => Setback::Overloaded,
+        Err(Setback::Error(error)) => return Err(error),
         Err(failure) => failure,
     };
     diagnosis.observe(&gauges, names.as_deref(), &plan);
@@ -138,7 +138,7 @@ impl Judge<'_> {
                 // Rounding to bits or integers removes an error below a half, and at worst doubles a larger one.
                 _ if is_rounded && space.metric != Metric::Cosine => match bound * Folding::unit(space) < 0.5 {
                     true => Accuracy::default(),
-                    false if accuracy.bound > 0.5 => return Err(Failure::Noisy(2.0 * accuracy.bound)),
+                    false if accuracy.bound > 0.5 => return Err(Setback::Noisy(2.0 * accuracy.bound)),
                     false => Accuracy { bound: 2.0 * accuracy.bound, margin: 2.0 * accuracy.bound, ..accuracy },
                 },
                 // Under ℓ1 the error of every coordinate can lengthen a distance.
@@ -162,7 +162,7 @@ impl Judge<'_> {
             // The true distance may then be on the other side of the tolerance by more than the expected error.
             let is_doubtful = excess.abs() + error < margin;
             if is_doubtful && margin > NARROW_MARGIN {
-                return Err(Failure::Borderline(shortfall(margin, excess, 1.0)));
+                return Err(Setback::Borderline(shortfall(margin, excess, 1.0)));
             } else if is_doubtful {
                 own.expected = margin - excess;
             }

@@ -12,6 +12,7 @@ use crate::metric::{Metric, Tolerance};
 use crate::part::Part;
 use crate::row::Layout;
 use crate::space::{Embedder, Space};
+use crate::terms::Term::{Diff, Sync};
 use crate::{Error, Result};
 
 const DEFAULT_CAPACITY: i64 = 100;
@@ -275,7 +276,7 @@ fn settings_differ(setting: &str, a: &str, b: &str) -> Error {
 }
 
 fn check_ranges(capacity: i64, levels: i64) -> Result<()> {
-    let hint = "Capacity is how many rows may differ. Beyond the limit, use recon.diff() or recon.sync().";
+    let hint = format!("Capacity is how many rows may differ. Beyond the limit, use {Diff} or {Sync}.");
     if capacity < 1 {
         Err(Cause::Argument.error(format!("capacity must be at least 1, not {capacity}"), hint))
     } else if capacity > MAX_CAPACITY as i64 {

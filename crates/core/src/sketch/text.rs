@@ -3,6 +3,7 @@
 use base64_simd::STANDARD_NO_PAD as BASE64;
 
 use crate::error::Cause;
+use crate::terms::Term::SketchOfTable;
 use crate::{Error, Result};
 
 const OPENING: &str = "RECON:";
@@ -14,29 +15,16 @@ pub fn encode(bytes: &[u8]) -> String {
     text + CLOSING
 }
 
-/// Accepts white space and a byte-order mark anywhere, a mail's quoting, and the frame that psql draws round a value.
+/// The text must have nothing around or within it.
 pub fn decode(text: &[u8]) -> Result<Vec<u8>> {
-    let mut joined = Vec::with_capacity(text.len());
-    for line in text.split(|&byte| byte == b'\n' || byte == b'\r') {
-        let line = trim(line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(line));
-        if is_rule(line) && find(&joined, OPENING).is_none() {
-            // Whatever came before a rule was psql's title and column name.
-            joined.clear();
-        } else if !is_rule(line) && !is_footer(line) {
-            // In expanded display a bar parts the column's name from the value.
-            let value = line.iter().rposition(|&byte| byte == b'|').map_or(line, |bar| trim(&line[bar + 1..]));
-            joined.extend(value.iter().filter(|byte| !byte.is_ascii_whitespace()));
-        }
-    }
-    let start = find(&joined, OPENING).ok_or_else(|| Error {
-        hint: "Pass the text that recon.sketch_table() returned. If it went through a file, save that as UTF-8.".into(),
+    let start = opening(text).ok_or_else(|| Error {
+        hint: format!("Pass the text that {SketchOfTable} returned. If it went through a file, save that as UTF-8."),
         ..damaged(format_args!("it does not begin with \"{OPENING}\""))
     })?;
-    // Unaligned display has no rule under the column's name, but ends in a footer.
-    if start > 0 && !text.trim_ascii_end().rsplit(|&byte| byte == b'\n').next().is_some_and(is_footer) {
+    if start > 0 {
         return Err(damaged(format_args!("other text comes before \"{OPENING}\"")));
     }
-    let body = &joined[start + OPENING.len()..];
+    let body = &text[OPENING.len()..];
     let end = find(body, CLOSING).ok_or_else(|| damaged(format_args!("it is cut off before \"{CLOSING}\"")))?;
     if end + CLOSING.len() < body.len() {
         return Err(damaged(format_args!("more text follows \"{CLOSING}\"")));
@@ -49,21 +37,9 @@ pub fn decode(text: &[u8]) -> Result<Vec<u8>> {
     Ok(bytes)
 }
 
-/// Takes off padding, quoting, borders, and the dots with which psql marks a wrapped line.
-fn trim(line: &[u8]) -> &[u8] {
-    let content = |byte: &u8| !(byte.is_ascii_whitespace() || b".|>".contains(byte));
-    let start = line.iter().position(content).unwrap_or(line.len());
-    &line[start..line.iter().rposition(content).map_or(start, |last| last + 1)]
-}
-
-fn is_rule(line: &[u8]) -> bool {
-    let ruled = |byte: &u8| b"-+".contains(byte);
-    (line.contains(&b'-') && line.iter().all(ruled)) || line.starts_with(b"-[ ") || line.starts_with(b"+-[ ")
-}
-
-/// "(1 row)", in any language.
-fn is_footer(line: &[u8]) -> bool {
-    line.starts_with(b"(1 ") && line.ends_with(b")")
+/// Where a sketch begins in some text.
+pub fn opening(text: &[u8]) -> Option<usize> {
+    find(text, OPENING)
 }
 
 fn find(text: &[u8], marker: &str) -> Option<usize> {

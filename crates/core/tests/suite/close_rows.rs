@@ -8,6 +8,7 @@ use recon_core::metric::Metric;
 use recon_core::row::Row;
 use recon_core::sketch::{Builder, Decoded, Host, Local, decode_difference};
 use recon_core::table::Lookup;
+use recon_core::terms::Term;
 use recon_core::vector::Coords;
 
 use crate::world::{World, distance};
@@ -41,7 +42,10 @@ fn answers(world: &World, seeds: u64, with_table: bool) -> Vec<Vec<Difference>> 
     let answer = |seed| match decode(world, Some(world.tolerance), 100, seed, with_table) {
         Ok(decoded) => Some(decoded.differences),
         Err(error) => {
-            assert!(error.hint.contains("recon.diff()") || error.hint.contains("recon.decode("), "{error:?}");
+            assert!(
+                [Term::Diff, Term::DecodeAgainstTable].iter().any(|term| error.hint.contains(&term.to_string())),
+                "{error:?}"
+            );
             None
         }
     };
@@ -49,7 +53,7 @@ fn answers(world: &World, seeds: u64, with_table: bool) -> Vec<Vec<Difference>> 
 }
 
 fn hinted_capacity(hint: &str) -> usize {
-    hint.split_once("capacity => ").expect(hint).1.split([',', '.']).next().unwrap().parse().unwrap()
+    hint.split_once("capacity = ").expect(hint).1.split([',', '.']).next().unwrap().parse().unwrap()
 }
 
 #[test]

@@ -20,7 +20,7 @@ fn forged_sketches_give_answers_or_errors() {
 
 #[test]
 fn altered_text_is_refused_or_unchanged() {
-    survives(tamper::altered_text, 3000);
+    survives(|input| tamper::altered_text(input, <[u8]>::to_vec), 3000);
 }
 
 #[test]

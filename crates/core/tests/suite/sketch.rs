@@ -125,7 +125,7 @@ fn a_pair_right_at_the_tolerance_is_reported_with_an_error_that_covers_it() {
 #[test]
 fn every_hint_leads_to_a_sketch_that_decodes() {
     let hinted = |hint: &str, name: &str| {
-        let rest = hint.split_once(&format!("{name} => "))?.1;
+        let rest = hint.split_once(&format!("{name} = "))?.1;
         rest.split([',', ' ']).next()?.trim_end_matches('.').parse::<f64>().ok()
     };
     let cases =

@@ -62,13 +62,13 @@ pub fn forged_sketch(input: &[u8]) -> Result<()> {
     sketch::decode_difference(forged, Default::default()).and(with_table).map(drop)
 }
 
-/// Edits the text form. What still reads must be the sketch that it was.
-pub fn altered_text(input: &[u8]) -> Result<()> {
+/// Edits the text form. What still reads, once the host has made it `bare`, must be the sketch that it was.
+pub fn altered_text(input: &[u8], bare: fn(&[u8]) -> Vec<u8>) -> Result<()> {
     let ([case, _], edits) = input.split_first_chunk().ok_or_else(too_short)?;
     let original = &FIXTURES[usize::from(*case) % CASES.len()].1[0];
     let mut bytes = text::encode(original).into_bytes();
     edit(&mut bytes, edits);
-    assert!(text::decode(&bytes)? == *original);
+    assert!(text::decode(&bare(&bytes))? == *original);
     Ok(())
 }
 

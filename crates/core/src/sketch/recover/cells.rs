@@ -5,7 +5,7 @@
 
 use super::fit::Fit;
 use super::rows::Lengths;
-use super::{Attempt, Estimate, Failure, Recovery};
+use super::{Attempt, Estimate, Recovery, Setback};
 use crate::difference::Found;
 use crate::metric::Metric;
 use crate::riblt::add_scaled;
@@ -27,13 +27,13 @@ impl Recovery<'_, '_, '_> {
             // With no proof due, noise may flip some bits, and no sum of copies takes a bit past 0 or 1.
             let is_checked = self.context.strict || ruler.0.metric != Metric::Hamming;
             let is_astray = is_checked && !self.touches(&surplus.found.row, id);
-            return if is_astray { Err(Failure::Unnamed) } else { Ok(surplus) };
+            return if is_astray { Err(Setback::Unnamed) } else { Ok(surplus) };
         }
         let mates = self.homes.remove(&id).unwrap_or_default();
         let estimate = match (mates.len(), self.unknowns[index].count) {
             (0, 1) => surplus,
             (0, count) if count >= WRAPPING_COPIES && !self.touches(&surplus.found.row, id) => {
-                return Err(Failure::Wrapped);
+                return Err(Setback::Wrapped);
             }
             (0, _) => self.mean(index, &mates, fit, length)?,
             _ => {

@@ -11,7 +11,7 @@ use ahash::{AHashMap, AHashSet};
 use super::fit::Fit;
 use super::graph::{Edge, Graph};
 use super::nearby::{Ball, most_rows};
-use super::{Accuracy, Attempt, Failure, NARROW_MARGIN, Recovered, Recovery, shortfall};
+use super::{Accuracy, Attempt, NARROW_MARGIN, Recovered, Recovery, Setback, shortfall};
 use crate::difference::Found;
 use crate::interrupt;
 use crate::row::Row;
@@ -75,7 +75,7 @@ impl Recovery<'_, '_, '_> {
         let (mut scene, crowd_of) = self.scene(recovered, pairs, fit);
         // Every chain has both ends, so it is enough that those from one end run out.
         let is_begun = match self.gather(&mut scene, End::Missing, open, &marks, fit) {
-            Err(Failure::Crowded) => self.gather(&mut scene, End::Extra, open, &marks, fit)?,
+            Err(Setback::Crowded) => self.gather(&mut scene, End::Extra, open, &marks, fit)?,
             gathered => gathered?,
         };
         if !is_begun {
@@ -84,13 +84,13 @@ impl Recovery<'_, '_, '_> {
         let mut graph = self.link(&scene, open)?;
         graph.augment();
         if !graph.reachable(|link| matches!(link, Edge::Sure | Edge::Crowded)).0.is_empty() {
-            return Err(Failure::Crowded);
+            return Err(Setback::Crowded);
         }
         let (doubtful, crossed) = graph.reachable(|link| !matches!(link, Edge::Narrow(_)));
         if !doubtful.is_empty() {
             let worst =
                 crossed.iter().fold(1.0, |most, link| if let Edge::Noisy(x) = link { x.max(most) } else { most });
-            return Err(if crossed.contains(&Edge::Crowded) { Failure::Crowded } else { Failure::Borderline(worst) });
+            return Err(if crossed.contains(&Edge::Crowded) { Setback::Crowded } else { Setback::Borderline(worst) });
         }
         let (narrow, crossed) = graph.reachable(|_| true);
         let cover = crossed.iter().fold(0.0, |most, link| if let Edge::Narrow(x) = link { x.max(most) } else { most });
@@ -209,7 +209,7 @@ impl Recovery<'_, '_, '_> {
                 }
             }
         }
-        Err(Failure::Crowded)
+        Err(Setback::Crowded)
     }
 
     fn link(&self, scene: &Scene, open: &BTreeSet<GroupKey>) -> Attempt<Graph> {
@@ -235,7 +235,7 @@ impl Recovery<'_, '_, '_> {
                 links[row].extend(link.map(|link| (at, link)));
             }
             if count > MOST_LINKS {
-                return Err(Failure::Crowded);
+                return Err(Setback::Crowded);
             }
         }
         let spare = scene.crowds.iter().map(|crowd| crowd.spare).collect();

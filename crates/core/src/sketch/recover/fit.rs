@@ -1,7 +1,7 @@
 //! The least-squares fit of the unknowns to the sums.
 
 use super::noise::Noise;
-use super::{Attempt, Failure, Recovery};
+use super::{Attempt, Recovery, Setback};
 use crate::least_squares::{Leverage, solve};
 use crate::riblt::Sums;
 
@@ -15,7 +15,7 @@ pub struct Fit {
 impl Recovery<'_, '_, '_> {
     pub(super) fn fit(&self) -> Attempt<Fit> {
         let footprints = self.footprints();
-        let leverage = Leverage::new(&footprints, self.plan.sum_buckets)?.ok_or(Failure::Overloaded)?;
+        let leverage = Leverage::new(&footprints, self.plan.sum_buckets)?.ok_or(Setback::Overloaded)?;
         let mut residual = self.carried.values.clone();
         let values = solve(&mut residual, &footprints)?;
         let noise = Noise::of(&residual, footprints.len(), self.plan.space.metric);

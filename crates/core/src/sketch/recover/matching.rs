@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::fit::Fit;
-use super::{Attempt, Estimate, Failure, Recovered, Recovery};
+use super::{Attempt, Estimate, Recovered, Recovery, Setback};
 use crate::interrupt;
 use crate::metric::Metric;
 use crate::row::Row;
@@ -79,7 +79,7 @@ impl Recovery<'_, '_, '_> {
                 })
             }
         };
-        if may_pair { Err(Failure::Unnamed) } else { Ok(()) }
+        if may_pair { Err(Setback::Unnamed) } else { Ok(()) }
     }
 }
 

@@ -43,7 +43,7 @@ pub const NARROW_MARGIN: f64 = 0.02;
 /// How many of the local rows that were named are kept as a sample of the table.
 pub const SAMPLE: usize = 32;
 
-pub enum Failure {
+pub enum Setback {
     /// More rows were named than the layer has room for.
     Overloaded,
     /// Errors are this many times too large for the answer to be sure.
@@ -65,13 +65,13 @@ pub fn shortfall(margin: f64, excess: f64, tolerance: f64) -> f64 {
     margin / (excess.abs() / 2.0).max(NARROW_MARGIN * tolerance)
 }
 
-impl From<Error> for Failure {
-    fn from(error: Error) -> Failure {
-        Failure::Error(error)
+impl From<Error> for Setback {
+    fn from(error: Error) -> Setback {
+        Setback::Error(error)
     }
 }
 
-pub type Attempt<T> = Result<T, Failure>;
+pub type Attempt<T> = Result<T, Setback>;
 
 /// How far a recovered vector is from the true one, in the metric's units.
 #[derive(Clone, Copy, Default)]

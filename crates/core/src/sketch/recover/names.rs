@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::cells::all_alike;
 use super::fit::Fit;
-use super::{Attempt, Estimate, Failure, Recovery, Unknown};
+use super::{Attempt, Estimate, Recovery, Setback, Unknown};
 use crate::difference::Found;
 use crate::iblt::Name;
 use crate::least_squares::solve;
@@ -29,7 +29,7 @@ impl Recovery<'_, '_, '_> {
     pub(super) fn settle(&mut self, names: &[Name]) -> Attempt<()> {
         let rows = names.iter().fold(0u64, |rows, name| rows.saturating_add(name.count.unsigned_abs()));
         if rows > self.plan.name_buckets() as u64 {
-            return Err(Failure::Overloaded);
+            return Err(Setback::Overloaded);
         }
         let mut counts: BTreeMap<u64, i64> = names.iter().map(|name| (name.id, name.count)).collect();
         // Only keyless rows share an id, and the local ones beside a missing row say how well it is known.
@@ -80,7 +80,7 @@ impl Recovery<'_, '_, '_> {
                 self.homes.entry(id).or_default().append(&mut mates);
             }
         }
-        if self.unknowns.len() > self.plan.most_unknowns() { Err(Failure::Overloaded) } else { Ok(()) }
+        if self.unknowns.len() > self.plan.most_unknowns() { Err(Setback::Overloaded) } else { Ok(()) }
     }
 
     fn add_twin(&mut self, id: u64, found: Found) {
@@ -135,13 +135,13 @@ impl Recovery<'_, '_, '_> {
         let footprints = self.footprints();
         let records = solve(&mut self.carried.records, &footprints)?;
         if !self.carried.records.is_zero() {
-            return Err(Failure::Overloaded);
+            return Err(Setback::Overloaded);
         }
         let mut sums = 0;
         for (unknown, record) in self.unknowns.iter_mut().zip(records) {
             // Dependent footprints can leave nothing behind and still mix their records.
             let unsealed = unseal(&record, unknown.count, self.context.layout, &self.plan);
-            (unknown.row, unknown.dimensions) = unsealed.map_err(|_| Failure::Overloaded)?;
+            (unknown.row, unknown.dimensions) = unsealed.map_err(|_| Setback::Overloaded)?;
             sums += unknown.count.unsigned_abs() as usize * (unknown.dimensions + record.len());
             check_growth(sums)?;
         }

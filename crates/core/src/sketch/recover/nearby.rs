@@ -2,7 +2,7 @@
 
 use ahash::AHashSet;
 
-use super::{Attempt, Failure, Recovery};
+use super::{Attempt, Recovery, Setback};
 use crate::difference::Found;
 use crate::interrupt;
 use crate::row::Row;
@@ -91,7 +91,7 @@ impl Recovery<'_, '_, '_> {
                 }
             }
             if kept > most {
-                return Err(Failure::Crowded);
+                return Err(Setback::Crowded);
             }
         }
         Ok(cells)

@@ -3,7 +3,7 @@
 use ahash::AHashSet;
 
 use super::fit::Fit;
-use super::{Attempt, Failure, Recovery, Unknown};
+use super::{Attempt, Recovery, Setback, Unknown};
 use crate::iblt::Iblt;
 use crate::interrupt;
 use crate::riblt::{Footprint, add_scaled};
@@ -60,7 +60,7 @@ impl Recovery<'_, '_, '_> {
             fit = self.pursue(fit, &everyone)?.0;
             reach = farthest(&self.score(&fit, &suspects)?);
         }
-        if reach < 1.0 { Ok(fit) } else { Err(Failure::Noisy(reach)) }
+        if reach < 1.0 { Ok(fit) } else { Err(Setback::Noisy(reach)) }
     }
 
     fn is_rough(&self, fit: &Fit) -> bool {
@@ -112,7 +112,7 @@ impl Recovery<'_, '_, '_> {
             let chosen = if scores.len() <= room / 2 { scores.len() } else { near_best.min(room / 16).max(1) };
             self.unknowns.extend(scores[..chosen].iter().map(|score| Unknown { id: score.id, ..Unknown::default() }));
             let fit = match self.fit() {
-                Err(Failure::Overloaded) => break,
+                Err(Setback::Overloaded) => break,
                 fit => fit?,
             };
             let misfit = self.misfit(&fit, first, suspects.len());
@@ -191,7 +191,7 @@ impl Recovery<'_, '_, '_> {
         let faint = 0.4 * (1.0 - self.unknowns.len() as f64 / self.plan.sum_buckets as f64);
         match (fit.noise.energy / faint).sqrt() / radius {
             reach if reach < 1.0 => Ok(fit),
-            reach => Err(Failure::Noisy(reach)),
+            reach => Err(Setback::Noisy(reach)),
         }
     }
 }

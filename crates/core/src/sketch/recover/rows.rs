@@ -2,7 +2,7 @@
 
 use super::fit::Fit;
 use super::noise::{Noise, count_bound};
-use super::{Accuracy, Attempt, Estimate, Failure, Recovered, Recovery, SAMPLE};
+use super::{Accuracy, Attempt, Estimate, Recovered, Recovery, SAMPLE, Setback};
 use crate::difference::Found;
 use crate::least_squares::solve;
 use crate::metric::Metric;
@@ -47,7 +47,7 @@ impl Recovery<'_, '_, '_> {
     pub(super) fn rows(&mut self, fit: &Fit) -> Attempt<Recovered> {
         let worst = self.worst_error(fit);
         if worst > 1.0 {
-            return Err(Failure::Noisy(worst));
+            return Err(Setback::Noisy(worst));
         }
         let lengths = self.lengths(fit)?;
         let mut recovered = Recovered { blur: self.blur, ..Recovered::default() };
@@ -205,12 +205,12 @@ impl Recovery<'_, '_, '_> {
         };
         let moved: Vec<usize> = (0..self.unknowns.len()).filter(may_be_far).collect();
         if self.is_ambiguous(fit) {
-            return Err(Failure::Overloaded);
+            return Err(Setback::Overloaded);
         }
         let ids: Vec<u64> = moved.iter().map(|&index| self.unknowns[index].id).collect();
         let mut rows = self.local_rows(&ids)?;
         for (index, id) in moved.into_iter().zip(ids) {
-            let local = self.twins.remove(&id).or_else(|| rows.remove(&id)?.pop()).ok_or(Failure::Unnamed)?;
+            let local = self.twins.remove(&id).or_else(|| rows.remove(&id)?.pop()).ok_or(Setback::Unnamed)?;
             self.encoder.load(&local.row);
             let mut steps = self.encoder.steps();
             let dimensions = steps.len();
@@ -222,7 +222,7 @@ impl Recovery<'_, '_, '_> {
             let estimate = self.restore(local.row.clone(), &steps, dimensions, &length, index, 1, fit);
             let (metric, tolerance) = (self.plan.space.metric, self.plan.space.tolerance.get());
             if estimate.accuracy.bound > tolerance {
-                return Err(Failure::Noisy(
+                return Err(Setback::Noisy(
                     metric.to_embedded(estimate.accuracy.bound) / metric.to_embedded(tolerance),
                 ));
             }

@@ -78,7 +78,7 @@ fn attempt(case: &Case, oracle: &Oracle, seed: u64) -> Result<Outcome, Flaw> {
             return Err(Flaw::Refused);
         }
         let hinted =
-            error.hint.split_once("capacity => ").and_then(|(_, rest)| rest.split([',', '.']).next()?.parse().ok());
+            error.hint.split_once("capacity = ").and_then(|(_, rest)| rest.split([',', '.']).next()?.parse().ok());
         capacity = match hinted {
             Some(hinted) if hinted > capacity && hinted <= MOST_CAPACITY => hinted,
             // No capacity settles crowded rows, and a pair right at the tolerance takes a vast one.
