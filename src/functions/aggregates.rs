@@ -64,7 +64,8 @@ fn add_row(call: Call) -> Option<Datum> {
             })
         }),
     );
-    if let (Some((row, address)), Some(builder)) = (reader.read(call).or_raise(), &mut state.builder) {
+    let mut row = Row::default();
+    if let (Some(address), Some(builder)) = (reader.read(call, &mut row).or_raise(), &mut state.builder) {
         let id = builder.add(&row).or_raise();
         if let Some(omissions) = &mut state.omissions
             && omissions.observe(&row.vector)

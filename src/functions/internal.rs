@@ -1,6 +1,7 @@
 //! `recon._scan` and `recon._serve`, which the other functions call through SQL.
 
 use pgrx::pg_sys::Datum;
+use recon_core::row::{Layout, Row};
 use recon_core::table::Summariser;
 
 use crate::pg::call::{Call, export};
@@ -14,7 +15,7 @@ struct Scan {
     reader: Reader,
     summariser: Option<Summariser>,
     /// The layout, if the task is to give keys.
-    keys: Option<recon_core::row::Layout>,
+    keys: Option<Layout>,
     fetches: bool,
     out: Vec<u8>,
 }
@@ -28,7 +29,8 @@ fn scan(call: Call) -> Option<Datum> {
         let (keys, fetches) = (matches!(task, Task::Key).then(|| layout.clone()), matches!(task, Task::Fetch(_)));
         Scan { reader, summariser, keys, fetches, out: Vec::new() }
     });
-    let (row, address) = reader.read(call).or_raise()?;
+    let mut row = Row::default();
+    let address = reader.read(call, &mut row).or_raise()?;
     if let Some(layout) = keys {
         return Some(datum::from_bytes(&layout.identity(&row.record)));
     }

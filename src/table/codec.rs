@@ -69,10 +69,12 @@ impl RowCodec {
         codec.and_then(Result::ok).expect("a description's columns have been checked")
     }
 
+    /// Fills in a row that is still the default.
+    ///
     /// # Safety
     /// There must be a value of its type for each column. They and the current memory context must outlive the row.
     #[inline(always)]
-    pub unsafe fn read<'a>(&'a mut self, values: &[Option<Datum>]) -> Result<Row<'a>> {
+    pub unsafe fn read<'a>(&'a mut self, values: &[Option<Datum>], row: &mut Row<'a>) -> Result<()> {
         let mut rest = values;
         for (codecs, record) in [(&mut self.compared, &mut self.record), (&mut self.copied, &mut self.ignored)] {
             record.clear();
@@ -81,11 +83,13 @@ impl RowCodec {
             rest = &rest[codecs.len()..];
         }
         let (first, rest) = rest.split_at(self.first.0.types.len());
+        (row.record, row.ignored) = ((&self.record).into(), (&self.ignored).into());
+        if !self.more.is_empty() {
+            // SAFETY: by the caller's promise.
+            row.more = unsafe { read_parts(&mut self.more, rest) }?;
+        }
         // SAFETY: by the caller's promise.
-        let more = if self.more.is_empty() { Vec::new() } else { unsafe { read_parts(&mut self.more, rest) }? };
-        // SAFETY: as above.
-        let vector = unsafe { self.first.1.read(first) }?;
-        Ok(Row { record: (&self.record).into(), ignored: (&self.ignored).into(), vector, more })
+        unsafe { self.first.1.read_into(first, &mut row.vector) }
     }
 
     /// A row from anywhere as values of the columns' base types, with their modifiers applied.
@@ -108,8 +112,9 @@ impl RowCodec {
     pub fn stored<'a>(&'a mut self, row: &Row<'_>) -> Result<(Vec<Value>, Row<'a>)> {
         let values = self.values(row)?;
         let datums: Vec<_> = values.iter().map(|value| value.datum).collect();
+        let mut stored = Row::default();
         // SAFETY: the values were just made for these columns, in the current memory context.
-        Ok((values, unsafe { self.read(&datums) }?))
+        unsafe { self.read(&datums, &mut stored) }.map(|()| (values, stored))
     }
 }
 

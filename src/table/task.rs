@@ -117,9 +117,10 @@ impl Reader {
         Ok(Reader { spec, codec, first, packed, values: vec![None; types.len() + 2], scratch: Vec::new() })
     }
 
-    /// The row of this call, if the task wants it. The call must be from the place that the reader was made for.
+    /// Fills in the row of this call, and returns its address, if the task wants it. The row must still be the default,
+    /// and the call from the place that the reader was made for.
     #[inline(always)]
-    pub fn read(&mut self, call: Call) -> Result<Option<(Row<'_>, Address)>> {
+    pub fn read<'a>(&'a mut self, call: Call, row: &mut Row<'a>) -> Result<Option<Address>> {
         match self.packed {
             None => self.values.iter_mut().zip(&call.arguments()[self.first..]).for_each(|(value, argument)| {
                 *value = (!argument.isnull).then_some(argument.value);
@@ -145,10 +146,10 @@ impl Reader {
             return Ok(None);
         }
         // SAFETY: the codec was made from these arguments' types, and they last as long as the call.
-        let row = unsafe { self.codec.read(&self.values[2..]) }?;
+        unsafe { self.codec.read(&self.values[2..], row) }?;
         let address =
             address.unwrap_or_else(|| row.fingerprint(&self.spec.layout, FINGERPRINT_SEED, &mut self.scratch));
-        Ok((!unwanted(address)).then_some((row, address)))
+        Ok((!unwanted(address)).then_some(address))
     }
 
     fn unpack(&mut self, call: Call, (descriptor, modifier): (pg_sys::TupleDesc, i32)) -> Result<()> {

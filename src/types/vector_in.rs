@@ -48,32 +48,44 @@ impl VectorReader {
     /// `values` must be of the storage's types, and they and the current memory context must outlive the result.
     #[inline(always)]
     pub unsafe fn read<'a>(&'a mut self, values: &[Option<Datum>]) -> Result<Vector<'a>> {
+        let mut vector = Vector::default();
+        // SAFETY: by the caller's promise.
+        unsafe { self.read_into(values, &mut vector) }.map(|()| vector)
+    }
+
+    /// Fills in a vector that is still the default. Moving a whole one would cost a scan a fiftieth of its time.
+    ///
+    /// # Safety
+    /// As [`VectorReader::read`].
+    #[inline(always)]
+    pub unsafe fn read_into<'a>(&'a mut self, values: &[Option<Datum>], vector: &mut Vector<'a>) -> Result<()> {
         let framing = self.framing;
         // SAFETY: by the caller's promise.
-        let mut read = unsafe { self.read_unframed(values) };
-        if let (Ok(vector), Some(framing)) = (&mut read, framing) {
+        unsafe { self.read_unframed(values, vector) }?;
+        if let Some(framing) = framing {
             framing.apply(vector);
         }
-        read
+        Ok(())
     }
 
     /// # Safety
     /// As [`VectorReader::read`].
     #[inline(always)]
-    unsafe fn read_unframed<'a>(&'a mut self, values: &[Option<Datum>]) -> Result<Vector<'a>> {
+    unsafe fn read_unframed<'a>(&'a mut self, values: &[Option<Datum>], vector: &mut Vector<'a>) -> Result<()> {
+        let mut put = |read: Result<Vector<'a>>| read.map(|read| *vector = read);
         self.coordinates.clear();
         self.spelling.clear();
         let value = match (self.kind, values) {
             // SAFETY: by the caller's promise.
-            (Kind::Scalars, _) => return Ok(unsafe { self.scalars(values) }),
+            (Kind::Scalars, _) => return put(Ok(unsafe { self.scalars(values) })),
             (_, &[Some(value)]) => value,
-            _ => return Ok(Vector::default()),
+            _ => return Ok(()),
         };
         // SAFETY: the kind was chosen by the type, so the datum is stored as each arm reads it.
         let coords = unsafe {
             match self.kind {
-                Kind::Array(number) => return self.array(number, value),
-                Kind::Geometry | Kind::Geography => return Ok(self.geometry(value)),
+                Kind::Array(number) => return put(self.array(number, value)),
+                Kind::Geometry | Kind::Geography => return put(Ok(self.geometry(value))),
                 Kind::Absent | Kind::Scalars => Coords::Null,
                 Kind::Point => Coords::F64((*value.cast_mut_ptr::<[f64; 2]>()).as_slice().into()),
                 Kind::BitString => {
@@ -98,12 +110,13 @@ impl VectorReader {
                     halves.reinterpret_cast::<half::f16>().convert_to_f32_slice(&mut self.singles);
                     Coords::F32(self.singles.as_slice().into())
                 }
-                Kind::Sparsevec => return self.sparse(datum::bytes(value)).map(Vector::from),
-                Kind::Tokens { half } => return self.tokens(half, value),
+                Kind::Sparsevec => return put(self.sparse(datum::bytes(value)).map(Vector::from)),
+                Kind::Tokens { half } => return put(self.tokens(half, value)),
             }
         };
         check_length(coords.len(), coords.is_bits())?;
-        Ok(coords.into())
+        vector.coords = coords;
+        Ok(())
     }
 
     fn gathered(&self) -> Vector<'_> {

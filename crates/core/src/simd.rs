@@ -17,8 +17,6 @@ const HIGH: u32 = 0xffff_0000;
 /// Coordinate `i` adds to partial sum `i % STRIPES`, which keeps that many multiplications in flight.
 const STRIPES: usize = 4;
 
-type Partial = [[f32; LANES]; STRIPES];
-
 impl Weights {
     #[inline(always)]
     fn unpack(&self) -> [f32; LANES] {
@@ -45,20 +43,24 @@ pub fn project_single(xs: &[f32], weights: &[Weights]) -> [f32; LANES] {
 fn project_with(
     xs: &[f32],
     weights: &[Weights],
-    stripes: impl Fn(&[[f32; STRIPES]], &[[Weights; STRIPES]]) -> Partial,
+    stripes: impl Fn(&[[f32; STRIPES]], &[[Weights; STRIPES]]) -> [f32; LANES],
 ) -> [f32; LANES] {
     let (whole, tail) = xs.as_chunks();
     let (whole_weights, tail_weights) = weights[..xs.len()].as_chunks();
-    let [a, b, c, d] = stripes(whole, whole_weights);
-    let mut lanes: [f32; LANES] = std::array::from_fn(|i| (a[i] + b[i]) + (c[i] + d[i]));
+    let mut lanes = stripes(whole, whole_weights);
     for (x, weights) in tail.iter().zip(tail_weights) {
         lanes.iter_mut().zip(weights.unpack()).for_each(|(lane, weight)| *lane += x * weight);
     }
     lanes
 }
 
+#[inline(always)]
+fn total([a, b, c, d]: [[f32; LANES]; STRIPES]) -> [f32; LANES] {
+    std::array::from_fn(|i| (a[i] + b[i]) + (c[i] + d[i]))
+}
+
 /// The product is exact in `f64`, so this equals a fused multiply-add but for a rare second rounding of the last bit.
-fn stripes_portable(xs: &[[f32; STRIPES]], weights: &[[Weights; STRIPES]]) -> Partial {
+fn stripes_portable(xs: &[[f32; STRIPES]], weights: &[[Weights; STRIPES]]) -> [f32; LANES] {
     let mut sums = [[0.0; LANES]; STRIPES];
     for (xs, weights) in xs.iter().zip(weights) {
         for ((sums, &x), weights) in sums.iter_mut().zip(xs).zip(weights) {
@@ -71,7 +73,7 @@ fn stripes_portable(xs: &[[f32; STRIPES]], weights: &[[Weights; STRIPES]]) -> Pa
             }
         }
     }
-    sums
+    total(sums)
 }
 
 #[cfg(target_arch = "x86_64")]
@@ -79,10 +81,10 @@ mod x86 {
     use std::arch::x86_64::*;
     use std::mem::transmute;
 
-    use super::{HIGH, Partial, STRIPES, Weights};
+    use super::{HIGH, LANES, STRIPES, Weights, total};
 
     #[target_feature(enable = "avx512f")]
-    pub fn stripes_avx512(xs: &[[f32; STRIPES]], weights: &[[Weights; STRIPES]]) -> Partial {
+    pub fn stripes_avx512(xs: &[[f32; STRIPES]], weights: &[[Weights; STRIPES]]) -> [f32; LANES] {
         let mut sums = [[_mm512_setzero_ps(); 2]; STRIPES];
         for (xs, weights) in xs.iter().zip(weights) {
             for stripe in 0..STRIPES {
@@ -95,12 +97,12 @@ mod x86 {
             }
         }
         // SAFETY: both types are 128 floats, in the same order.
-        unsafe { transmute::<[[__m512; 2]; STRIPES], Partial>(sums) }
+        total(unsafe { transmute::<[[__m512; 2]; STRIPES], [[f32; LANES]; STRIPES]>(sums) })
     }
 
     /// Two passes, each over half of the words, because 16 sums would not leave a register free.
     #[target_feature(enable = "avx2,fma")]
-    pub fn stripes_avx2(xs: &[[f32; STRIPES]], weights: &[[Weights; STRIPES]]) -> Partial {
+    pub fn stripes_avx2(xs: &[[f32; STRIPES]], weights: &[[Weights; STRIPES]]) -> [f32; LANES] {
         let mut all = [[_mm256_setzero_ps(); 4]; STRIPES];
         for pass in 0..2 {
             let mut sums = [[_mm256_setzero_ps(); 2]; STRIPES];
@@ -119,7 +121,7 @@ mod x86 {
             }
         }
         // SAFETY: both types are 128 floats, in the same order.
-        unsafe { transmute::<[[__m256; 4]; STRIPES], Partial>(all) }
+        total(unsafe { transmute::<[[__m256; 4]; STRIPES], [[f32; LANES]; STRIPES]>(all) })
     }
 }
 
@@ -184,6 +186,10 @@ vectorised! {
             lanes.iter_mut().zip(weights.unpack()).for_each(|(lane, weight)| *lane += x.into() * f64::from(weight));
         }
         lanes
+    }
+
+    pub fn widen(lanes: &[f32; LANES], out: &mut [f64; LANES]) {
+        *out = lanes.map(f64::from);
     }
 
     /// The largest absolute value; NaN if there is one. Floats without their sign order as their bits do.

@@ -62,7 +62,7 @@ impl Family {
             (Functions::Lines { projections, shifts }, _) => {
                 let xs = point.numbers();
                 let placed = Placed { position: Position::F64(&xs), magnitude: 0.0, single: false, log_length: 0.0 };
-                let lanes = projections.iter_mut().flat_map(|projection| projection.lanes(&placed));
+                let lanes = projections.iter_mut().flat_map(|projection| *projection.lanes(&placed));
                 lanes.zip(shifts).map(|(lane, shift)| cell(lane, *shift)).collect()
             }
         }

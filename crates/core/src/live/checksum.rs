@@ -63,7 +63,7 @@ impl Checksummer {
         };
         let scale = self.scale * self.space.slack(point.dimensions());
         let offset_hash = row.vector.exact_part(record, point.dimensions());
-        (key, rotate(&self.projection.lanes(&point), &self.stretch, derive(key, 0), scale, offset_hash))
+        (key, rotate(self.projection.lanes(&point), &self.stretch, derive(key, 0), scale, offset_hash))
     }
 
     #[inline]

@@ -64,21 +64,22 @@ impl Locator {
     /// the same thing except under ℓ1.
     #[inline]
     pub fn locate(&mut self, row: &Row<'_>, tight: bool) -> Keyless {
+        let all;
         let (hash, cell, lanes, scale) = match &mut self.parts {
             Some(parts) => {
-                let all = parts.gather(row, self.layout.hashes(&row.record, self.seed).1, tight);
-                (all.exact, all.cell, all.lanes, STEPS)
+                all = parts.gather(row, self.layout.hashes(&row.record, self.seed).1, tight);
+                (all.exact, all.cell, &all.lanes, STEPS)
             }
             None if let Some(point) = self.embedder.place(&row.vector.coords) => {
                 let cell = self.cells.finest(&point);
-                let lanes = self.cells.lanes().copied().unwrap_or_else(|| self.projection.lanes(&point));
+                let lanes = self.cells.lanes().unwrap_or_else(|| self.projection.lanes(&point));
                 let hash = row.vector.exact_part(self.layout.hashes(&row.record, self.seed).1, point.dimensions());
                 let slack = if tight { self.space.slack(point.dimensions()) } else { 1.0 };
                 (hash, cell, lanes, self.scale * slack)
             }
-            None => (row.fingerprint(&self.layout, self.seed, &mut self.scratch), 0, [0.0; LANES], 0.0),
+            None => (row.fingerprint(&self.layout, self.seed, &mut self.scratch), 0, &[0.0; LANES], 0.0),
         };
-        let (low, high) = quantise(&lanes, &self.stretch, scale, hash);
+        let (low, high) = quantise(lanes, &self.stretch, scale, hash);
         Keyless { id: mix(hash ^ mix(cell)), address: 0, low, high }
     }
 

@@ -55,7 +55,7 @@ impl Parts {
             };
             all.exact = vector.exact_part(all.exact, point.dimensions());
             all.cell = mix(all.cell ^ cells.as_mut().map_or(0, |cells| cells.finest(&point)));
-            let lanes = cells.as_ref().and_then(Cells::lanes).copied().unwrap_or_else(|| projection.lanes(&point));
+            let lanes = cells.as_ref().and_then(Cells::lanes).unwrap_or_else(|| projection.lanes(&point));
             let scale = if tight { space.slack(point.dimensions()) } else { 1.0 } / space.radius();
             all.lanes.iter_mut().zip(lanes).for_each(|(sum, lane)| *sum += lane * scale);
         }

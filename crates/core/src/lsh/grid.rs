@@ -38,7 +38,8 @@ pub struct Grid {
     multipliers: Vec<u64>,
     positions: Vec<u64>,
     margin: f64,
-    lanes: Option<[f64; LANES]>,
+    /// Whether the axes of the last point were its lanes.
+    is_projected: bool,
 }
 
 impl Grid {
@@ -56,7 +57,7 @@ impl Grid {
             multipliers: Vec::new(),
             positions: Vec::new(),
             margin: 0.0,
-            lanes: None,
+            is_projected: false,
         }
     }
 
@@ -71,16 +72,17 @@ impl Grid {
             (false, false) => (self.gaussian_width.recip(), GAUSSIAN_MARGIN),
         };
         self.margin = margin;
-        self.lanes = (!is_l1 && !one_sided).then(|| self.projection.lanes(point));
+        self.is_projected = !is_l1 && !one_sided;
+        let lanes = self.is_projected.then(|| self.projection.lanes(point));
 
-        let axes = self.lanes.map_or(point.dimensions(), |lanes| lanes.len());
+        let axes = lanes.map_or(point.dimensions(), |lanes| lanes.len());
         while self.shifts.len() < axes {
             self.shifts.push(self.stream.word());
             self.multipliers.push(self.stream.word() | 1);
         }
         self.positions.resize(axes, 0);
         let scale = cells_per_radius * f64::from(1 << FRACTION_BITS) / self.radius;
-        match (&self.lanes, point.position) {
+        match (lanes, point.position) {
             (Some(lanes), _) => place(lanes, scale, &self.shifts, &mut self.positions),
             (None, Position::F32(xs)) => place(xs, scale, &self.shifts, &mut self.positions),
             (None, Position::F64(xs)) => place(xs, scale, &self.shifts, &mut self.positions),
@@ -97,7 +99,7 @@ impl Grid {
             self.locate(point);
             return self.cell(0);
         };
-        self.lanes = None;
+        self.is_projected = false;
         let scale = (self.surprise + L1_MARGINS) * f64::from(1 << FRACTION_BITS) / self.radius;
         indexes.iter().zip(values).fold(0u64, |cell, (&index, x)| {
             let [shift, multiplier] = [0, 1].map(|word| derive(!self.seed, 2 * u64::from(index) + word));
@@ -128,8 +130,9 @@ impl Grid {
         cells.split_off(1)
     }
 
+    #[inline]
     pub fn lanes(&self) -> Option<&[f64; LANES]> {
-        self.lanes.as_ref()
+        self.is_projected.then(|| self.projection.last())
     }
 }
 

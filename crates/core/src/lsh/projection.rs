@@ -17,6 +17,8 @@ pub struct Projection {
     /// Drawn in order, as far as the longest point so far needs.
     weights: Vec<Weights>,
     narrowed: Vec<f32>,
+    /// Those of the last point. Lending them saves a scan two copies a row.
+    lanes: [f64; LANES],
 }
 
 impl Projection {
@@ -27,13 +29,27 @@ impl Projection {
             stream: Stream::new(seed, "projection"),
             weights: Vec::new(),
             narrowed: Vec::new(),
+            lanes: [0.0; LANES],
         }
     }
 
     #[inline]
-    pub fn lanes(&mut self, point: &Point<'_>) -> [f64; LANES] {
+    pub fn lanes(&mut self, point: &Point<'_>) -> &[f64; LANES] {
+        self.project(point);
+        &self.lanes
+    }
+
+    /// The lanes of the last point.
+    #[inline]
+    pub fn last(&self) -> &[f64; LANES] {
+        &self.lanes
+    }
+
+    #[inline]
+    fn project(&mut self, point: &Point<'_>) {
         if let Position::Sparse { indexes, values, .. } = point.position {
-            return self.sparse_lanes(indexes, values);
+            self.lanes = self.sparse_lanes(indexes, values);
+            return;
         }
         while self.weights.len() < point.dimensions() {
             let words = std::array::from_fn(|_| {
@@ -45,19 +61,23 @@ impl Projection {
         self.narrowed.clear();
         let single = match point.position {
             Position::F32(xs) if point.single => xs,
-            Position::F32(xs) => return simd::project_double(xs, &self.weights),
+            Position::F32(xs) => return self.project_double(xs),
             Position::F64(xs) if point.single => {
                 self.narrowed.extend(xs.iter().map(|&x| x as f32));
                 &self.narrowed
             }
-            Position::F64(xs) => return simd::project_double(xs, &self.weights),
+            Position::F64(xs) => return self.project_double(xs),
             Position::Sparse { .. } => unreachable!("it was projected above"),
             Position::Bits { bytes, len } => {
                 self.narrowed.extend((0..len).map(|i| f32::from(bit(bytes, i))));
                 &self.narrowed
             }
         };
-        simd::project_single(single, &self.weights).map(f64::from)
+        simd::widen(&simd::project_single(single, &self.weights), &mut self.lanes);
+    }
+
+    fn project_double<T: Copy + Into<f64>>(&mut self, xs: &[T]) {
+        self.lanes = simd::project_double(xs, &self.weights);
     }
 
     fn sparse_lanes(&mut self, indexes: &[u32], values: &[f64]) -> [f64; LANES] {

@@ -168,7 +168,7 @@ impl Search {
 
 #[inline]
 fn index(x: f64) -> i64 {
-    crate::simd::round(x / WIDTH)
+    crate::simd::round(x * WIDTH.recip())
 }
 
 #[inline]
