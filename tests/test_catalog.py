@@ -1,7 +1,7 @@
 """What the extension adds to a database, and how that is dumped, restored and dropped."""
 
 import pytest
-from support.checks import tally
+from support.checks import refused, tally
 from support.cluster import EXTENSION, WRITER, Cluster
 from support.databases import Databases
 from support.methods import SKETCH
@@ -76,3 +76,24 @@ def test_dump_and_restore_keep_sketches_and_runs(
     assert tally(rows) == PLANTED._replace(extra=0)
     SKETCH.repair(Pair.of(restored, remote))
     assert restored.column("SELECT inserted FROM recon.runs ORDER BY finished") == [0, 5]
+
+
+def declare(side: Side, arguments: str) -> None:
+    """Gives the code of `recon.empty_sketch` another declaration."""
+    side.run(f"""CREATE FUNCTION other({arguments}) RETURNS recon.sketch
+                 LANGUAGE c AS '{EXTENSION}', 'recon_empty_sketch'""")
+
+
+def test_arguments_are_read_by_name(local: Side) -> None:
+    declare(local, "seed bigint, levels int, metric text, capacity int, tolerance float8")
+    expected = local.value("SELECT recon.empty_sketch(0.5, 20, 'l1', seed => 7)")
+    assert local.value("SELECT other(7, NULL, 'l1', 20, 0.5)") == expected
+
+
+@pytest.mark.parametrize(
+    ("third", "naming"), [("metric int", "argument 3"), ("norm int", 'no argument "metric"')]
+)
+def test_a_declaration_that_does_not_fit_is_refused(local: Side, third: str, naming: str) -> None:
+    declare(local, f"tolerance float8, capacity int, {third}, levels int, seed bigint")
+    with refused("55000", naming=["other", naming]):
+        local.run("SELECT other(0.5, 20, 1, NULL, 7)")

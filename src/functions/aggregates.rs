@@ -44,16 +44,17 @@ impl State {
     }
 }
 
-fn pointer(state: &mut State) -> Option<Datum> {
-    Some(std::ptr::from_mut(state).into())
-}
+/// The positions of a step's arguments, which were released without names.
+const STATE: usize = 0;
+const INPUT: usize = 1;
+const SHAPE: usize = 2;
 
 fn add_row(call: Call) -> Option<Datum> {
-    let reader = call.cached(|| Intake::new(call, 1).or_raise());
+    let mut reader = call.cached(|| Intake::new(call, INPUT).or_raise());
     let Task::Sketch { shape, directory: room } = &reader.spec.task else { raise(crate::table::misuse()) };
-    let (room, state) = (
+    let (room, kept) = (
         *room,
-        call.state(0).unwrap_or_else(|| {
+        call.state(STATE).unwrap_or_else(|| {
             let (builder, directory) = (Some(Builder::new(shape.clone()).or_raise()), (*room > 0).then(Vec::new));
             call.new_state(State {
                 builder,
@@ -63,8 +64,10 @@ fn add_row(call: Call) -> Option<Datum> {
             })
         }),
     );
-    let mut row = Row::default();
-    if let (Some(address), Some(builder)) = (reader.read(call, &mut row).or_raise(), &mut state.builder) {
+    let (state, mut row) = (&mut *kept.borrow_mut(), Row::default());
+    // SAFETY: the reader was made for this place in the query.
+    let address = unsafe { reader.read(call, &mut row) }.or_raise();
+    if let (Some(address), Some(builder)) = (address, &mut state.builder) {
         let id = builder.add(&row).or_raise();
         if let Some(omissions) = &mut state.omissions
             && omissions.observe(&row.vector)
@@ -78,7 +81,7 @@ fn add_row(call: Call) -> Option<Datum> {
             directory => *directory = None,
         }
     }
-    pointer(state)
+    Some(kept.datum())
 }
 
 /// What `sketch_agg` keeps for all groups of a query.
@@ -90,23 +93,24 @@ struct Vectors {
 }
 
 fn add_vector(call: Call) -> Option<Datum> {
-    let Some(value) = call.datum(1) else { return call.datum(0) };
-    let fixed = |call: Call| call.arguments().len() < 3 || call.is_constant(2);
-    let state = call.state(0).unwrap_or_else(|| {
+    let Some(value) = call.datum(INPUT) else { return call.datum(STATE) };
+    let fixed = |call: Call| call.arguments().len() <= SHAPE || call.is_constant(SHAPE);
+    let kept = call.state(STATE).unwrap_or_else(|| {
         let (shape, storage) = vector_shape(call).or_raise();
         call.new_state(State {
             framing: (shape.format != Format::One).then(|| Framing::of_sketch(&shape, &storage).or_raise()),
             omissions: Omissions::arise_in(&shape).then(Omissions::default),
             builder: Some(Builder::new(shape).or_raise()),
-            shape: call.bytes(2).map(<[u8]>::to_vec),
+            shape: call.get(SHAPE).map(<[u8]>::to_vec),
             ..State::default()
         })
     });
-    let Vectors { reader, is_fixed, has_warned } = call.cached(|| {
+    let mut vectors = call.cached(|| {
         let reader = VectorReader::new(&vector_shape(call).or_raise().1, None);
         Vectors { reader, is_fixed: fixed(call), has_warned: false }
     });
-    if !*is_fixed && state.shape.as_deref() != call.bytes(2) {
+    let (Vectors { reader, is_fixed, has_warned }, state) = (&mut *vectors, &mut *kept.borrow_mut());
+    if !*is_fixed && state.shape.as_deref() != call.get(SHAPE) {
         raise(
             Cause::Argument.error(
                 "the shape differs from row to row",
@@ -125,12 +129,12 @@ fn add_vector(call: Call) -> Option<Datum> {
         *has_warned = *has_warned || omissions.doubt_without_notes().warn(&vector_shape(call).or_raise().0);
     }
     builder.add(&Row { vector, ..Row::default() }).or_raise();
-    pointer(state)
+    Some(kept.datum())
 }
 
 /// The shape that `sketch_agg` was given, or the default one, with the metric that its vectors decide.
 fn vector_shape(call: Call) -> Result<(Shape, Storage)> {
-    let mut shape = match call.bytes(2) {
+    let mut shape = match call.get(SHAPE) {
         Some(bytes) => Sketch::peek(bytes)?.shape,
         None => Shape::new(None, None, None, None, None)?,
     };
@@ -142,7 +146,7 @@ fn vector_shape(call: Call) -> Result<(Shape, Storage)> {
             "Use recon.sketch_table() with this shape, or get a shape from recon.empty_sketch().",
         ));
     }
-    let storage = Storage::new(vec![Type::new(call.type_of(1), -1)], shape.metric)?;
+    let storage = Storage::new(vec![Type::new(call.type_of(INPUT), -1)], shape.metric)?;
     shape.metric.get_or_insert(storage.default_metric());
     // An aggregate does not learn a type's modifier, so this goes by the type alone.
     if storage.is_new() && shape.origin.is_none() && shape.format == Format::One {
@@ -152,16 +156,17 @@ fn vector_shape(call: Call) -> Result<(Shape, Storage)> {
 }
 
 fn add_sketch(call: Call) -> Option<Datum> {
-    let Some(bytes) = call.bytes(1) else { return call.datum(0) };
-    let state = call.state(0).unwrap_or_else(|| call.new_state(State::default()));
-    Sketch::from_bytes(bytes).or_raise().add_to(&mut state.sum).or_raise();
-    pointer(state)
+    let Some(bytes) = call.get(INPUT) else { return call.datum(STATE) };
+    let kept = call.state(STATE).unwrap_or_else(|| call.new_state(State::default()));
+    Sketch::from_bytes(bytes).or_raise().add_to(&mut kept.borrow_mut().sum).or_raise();
+    Some(kept.datum())
 }
 
 fn combine_states(call: Call) -> Option<Datum> {
-    let Some(other) = call.state::<State>(1) else { return call.datum(0) };
-    let state =
-        call.state(0).unwrap_or_else(|| call.new_state(State { directory: Some(Vec::new()), ..State::default() }));
+    let Some(other) = call.state::<State>(INPUT) else { return call.datum(STATE) };
+    let kept =
+        call.state(STATE).unwrap_or_else(|| call.new_state(State { directory: Some(Vec::new()), ..State::default() }));
+    let (mut state, mut other) = (kept.borrow_mut(), other.borrow_mut());
     match (&mut state.directory, other.directory.take()) {
         (Some(all), Some(part)) if all.is_empty() => *all = part,
         (Some(all), Some(part)) if all.len() + part.len() <= crate::table::MOST_DIRECTORY_ROWS => all.extend(part),
@@ -169,19 +174,20 @@ fn combine_states(call: Call) -> Option<Datum> {
     }
     // The other state has always been deserialised, so it is a sketch, and is not used again.
     other.sum.take()?.add_to(&mut state.sum).or_raise();
-    pointer(state)
+    Some(kept.datum())
 }
 
 /// Also the final function of `recon._sketch`.
 fn serialise_state(call: Call) -> Option<Datum> {
-    Some(datum::from_bytes(&call.state::<State>(0)?.with_sketch(Sketched::write).flatten().or_raise()))
+    let mut state = call.state::<State>(STATE)?.borrow_mut();
+    Some(datum::from_bytes(&state.with_sketch(Sketched::write).flatten().or_raise()))
 }
 
 fn deserialise_state(call: Call) -> Option<Datum> {
-    let Sketched { sketch, directory } = Sketched::read(call.bytes(0)?).or_raise();
-    pointer(call.passing_state(State { sum: Some(sketch), directory, ..State::default() }))
+    let Sketched { sketch, directory } = Sketched::read(call.get(STATE)?).or_raise();
+    Some(call.passing_state(State { sum: Some(sketch), directory, ..State::default() }).datum())
 }
 
 fn final_sketch(call: Call) -> Option<Datum> {
-    call.state::<State>(0)?.with_sketch(|sketch, _| to_datum(sketch)).or_raise()
+    call.state::<State>(STATE)?.borrow_mut().with_sketch(|sketch, _| to_datum(sketch)).or_raise()
 }

@@ -28,28 +28,28 @@ use crate::types::frame::Framing;
 export!(decode, missing, apply, decode_difference);
 
 fn decode(call: Call) -> Option<Datum> {
-    against_table(call, call.get(1), Purpose::List).or_raise();
+    against_table(call, call.get("rel"), Purpose::List).or_raise();
     None
 }
 
 fn missing(call: Call) -> Option<Datum> {
-    against_table(call, Some(Relation::of_row_type(call.type_of(1)).or_raise()), Purpose::MissingRows).or_raise();
+    against_table(call, Some(Relation::of_row_type(call.type_of("local")).or_raise()), Purpose::MissingRows).or_raise();
     None
 }
 
 fn apply(call: Call) -> Option<Datum> {
-    let options = Options::read(call, 5).or_raise();
-    repair::lock(call.get(1), &options);
-    against_table(call, call.get(1), Purpose::Repair(options)).or_raise();
+    let options = Options::read(call).or_raise();
+    repair::lock(call.get("rel"), &options);
+    against_table(call, call.get("rel"), Purpose::Repair(options)).or_raise();
     None
 }
 
 fn against_table(call: Call, table: Option<Oid>, purpose: Purpose) -> Result<()> {
     let (_stopwatch, mut report) = (Stopwatch::start(), Report::begin("sketch"));
-    let bytes = required_sketch(call, 0)?;
+    let bytes = required_sketch(call, "remote")?;
     let mut remote = Sketch::from_bytes(bytes)?;
     let omitted = Omissions::take(&mut remote.shape);
-    let (given, arguments) = (remote.shape.clone(), Arguments::read_for_decoding(call, 2, table)?);
+    let (given, arguments) = (remote.shape.clone(), Arguments::read_for_decoding(call, table)?);
     let describe = |relation| Description::for_sketch(relation, &given, arguments.clone());
     with_table(table, describe, |description| {
         purpose.check_row_security(remote.row_security, &description)?;
@@ -108,7 +108,7 @@ fn against_table(call: Call, table: Option<Oid>, purpose: Purpose) -> Result<()>
 
 fn decode_difference(call: Call) -> Option<Datum> {
     let (_stopwatch, report) = (Stopwatch::start(), Report::begin("sketch"));
-    let bytes = required_sketch(call, 0).or_raise();
+    let bytes = required_sketch(call, "difference").or_raise();
     let mut difference = Sketch::from_bytes(bytes).or_raise();
     let doubt = Omissions::take(&mut difference.shape).doubt();
     let shape = difference.shape.clone();

@@ -19,16 +19,16 @@ use crate::types::frame::Frame;
 export!(emd);
 
 fn emd(call: Call) -> Option<Datum> {
-    let metric = call.text(4).map(|name| name.parse()).transpose().or_raise();
+    let metric = Arguments::metric(call).or_raise();
     with_table(
-        call.get(0),
+        call.get("a"),
         |relation| describe(call, relation, metric),
         |mut a| {
             let hint = "It is how many of the worst pairs to leave out.";
-            let k = call.get::<i32>(2).ok_or_else(|| super::null_argument("k", hint))?;
+            let k = call.get::<i32>("k").ok_or_else(|| super::null_argument("k", hint))?;
             let k =
                 usize::try_from(k).map_err(|_| Cause::Argument.error(format!("k must be 0 or more, not {k}"), hint))?;
-            let mut b = describe(call, Relation::open(call.get(1))?, Some(a.metric))?;
+            let mut b = describe(call, Relation::open(call.get("b"))?, Some(a.metric))?;
             let mut dialect = a.dialect();
             dialect.narrow_to([b.storage.has_srids()]);
             a.speak(dialect.clone());
@@ -45,7 +45,7 @@ fn emd(call: Call) -> Option<Datum> {
 
 fn describe(call: Call, relation: Relation, metric: Option<Metric>) -> Result<Description> {
     let arguments =
-        Arguments { vector: identifiers(call, 3, "vector")?, metric, key: Some(Vec::new()), ..Arguments::default() };
+        Arguments { vector: identifiers(call, "vector")?, metric, key: Some(Vec::new()), ..Arguments::default() };
     let mut description = Description::new(relation, &arguments)?;
     description.origin.layout.others.clear();
     Ok(description)

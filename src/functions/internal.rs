@@ -21,7 +21,7 @@ struct Scan {
 }
 
 fn scan(call: Call) -> Option<Datum> {
-    let Scan { reader, summariser, keys, fetches, out } = call.cached(|| {
+    let mut scan = call.cached(|| {
         let reader = Intake::new(call, 0).or_raise();
         let (task, layout) = (&reader.spec.task, &reader.spec.layout);
         let summariser =
@@ -29,8 +29,10 @@ fn scan(call: Call) -> Option<Datum> {
         let (keys, fetches) = (matches!(task, Task::Key).then(|| layout.clone()), matches!(task, Task::Fetch(_)));
         Scan { reader, summariser, keys, fetches, out: Vec::new() }
     });
+    let Scan { reader, summariser, keys, fetches, out } = &mut *scan;
     let mut row = Row::default();
-    let address = reader.read(call, &mut row).or_raise()?;
+    // SAFETY: the reader was made for this place in the query.
+    let address = unsafe { reader.read(call, &mut row) }.or_raise()?;
     if let Some(layout) = keys {
         return Some(datum::from_bytes(&layout.identity(&row.record)));
     }
@@ -45,5 +47,5 @@ fn scan(call: Call) -> Option<Datum> {
 }
 
 fn serve(call: Call) -> Option<Datum> {
-    Some(datum::from_bytes(&crate::peer::serve(call.get(0)?, call.bytes(1)?).or_raise()))
+    Some(datum::from_bytes(&crate::peer::serve(call.get("protocol")?, call.get("request")?).or_raise()))
 }

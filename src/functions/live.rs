@@ -28,19 +28,19 @@ use crate::types::frame::Framing;
 export!(diff, fetch_missing, sync, last_run);
 
 fn diff(call: Call) -> Option<Datum> {
-    compare(call, call.get(1), Purpose::List).or_raise();
+    compare(call, call.get("rel"), Purpose::List).or_raise();
     None
 }
 
 fn fetch_missing(call: Call) -> Option<Datum> {
-    compare(call, Some(Relation::of_row_type(call.type_of(1)).or_raise()), Purpose::MissingRows).or_raise();
+    compare(call, Some(Relation::of_row_type(call.type_of("local")).or_raise()), Purpose::MissingRows).or_raise();
     None
 }
 
 fn sync(call: Call) -> Option<Datum> {
-    let options = Options::read(call, 10).or_raise();
-    repair::lock(call.get(1), &options);
-    compare(call, call.get(1), Purpose::Repair(options)).or_raise();
+    let options = Options::read(call).or_raise();
+    repair::lock(call.get("rel"), &options);
+    compare(call, call.get("rel"), Purpose::Repair(options)).or_raise();
     None
 }
 
@@ -51,7 +51,7 @@ fn last_run(call: Call) -> Option<Datum> {
 /// The local snapshot is taken before the peer's, so a row that both sides are getting is never seen as extra.
 fn compare(call: Call, table: Option<Oid>, purpose: Purpose) -> Result<()> {
     let (_stopwatch, mut report) = (Stopwatch::start(), Report::begin("live"));
-    let arguments = Arguments::read(call, 3, table, call.get(2))?;
+    let arguments = Arguments::read(call, table, call.get("tolerance"))?;
     let tolerance = arguments.first_tolerance().ok_or_else(|| match &arguments.vector {
         Some(first) if !arguments.more.is_empty() => no_tolerance(first),
         _ => Cause::Argument.error(
@@ -66,8 +66,8 @@ fn compare(call: Call, table: Option<Oid>, purpose: Purpose) -> Result<()> {
             true => description.show_derived(&arguments),
             false => description.copy(&arguments, matches!(purpose, Purpose::MissingRows))?,
         }
-        let seed = call.get::<i64>(9).map_or_else(rand::random, |seed| seed as u64);
-        let (mut peer, opened, settings) = connect(call, 8, &mut description, tolerance, seed)?;
+        let seed = call.get::<i64>("seed").map_or_else(rand::random, |seed| seed as u64);
+        let (mut peer, opened, settings) = connect(call, &mut description, tolerance, seed)?;
         purpose.check_row_security(opened.hides_rows, &description)?;
         if matches!(&purpose, Purpose::Repair(options) if options.deletes) {
             warn_of_unchecked("the remote table", &opened.unchecked);
@@ -159,20 +159,19 @@ fn doubt_arguments(found: &Widespread, description: &Description, space: Space, 
     Some(format!("In most rows {}. {}", advice.subject(), advice.hint()))
 }
 
-/// Opens the remote table, whose name may be the argument at `remote_rel`, and has the description read rows as the
-/// peer will.
+/// Opens the remote table, and has the description read rows as the peer will.
 pub(super) fn connect(
     call: Call,
-    remote_rel: usize,
     description: &mut Description,
     tolerance: Tolerance,
     seed: u64,
 ) -> Result<(Peer, Opened, Settings)> {
-    let address =
-        call.text(0).ok_or_else(|| null_argument("peer", "Give a foreign server's name or a connection string."))?;
+    let address = call
+        .get::<String>("peer")
+        .ok_or_else(|| null_argument("peer", "Give a foreign server's name or a connection string."))?;
     let space = Space { metric: description.metric, tolerance };
     let settings = Settings { layout: description.layout().clone(), space, seed, memory: settings::max_memory() };
-    let table = call.text(remote_rel).unwrap_or_else(|| description.relation.display());
+    let table = call.get("remote_rel").unwrap_or_else(|| description.relation.display());
     let mut offered = description.clone();
     description.ignores.note_in(&mut offered.origin.uncarried);
     let mut peer = Peer::open(&address, table, &offered, Role::Remote(settings))?;

@@ -64,10 +64,10 @@ fn measure(call: Call) -> Option<Datum> {
 }
 
 fn sample(call: Call) -> Result<(Measurement, Description)> {
-    let arguments = Arguments::read(call, 2, call.get(1), Some(STAND_IN))?;
+    let arguments = Arguments::read(call, call.get("rel"), Some(STAND_IN))?;
     let describe = |relation| Description::new(relation, &arguments);
-    with_table(call.get(1), describe, |mut description| {
-        let (mut peer, _, settings) = connect(call, 7, &mut description, Tolerance::try_from(0.0)?, rand::random())?;
+    with_table(call.get("rel"), describe, |mut description| {
+        let (mut peer, _, settings) = connect(call, &mut description, Tolerance::try_from(0.0)?, rand::random())?;
         let found = live::measure(&mut Scanner::new(&description, "local", false), &mut peer, &settings)?;
         peer.finish().map(|()| (found, description))
     })

@@ -21,7 +21,7 @@ fn null_argument(name: &str, hint: &str) -> Error {
 }
 
 /// The bytes of a sketch that must be there.
-fn required_sketch<'a>(call: Call, index: usize) -> Result<&'a [u8]> {
+fn required_sketch<'c>(call: Call<'c>, name: &str) -> Result<&'c [u8]> {
     let hint = "recon.sketch_agg() returns NULL over no rows. To say that a table is empty, use coalesce(..., shape).";
-    call.bytes(index).ok_or_else(|| null_argument("the sketch", hint))
+    call.get(name).ok_or_else(|| null_argument("the sketch", hint))
 }

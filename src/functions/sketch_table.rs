@@ -24,12 +24,12 @@ fn sketch_table(call: Call) -> Option<Datum> {
 }
 
 fn sketch(call: Call) -> Result<Sketch> {
-    let mut arguments = Arguments::read(call, 3, call.get(0), call.get(1))?;
+    let mut arguments = Arguments::read(call, call.get("rel"), call.get("tolerance"))?;
     let tolerance = arguments.first_tolerance().map(Tolerance::get);
-    let (capacity, seed) = (call.get::<i32>(2).map(i64::from), call.get::<i64>(8));
+    let (capacity, seed) = (call.get::<i32>("capacity").map(i64::from), call.get::<i64>("seed"));
     let mut shape = Shape::new(tolerance, capacity, arguments.metric, None, seed)?;
     let (mut bound, mut derived) = (false, BTreeSet::new());
-    if let Some(bytes) = call.bytes(9) {
+    if let Some(bytes) = call.get("shape") {
         let model = Sketch::from_bytes(bytes)?;
         bound = !model.is_blank();
         agree("tolerance", tolerance.map(Some), model.shape.tolerance.map(|tolerance| tolerance.get()))?;
@@ -80,7 +80,7 @@ fn sketch(call: Call) -> Result<Sketch> {
         true => Description::for_sketch(relation, &shape, arguments.clone()),
         false => Description::new(relation, &arguments),
     };
-    with_table(call.get(0), describe, |description| {
+    with_table(call.get("rel"), describe, |description| {
         let mut shape = shape.clone();
         if !bound {
             description.check_ignored(&[])?;

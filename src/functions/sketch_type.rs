@@ -11,6 +11,7 @@ use crate::omissions::Omissions;
 use crate::pg::call::{Call, export};
 use crate::pg::datum::{self, Value};
 use crate::pg::error::OrRaise;
+use crate::table::Arguments;
 
 export!(sketch_in, sketch_out, sketch_receive, sketch_from_bytea, empty_sketch, add, subtract, describe);
 
@@ -19,13 +20,12 @@ pub fn to_datum(sketch: &Sketch) -> Option<Datum> {
 }
 
 fn sketch_in(call: Call) -> Option<Datum> {
-    // SAFETY: an input function's first argument is a C string.
-    let text = unsafe { std::ffi::CStr::from_ptr(call.datum(0)?.cast_mut_ptr()) };
+    let text: &std::ffi::CStr = call.get(0)?;
     Some(datum::from_bytes(&text::decode(&super::unwrapping::bare(text.to_bytes())).or_raise()))
 }
 
 fn sketch_out(call: Call) -> Option<Datum> {
-    Some(datum::terminated(text::encode(call.bytes(0)?).as_bytes()).into())
+    Some(datum::terminated(text::encode(call.get(0)?).as_bytes()).into())
 }
 
 fn sketch_receive(call: Call) -> Option<Datum> {
@@ -39,7 +39,7 @@ fn sketch_receive(call: Call) -> Option<Datum> {
 }
 
 fn sketch_from_bytea(call: Call) -> Option<Datum> {
-    checked(call.bytes(0)?)
+    checked(call.get(0)?)
 }
 
 fn checked(bytes: &[u8]) -> Option<Datum> {
@@ -48,9 +48,10 @@ fn checked(bytes: &[u8]) -> Option<Datum> {
 }
 
 fn empty_sketch(call: Call) -> Option<Datum> {
-    let integer = |index| call.get::<i32>(index).map(i64::from);
-    let metric = call.text(2).map(|name| name.parse()).transpose().or_raise();
-    to_datum(&Sketch::empty(Shape::new(call.get(0), integer(1), metric, integer(3), call.get(4)).or_raise()))
+    let integer = |name: &str| call.get::<i32>(name).map(i64::from);
+    let metric = Arguments::metric(call).or_raise();
+    let shape = Shape::new(call.get("tolerance"), integer("capacity"), metric, integer("levels"), call.get("seed"));
+    to_datum(&Sketch::empty(shape.or_raise()))
 }
 
 fn add(call: Call) -> Option<Datum> {
@@ -62,13 +63,13 @@ fn subtract(call: Call) -> Option<Datum> {
 }
 
 fn combine(call: Call, operation: fn(&mut Sketch, &Sketch) -> Result<()>) -> Option<Datum> {
-    let mut sketch = Sketch::from_bytes(call.bytes(0)?).or_raise();
-    operation(&mut sketch, &Sketch::from_bytes(call.bytes(1)?).or_raise()).or_raise();
+    let mut sketch = Sketch::from_bytes(call.get("a")?).or_raise();
+    operation(&mut sketch, &Sketch::from_bytes(call.get("b")?).or_raise()).or_raise();
     to_datum(&sketch)
 }
 
 fn describe(call: Call) -> Option<Datum> {
-    let bytes = call.bytes(0)?;
+    let bytes: &[u8] = call.get(0)?;
     let Sketch { mut shape, rows, dimensions, row_security, .. } = Sketch::peek(bytes).or_raise();
     Omissions::take(&mut shape);
     let plans: Vec<_> = (0..if shape.tolerance.is_some() { 1 } else { shape.levels() })

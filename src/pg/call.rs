@@ -1,14 +1,15 @@
-//! A call from SQL: its arguments, its cache, and the ways to return.
-//!
-//! Arguments are read by position, as the types that the install script declares for them.
+//! A call from SQL: its arguments, what it keeps for later calls, and the ways to return.
 
-use pgrx::FromDatum;
-use pgrx::pg_sys::{self, Datum, FunctionCallInfo, Oid};
+use std::any::TypeId;
+use std::cell::{Cell, RefCell, RefMut};
+
+use pgrx::pg_sys::{self, Datum, FunctionCallInfo, MemoryContext, Oid};
 use recon_core::error::Cause;
 
-use super::datum::{self, Value};
+use super::datum::Value;
 use super::error::raise;
-use super::scope::entrust;
+use super::scope::{entrust, in_context};
+use super::signature::{Argument, Selector, Signature};
 use super::store::{Descriptor, Store};
 
 /// Exports functions of the form `fn name(call: Call) -> Option<Datum>` for `CREATE FUNCTION`, as `recon_name`.
@@ -30,56 +31,113 @@ macro_rules! export {
 }
 pub(crate) use export;
 
+/// Nothing that it gives outlives the call.
 #[derive(Clone, Copy)]
-pub struct Call(FunctionCallInfo);
+pub struct Call<'c>(&'c Running<'c>);
 
-impl Call {
+struct Running<'c> {
+    info: FunctionCallInfo,
+    /// The context that the call began in, which outlasts it.
+    memory: MemoryContext,
+    site: &'c Site,
+}
+
+/// What all calls from one place in a query share, so that the catalogue is read once and not for each row.
+struct Site {
+    signature: Signature,
+    /// A [`Kept`] value.
+    cached: Cell<Option<Datum>>,
+}
+
+/// A value that PostgreSQL holds between calls as a bare pointer, with its type in front so that it can be checked.
+#[repr(C)]
+pub struct Kept<T> {
+    of: TypeId,
+    value: RefCell<T>,
+}
+
+impl<T: 'static> Kept<T> {
+    /// # Safety
+    /// `context` must outlive the result.
+    unsafe fn new<'c>(context: MemoryContext, value: T) -> &'c Kept<T> {
+        // SAFETY: the value lives as long as the context.
+        unsafe { &*entrust(context, Kept { of: TypeId::of::<T>(), value: RefCell::new(value) }) }
+    }
+
+    /// # Safety
+    /// `pointer` must be the [`Kept::datum`] of a value of any type, which outlives the result.
+    #[inline]
+    unsafe fn at<'c>(pointer: Datum) -> &'c Kept<T> {
+        // SAFETY: every such value begins with its type.
+        unsafe {
+            assert!(*pointer.cast_mut_ptr::<TypeId>() == TypeId::of::<T>(), "a kept value is of another type");
+            &*pointer.cast_mut_ptr()
+        }
+    }
+
+    #[inline]
+    pub fn borrow_mut(&self) -> RefMut<'_, T> {
+        self.value.borrow_mut()
+    }
+
+    /// As a value of type `internal`.
+    #[inline]
+    pub fn datum(&self) -> Datum {
+        std::ptr::from_ref(self).into()
+    }
+}
+
+impl<'c> Call<'c> {
     /// # Safety
     /// `info` must be the running call's.
     #[inline]
     pub unsafe fn run(info: FunctionCallInfo, function: impl FnOnce(Call) -> Option<Datum>) -> Datum {
-        let result = super::error::entry(|| function(Call(info)));
+        let result = super::error::entry(|| {
+            // SAFETY: `fn_extra` is null or what is put there here, and lives as long as `fn_mcxt`.
+            let running = unsafe {
+                let called = (*info).flinfo;
+                if (*called).fn_extra.is_null() {
+                    let site = Site { signature: Signature::of((*called).fn_oid), cached: Cell::new(None) };
+                    (*called).fn_extra = entrust((*called).fn_mcxt, site).cast();
+                }
+                Running { info, memory: pg_sys::CurrentMemoryContext, site: &*(*called).fn_extra.cast() }
+            };
+            function(Call(&running))
+        });
         // SAFETY: by the caller's promise.
         unsafe { (*info).isnull = result.is_none() };
         result.unwrap_or(0.into())
     }
 
     #[inline]
-    pub fn arguments<'a>(self) -> &'a [pg_sys::NullableDatum] {
+    pub fn arguments(self) -> &'c [pg_sys::NullableDatum] {
         // SAFETY: a call has `nargs` arguments, which last as long as it does.
-        unsafe { (*self.0).args.as_slice((*self.0).nargs as usize) }
+        unsafe { (*self.0.info).args.as_slice((*self.0.info).nargs as usize) }
     }
 
-    /// `None` for NULL, and for an argument that this overload does not have.
+    /// An argument of any type. `None` for NULL, and for a position that this overload does not have.
     #[inline]
     pub fn datum(self, index: usize) -> Option<Datum> {
         self.arguments().get(index).filter(|argument| !argument.isnull).map(|argument| argument.value)
     }
 
-    /// A number, a boolean or an OID.
-    pub fn get<T: FromDatum + Copy>(self, index: usize) -> Option<T> {
-        // SAFETY: these types are passed by value, so any datum reads as one.
-        self.datum(index).and_then(|datum| unsafe { T::from_datum(datum, false) })
-    }
-
-    /// A `bytea`, a sketch, or the raw bytes of a `text`.
-    pub fn bytes<'a>(self, index: usize) -> Option<&'a [u8]> {
-        // SAFETY: the install script declares such an argument here, and it lasts as long as the call.
-        self.datum(index).map(|datum| unsafe { datum::bytes(datum) })
-    }
-
-    pub fn text(self, index: usize) -> Option<String> {
-        self.bytes(index).map(datum::to_string)
+    /// An argument by its name, or by its position if it was released without one. `None` as for [`Call::datum`].
+    #[inline]
+    pub fn get<T: Argument<'c>>(self, argument: impl Selector) -> Option<T> {
+        let index = argument.index_in(&self.0.site.signature);
+        let datum = self.datum(index)?;
+        self.0.site.signature.check(index, T::reads);
+        // SAFETY: the datum is of a type that `T` reads, and it and its detoasted copy last as long as the call.
+        Some(in_context(self.0.memory, || unsafe { T::read(datum) }))
     }
 
     /// The type that a polymorphic argument has in this call.
-    pub fn type_of(self, index: usize) -> Oid {
+    pub fn type_of(self, argument: impl Selector) -> Oid {
+        let index = argument.index_in(&self.0.site.signature);
         // SAFETY: both functions return a default when the call has no expression.
         let (type_oid, packed) = unsafe {
-            (
-                pg_sys::get_fn_expr_argtype((*self.0).flinfo, index as i32),
-                pg_sys::get_fn_expr_variadic((*self.0).flinfo),
-            )
+            let called = (*self.0.info).flinfo;
+            (pg_sys::get_fn_expr_argtype(called, index as i32), pg_sys::get_fn_expr_variadic(called))
         };
         if type_oid == Oid::INVALID || packed {
             raise(
@@ -93,50 +151,53 @@ impl Call {
     /// Whether an argument is the same for every row of the query.
     pub fn is_constant(self, index: usize) -> bool {
         // SAFETY: it returns false when the call has no expression.
-        unsafe { pg_sys::get_fn_expr_arg_stable((*self.0).flinfo, index as i32) }
+        unsafe { pg_sys::get_fn_expr_arg_stable((*self.0.info).flinfo, index as i32) }
     }
 
-    /// A value kept for all calls from this place in a query. A function must always ask for the same type.
+    /// A value kept for all calls from this place in a query.
     #[inline]
-    pub fn cached<'a, T>(self, make: impl FnOnce() -> T) -> &'a mut T {
-        // SAFETY: `fn_extra` is null or what this function put there, and lives as long as `fn_mcxt`.
+    pub fn cached<T: 'static>(self, make: impl FnOnce() -> T) -> RefMut<'c, T> {
+        let cached = &self.0.site.cached;
+        // SAFETY: the pointer is the one that is set here, to a value that lives as long as the site.
         unsafe {
-            let function = (*self.0).flinfo;
-            if (*function).fn_extra.is_null() {
-                let value = super::scope::in_context((*function).fn_mcxt, make);
-                (*function).fn_extra = entrust((*function).fn_mcxt, value).cast();
-            }
-            &mut *(*function).fn_extra.cast()
+            let pointer = cached.get().unwrap_or_else(|| {
+                let context = (*(*self.0.info).flinfo).fn_mcxt;
+                Kept::new(context, in_context(context, make)).datum()
+            });
+            cached.set(Some(pointer));
+            Kept::at(pointer).borrow_mut()
         }
     }
 
-    /// An aggregate's state. All functions of an aggregate must use one type.
+    /// An aggregate's state.
     #[inline]
-    pub fn state<'a, T>(self, index: usize) -> Option<&'a mut T> {
-        // SAFETY: SQL cannot make an `internal`, so the pointer is one that `new_state` returned.
-        self.datum(index).map(|datum| unsafe { &mut *datum.cast_mut_ptr() })
+    pub fn state<T: 'static>(self, index: usize) -> Option<&'c Kept<T>> {
+        let datum = self.datum(index)?;
+        self.0.site.signature.check(index, |declared| declared.type_oid == pg_sys::INTERNALOID);
+        // SAFETY: SQL cannot make an `internal`, so it is a state that a function of the same aggregate returned.
+        Some(unsafe { Kept::at(datum) })
     }
 
     /// Makes a state that lives as long as the aggregate's group.
-    pub fn new_state<'a, T>(self, state: T) -> &'a mut T {
+    pub fn new_state<T: 'static>(self, state: T) -> &'c Kept<T> {
         let mut context = std::ptr::null_mut();
-        // SAFETY: it only inspects the call, and the state then belongs to the context that it gives.
+        // SAFETY: it only inspects the call, and the context that it gives outlasts the call.
         unsafe {
-            assert!(pg_sys::AggCheckCallContext(self.0, &mut context) != 0, "called outside an aggregate");
-            &mut *entrust(context, state)
+            assert!(pg_sys::AggCheckCallContext(self.0.info, &mut context) != 0, "called outside an aggregate");
+            Kept::new(context, state)
         }
     }
 
     /// Makes a state that lives only until the next input row, as a deserialised one should.
-    pub fn passing_state<'a, T>(self, state: T) -> &'a mut T {
-        // SAFETY: the state belongs to the current context, which outlasts the combine function that takes it.
-        unsafe { &mut *entrust(pg_sys::CurrentMemoryContext, state) }
+    pub fn passing_state<T: 'static>(self, state: T) -> &'c Kept<T> {
+        // SAFETY: the call's context also outlasts the combine function that takes the state.
+        unsafe { Kept::new(self.0.memory, state) }
     }
 
     /// Begins the result of a set-returning function, which then returns `None`.
     pub fn result_set(self) -> Store {
         // SAFETY: the information is this call's.
-        unsafe { Store::for_result(self.0) }
+        unsafe { Store::for_result(self.0.info) }
     }
 
     /// The result of a function that returns one composite value.
@@ -144,7 +205,7 @@ impl Call {
         let mut descriptor = std::ptr::null_mut();
         // SAFETY: the descriptor is used only if the result is composite, and is in the call's memory.
         unsafe {
-            let class = pg_sys::get_call_result_type(self.0, std::ptr::null_mut(), &mut descriptor);
+            let class = pg_sys::get_call_result_type(self.0.info, std::ptr::null_mut(), &mut descriptor);
             assert_eq!(class, pg_sys::TypeFuncClass::TYPEFUNC_COMPOSITE);
             Some(Descriptor::from_raw(descriptor).form(values))
         }

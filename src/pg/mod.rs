@@ -5,6 +5,7 @@ pub mod call;
 pub mod datum;
 pub mod error;
 pub mod scope;
+mod signature;
 pub mod spi;
 pub mod store;
 

@@ -24,12 +24,12 @@ pub struct Options {
 
 impl Options {
     /// Reads `inserts, updates, deletes, dry_run, max_changes, max_fraction`. A NULL guard is no guard.
-    pub fn read(call: Call, first: usize) -> Result<Options> {
-        let flag = |index: usize, name: &str| {
-            call.get(first + index)
+    pub fn read(call: Call) -> Result<Options> {
+        let flag = |name: &str| {
+            call.get(name)
                 .ok_or_else(|| Cause::Argument.error(format!("{name} is NULL"), "Give true or false, or leave it out."))
         };
-        let (max_changes, max_fraction) = (call.get::<i64>(first + 4), call.get::<f64>(first + 5));
+        let (max_changes, max_fraction) = (call.get::<i64>("max_changes"), call.get::<f64>("max_fraction"));
         if let Some(changes) = max_changes.filter(|&changes| changes < 0) {
             return Err(
                 Cause::Argument.error(format!("max_changes must be 0 or more, not {changes}"), "NULL means no limit.")
@@ -39,8 +39,8 @@ impl Options {
             return Err(Cause::Argument
                 .error(format!("max_fraction must be from 0 to 1, not {fraction}"), "It is a share: 0.1 is 10%."));
         }
-        let (inserts, updates, deletes) = (flag(0, "inserts")?, flag(1, "updates")?, flag(2, "deletes")?);
-        Ok(Options { inserts, updates, deletes, dry_run: flag(3, "dry_run")?, max_changes, max_fraction })
+        let (inserts, updates, deletes) = (flag("inserts")?, flag("updates")?, flag("deletes")?);
+        Ok(Options { inserts, updates, deletes, dry_run: flag("dry_run")?, max_changes, max_fraction })
     }
 
     pub fn check_row_security(&self, hidden: bool, description: &Description) -> Result<()> {

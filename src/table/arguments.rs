@@ -32,19 +32,19 @@ pub struct Arguments {
 
 impl Arguments {
     /// Reads `vector, metric, key, ignore, filter` for a table.
-    pub fn read(call: Call, first: usize, table: Option<Oid>, tolerance: Option<f64>) -> Result<Arguments> {
-        let metric = call.text(first + 1).map(|name| name.parse()).transpose()?;
+    pub fn read(call: Call, table: Option<Oid>, tolerance: Option<f64>) -> Result<Arguments> {
+        let metric = Arguments::metric(call)?;
         Ok(Arguments {
             tolerance: tolerance.map(Tolerance::try_from).transpose()?,
-            key: identifiers(call, first + 2, "key")?,
-            filter: filter(call, first + 4)?,
-            ..Arguments::of_columns(call.text(first), metric, call.text(first + 3), table)?
+            key: identifiers(call, "key")?,
+            filter: filter(call)?,
+            ..Arguments::of_columns(call.get("vector"), metric, call.get("ignore"), table)?
         })
     }
 
     /// Reads `vector, ignore, filter`.
-    pub fn read_for_decoding(call: Call, first: usize, table: Option<Oid>) -> Result<Arguments> {
-        let arguments = Arguments::of_columns(call.text(first), None, call.text(first + 1), table)?;
+    pub fn read_for_decoding(call: Call, table: Option<Oid>) -> Result<Arguments> {
+        let arguments = Arguments::of_columns(call.get("vector"), None, call.get("ignore"), table)?;
         if arguments.has_within()
             || arguments.metric.is_some()
             || arguments.more.iter().any(|part| part.metric.is_some())
@@ -54,7 +54,12 @@ impl Arguments {
                 "Name only the local columns, or leave vector out.",
             ));
         }
-        Ok(Arguments { filter: filter(call, first + 2)?, ..arguments })
+        Ok(Arguments { filter: filter(call)?, ..arguments })
+    }
+
+    /// Reads `metric`.
+    pub fn metric(call: Call) -> Result<Option<Metric>> {
+        call.get::<String>("metric").map(|name| name.parse()).transpose()
     }
 
     fn of_columns(
@@ -93,12 +98,12 @@ impl Arguments {
 }
 
 /// A list of SQL identifiers with commas between them.
-pub fn identifiers(call: Call, index: usize, argument: &str) -> Result<Option<Vec<String>>> {
-    call.text(index).map(|text| lists::names(&text, argument)).transpose()
+pub fn identifiers(call: Call, argument: &str) -> Result<Option<Vec<String>>> {
+    call.get::<String>(argument).map(|text| lists::names(&text, argument)).transpose()
 }
 
-fn filter(call: Call, index: usize) -> Result<Option<String>> {
-    let filter = call.text(index).filter(|filter| !filter.trim().is_empty());
+fn filter(call: Call) -> Result<Option<String>> {
+    let filter = call.get::<String>("filter").filter(|filter| !filter.trim().is_empty());
     filter.as_deref().map(check_filter).transpose()?;
     Ok(filter)
 }

@@ -95,7 +95,7 @@ pub fn misuse() -> Error {
 impl Intake {
     /// The spec is the argument at `index`. The reader must not outlive the current memory context.
     pub fn new(call: Call, index: usize) -> Result<Intake> {
-        let (spec, dialect) = Spec::from_bytes(call.bytes(index).ok_or_else(misuse)?).map_err(|_| misuse())?;
+        let (spec, dialect) = Spec::from_bytes(call.get(index).ok_or_else(misuse)?).map_err(|_| misuse())?;
         let first = index + 1;
         let mut types: Vec<_> = (first..call.arguments().len()).map(|index| call.type_of(index)).collect();
         let mut packed = None;
@@ -117,10 +117,12 @@ impl Intake {
         Ok(Intake { spec, codec, first, packed, values: vec![None; types.len() + 2], scratch: Vec::new() })
     }
 
-    /// Fills in the row of this call, and returns its address, if the task wants it. The row must still be the default,
-    /// and the call from the place that the reader was made for.
+    /// Fills in the row of this call, and returns its address, if the task wants it. The row must still be the default.
+    ///
+    /// # Safety
+    /// The call must be from the place in a query that the reader was made for.
     #[inline(always)]
-    pub fn read<'a>(&'a mut self, call: Call, row: &mut Row<'a>) -> Result<Option<Address>> {
+    pub unsafe fn read<'a>(&'a mut self, call: Call<'a>, row: &mut Row<'a>) -> Result<Option<Address>> {
         match self.packed {
             None => self.values.iter_mut().zip(&call.arguments()[self.first..]).for_each(|(value, argument)| {
                 *value = (!argument.isnull).then_some(argument.value);
