@@ -1,8 +1,10 @@
 """A column that is generated from the vector is not compared, and is not lost for that."""
 
+import pytest
 from support.checks import refused
-from support.methods import LIVE, SKETCH
-from support.sides import Pair
+from support.methods import LIVE, SKETCH, Method
+from support.repairs import load
+from support.sides import Pair, only
 
 TABLE = "CREATE TABLE items (id int PRIMARY KEY, v real[], n real {})"
 GENERATED = "GENERATED ALWAYS AS (v[1]) STORED"
@@ -38,3 +40,37 @@ def test_an_ignored_column_that_cannot_be_copied_is_mentioned(pair: Pair) -> Non
     assert pair.local.notices == []
     LIVE.repair(pair, ignore="n")
     assert '"n" is not copied' in pair.local.said("NOTICE")
+
+
+@only(15)
+def test_a_generated_part_is_repaired_through_its_sources(pair: Pair) -> None:
+    columns = """id int PRIMARY KEY, lon float8, lat float8,
+                 p point GENERATED ALWAYS AS (point(lon, lat)) STORED"""
+    load(pair, columns, "(1, 1, 1)", "(1, 5, 5), (2, 7, 7)")
+    assert LIVE.repair(pair, ignore="lon, lat")["updated"] == 0
+    assert "ignore => 'lon COPY, lat COPY'" in pair.local.said("WARNING")
+    pair.local.notices.clear()
+    assert LIVE.repair(pair, ignore="lon COPY, lat COPY")["skipped"] == 0
+    assert (pair.local.contents(), pair.local.notices) == (pair.remote.contents(), [])
+
+
+@only(15)
+@pytest.mark.parametrize(
+    ("vector", "theirs", "differs"),
+    [
+        ("p", "(1, 1.001, 1)", False),
+        ("p WITHIN 0.01; x WITHIN 0.01; y WITHIN 0.01", "(1, 5, 1.001)", False),
+        ("p WITHIN 0.01; x WITHIN 0.01; y WITHIN 1", "(1, 5, 1.5)", True),
+    ],
+)
+def test_a_generated_part_is_warned_of_only_if_it_still_differs(
+    method: Method, pair: Pair, vector: str, theirs: str, differs: bool
+) -> None:
+    columns = """id int PRIMARY KEY, x float8, y float8,
+                 p point GENERATED ALWAYS AS (point(x, y)) STORED"""
+    load(pair, columns, "(1, 1, 1)", f"{theirs}, (2, 7, 7)")
+    report = method.repair(pair, vector=vector)
+    assert (report["inserted"], report["updated"]) == (1, 1)
+    assert bool(method.truth(pair, vector=vector)) == differs
+    assert ("1 rows of public.items still differ" in pair.local.said("WARNING")) == differs
+    assert bool(pair.local.notices) == differs

@@ -192,3 +192,12 @@ def test_an_array_that_once_held_a_null_equals_one_that_never_did(
     pair.remote.run(f"UPDATE items SET value[2] = '{element}' WHERE id = 0")
     reconcile(method, pair, Counts(changed=1), vector=vector)
     assert pair.local.contents() == pair.remote.contents()
+
+
+@only(15)
+def test_json_that_jsonb_cannot_hold_is_listed_as_its_text(method: Method, pair: Pair) -> None:
+    odd = [r'{"a": "\u0000"}', r'"\ud800"', r'["\udc00\ud800"]', "1e999999", "[1e-20000]"]
+    plain = {r'"\\u0000"': r"\u0000", r'"\ud83d\ude00"': "😀", r'["\"1e999999"]': ['"1e999999']}
+    load(pair, ("json", "json"), [(None, text) for text in [*odd, *plain]])
+    listed = sorted(method.diff(pair, tolerance=0), key=lambda row: row["key"]["id"])
+    assert [row["data"]["value"] for row in listed] == [*odd, *plain.values()]

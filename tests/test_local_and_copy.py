@@ -6,7 +6,7 @@ import pytest
 from support.checks import agree, reconcile, refused, written
 from support.hybrid import changed_columns
 from support.methods import LIVE, SKETCH, Method
-from support.repairs import trigger
+from support.repairs import harmless, load, repair, trigger
 from support.sides import Pair, only
 from support.tables import EXTRA, MISSING, MOVED, PLANTED, RETITLED, Counts, create, fill, point
 
@@ -188,3 +188,23 @@ def test_missing_rows_from_a_peer_have_their_generated_columns(items: Pair) -> N
     items.run("ALTER TABLE items ADD head real[] GENERATED ALWAYS AS (embedding[:2]) STORED")
     true = items.remote.records(f"SELECT * FROM items WHERE id = ANY (ARRAY{MISSING}) ORDER BY id")
     assert sorted(LIVE.missing(items), key=lambda row: row["id"]) == true
+
+
+@only(15)
+def test_an_insert_whose_default_is_outside_the_filter_is_refused(
+    method: Method, pair: Pair, key: str | None
+) -> None:
+    load(pair, "id int PRIMARY KEY, tenant int DEFAULT 0", "(1, 7)", "(1, 7), (2, 7), (3, 8)")
+    options: dict[str, Any] = {"key": key, "ignore": "tenant LOCAL", "filter": "tenant = 7"}
+    with harmless(pair.local, "22023", naming=["1 rows", '"tenant"', "filter"]):
+        repair(method, pair, **options)
+    pair.local.run("ALTER TABLE items ALTER tenant SET DEFAULT 7")
+    assert [repair(method, pair, **options)["inserted"] for _ in range(2)] == [1, 0]
+    assert (pair.local.contents(), pair.local.notices) == (["(1,7)", "(2,7)"], [])
+
+
+@only(15)
+def test_an_update_that_leaves_the_filter_is_warned_of(method: Method, pair: Pair) -> None:
+    load(pair, "id int PRIMARY KEY, n int, most int", "(1, 1, 2)", "(1, 5, 9)")
+    assert repair(method, pair, ignore="most", filter="n < most")["updated"] == 1
+    assert "no longer pass the filter" in pair.local.said("WARNING")

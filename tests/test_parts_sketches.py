@@ -181,3 +181,15 @@ def test_a_peer_of_0_1_0_refuses_what_is_new(local: Side, cluster: Cluster, majo
         assert local.value(score) == old.value(score)
         with refused("22P02", naming=["format 2", "Upgrade"]):
             old.call("decode", local.sketch(**SETTINGS), "items")
+
+
+@only(15)
+@pytest.mark.parametrize("vector", ["a; vector", "a"])
+def test_a_column_called_vector_does_not_hide_the_first_part(local: Side, vector: str) -> None:
+    local.run("CREATE TABLE items (id int PRIMARY KEY, a real[], vector real[])")
+    empty = local.sketch(tolerance=0, vector=vector)
+    local.run("INSERT INTO items VALUES (1, '{1,2}', '{3,4}')")
+    query = "SELECT data FROM recon.decode(recon.subtract(%s, %s))"
+    assert local.column(query, local.sketch(shape=empty), empty) == [
+        {"id": 1, "a": [1, 2], "vector": [3, 4]}
+    ]

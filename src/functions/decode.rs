@@ -113,8 +113,8 @@ fn decode_difference(call: Call) -> Option<Datum> {
     let doubt = Omissions::take(&mut difference.shape).doubt();
     let shape = difference.shape.clone();
     let mut listing = Listing::new(call, shape.layout(), None);
-    if shape.origin.as_ref().is_some_and(|origin| origin.vector.is_empty()) {
-        listing = listing.without_vector();
+    if let Some(origin) = &shape.origin {
+        listing = listing.with_first_part(&origin.vector);
     }
     let exact = shape.tolerance.is_some_and(Tolerance::is_exact);
     let framing = Framing::new(None, shape.metric.unwrap_or(Metric::L2), exact);

@@ -125,6 +125,24 @@ pub fn is_utf8_database() -> bool {
     unsafe { pg_sys::GetDatabaseEncoding() == UTF8 }
 }
 
+/// Whether the database's encoding has all of these characters.
+pub fn can_encode(text: &str) -> bool {
+    if text.is_ascii() || is_utf8_database() {
+        return true;
+    }
+    // No conversion makes a text over four times as long.
+    let (mut source, mut out) = (text.as_bytes().to_vec(), vec![0u8; 4 * text.len() + 1]);
+    let (utf8, length, room) = (pg_sys::pg_enc::PG_UTF8 as i32, source.len() as i32, out.len() as i32);
+    // SAFETY: both buffers are as long as is said. It stops at a character that it cannot convert, and raises nothing.
+    unsafe {
+        let own = pg_sys::GetDatabaseEncoding();
+        let function = pg_sys::FindDefaultConversionProc(utf8, own);
+        let (source, out) = (source.as_mut_ptr(), out.as_mut_ptr());
+        function != Oid::INVALID
+            && pg_sys::pg_do_encoding_conversion_buf(function, utf8, own, source, length, out, room, true) == length
+    }
+}
+
 fn is_sql_ascii_database() -> bool {
     // SAFETY: reads a global.
     unsafe { pg_sys::GetDatabaseEncoding() == pg_sys::pg_enc::PG_SQL_ASCII as c_int }

@@ -43,7 +43,8 @@ impl Writer<'_> {
         }
         let may_update = updates_act || self.reach.deletes_update;
         let ((rows, sum), (rows_now, sum_now)) = (self.census(), with_snapshot(|| self.census()));
-        let expected = self.expected().fold(sum.wrapping_sub(self.stage.replaced), u64::wrapping_add);
+        let expected =
+            self.expected().map(|(.., row)| row).fold(sum.wrapping_sub(self.stage.replaced), u64::wrapping_add);
         if (may_update && sum_now != expected) || rows_now + done.deleted != rows + done.inserted {
             self.cascaded.set(true);
             raise(Cause::Prerequisite.error(

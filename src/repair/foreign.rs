@@ -13,7 +13,7 @@ use serde_json::Value as Json;
 use super::matching::{EQUALS, STAGED, equality, from};
 use super::stage::{GROUP, PLACE, TABLE, staged};
 use super::writer::{Counts, Writer, is_interruption};
-use crate::pg::error::{attempt, raise};
+use crate::pg::error::{OrRaise, attempt, raise};
 use crate::pg::scope::{setting, with_settings};
 use crate::pg::spi::Query;
 use crate::pg::store::Store;
@@ -57,7 +57,7 @@ impl Writer<'_> {
             // An updated row gets a new place, where a later update that is meant for another partition may find it.
             let outcome = attempt(|| {
                 let done = self.execute();
-                if updates.rows > 1 && self.count_absent() > 0 {
+                if updates.rows > 1 && self.count_absent().or_raise() > 0 {
                     self.refuse();
                 }
                 done

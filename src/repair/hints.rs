@@ -3,8 +3,8 @@
 use super::clashes::Clash;
 use super::writer::{Writer, breaks_foreign_key};
 use crate::pg::error::{Thrown, warning};
-use crate::table::Handling;
 use crate::table::given::{list, the_columns};
+use crate::table::{Description, Handling};
 
 const GENERATED_ALWAYS: &str = "428C9";
 const NOT_NULL_VIOLATION: &str = "23502";
@@ -130,22 +130,12 @@ impl Writer<'_> {
         let is_left =
             |at: usize| !facts[at].generated && self.stage.groups.keys().any(|written| !written.contains(&at));
         let ignored = self.copied().filter(|&at| is_left(at) && !facts[at].indexed && !self.columns[at].serial);
-        let ignored: Vec<_> = ignored.map(|at| &self.columns[at].name).collect();
-        let mut has_parts = false;
-        let clauses = description.clauses.amended(|_, clause| {
-            let at = self.columns.iter().position(|column| column.name == clause.columns[0]);
-            if at.is_some_and(is_left) {
-                (clause.copy, has_parts) = (true, true);
-            }
-        });
-        let ignores = (!ignored.is_empty()).then(|| description.ignores.with(ignored, Handling::Copy).argument());
-        let arguments: Vec<_> = has_parts.then(|| clauses.argument()).into_iter().chain(ignores).collect();
-        (!arguments.is_empty()).then(|| {
-            format!(
-                "An update writes only what differs. If more must change with it, mark that COPY, as in {}.",
-                arguments.join(", ")
-            )
-        })
+        let parts = (self.copied().end..facts.len()).filter(|&at| is_left(at));
+        let arguments =
+            with_copy(description, &ignored.chain(parts).map(|at| &self.columns[at].name).collect::<Vec<_>>())?;
+        Some(format!(
+            "An update writes only what differs. If more must change with it, mark that COPY, as in {arguments}."
+        ))
     }
 
     fn hint_at_identity(&self) -> Option<String> {
@@ -160,4 +150,16 @@ impl Writer<'_> {
             )
         })
     }
+}
+
+/// The arguments that mark these ignored columns, and the parts that these columns are in, `COPY`.
+pub(super) fn with_copy(description: &Description, names: &[&String]) -> Option<String> {
+    let is_ignored = |name: &&&String| description.copied.iter().any(|column| column.name == ***name);
+    let ignored: Vec<_> = names.iter().filter(is_ignored).collect();
+    let clauses = description.clauses.amended(|_, clause| {
+        clause.copy |= clause.columns.iter().any(|name| names.contains(&name));
+    });
+    let parts = (ignored.len() < names.len()).then(|| clauses.argument());
+    let ignores = (!ignored.is_empty()).then(|| description.ignores.with(ignored, Handling::Copy).argument());
+    (!names.is_empty()).then(|| parts.into_iter().chain(ignores).collect::<Vec<_>>().join(", "))
 }

@@ -7,6 +7,7 @@ use recon_core::error::Cause;
 use super::matching::from;
 use super::writer::Writer;
 use crate::foreign::is_indexed_anywhere;
+use crate::pg::error::OrRaise;
 use crate::pg::scope::with_latest_snapshot;
 use crate::pg::spi::lookup;
 
@@ -68,7 +69,7 @@ impl Writer<'_> {
             return counted;
         }
         if self.keys() == 0 {
-            return counted.max(planned - self.count_absent());
+            return counted.max(planned - self.count_absent().or_raise());
         }
         let holds = self.identical_key(inserts);
         let there = self.numbers(&format!("{} WHERE EXISTS (SELECT FROM {} WHERE {holds})", from(inserts), self.table));

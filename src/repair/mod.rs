@@ -15,6 +15,7 @@ mod options;
 mod parking;
 mod placeholder;
 mod places;
+mod read_back;
 mod sequences;
 mod stage;
 mod statement;
@@ -79,7 +80,7 @@ impl Output for Repair<'_> {
             if !options.dry_run && planned.total() > 0 {
                 progress::tick(|| format!("writing {} rows to {table}", planned.total()));
                 done = writer.write(report.method == "live")?;
-                altered = writer.count_altered(&done);
+                altered = writer.count_altered(&done)?;
             }
         }
         let done = if options.dry_run { planned } else { done };
@@ -87,7 +88,7 @@ impl Output for Repair<'_> {
         Counts { inserted: report.inserted, updated: report.updated, deleted: report.deleted } = done;
         report.skipped = staged.saturating_sub(done.total());
 
-        warn_of_rows_left_different(&stage, altered, &table);
+        warn_of_rows_left_different(&stage, altered, &table, report.method == "live");
         report.seconds = progress::seconds();
         report.detail("dry_run", options.dry_run);
         if !options.dry_run {
@@ -103,7 +104,7 @@ impl Output for Repair<'_> {
     }
 }
 
-fn warn_of_rows_left_different(stage: &Stage<'_>, altered: u64, table: &str) {
+fn warn_of_rows_left_different(stage: &Stage<'_>, altered: u64, table: &str, is_live: bool) {
     if let Some(column) = &stage.narrowing_column {
         warning(
             &format!(
@@ -114,12 +115,15 @@ fn warn_of_rows_left_different(stage: &Stage<'_>, altered: u64, table: &str) {
         );
     }
     if altered + stage.unwritable > 0 {
+        let hint =
+            stage.hint_at_sources(is_live).unwrap_or("Leave the columns that this side sets out with ignore.".into());
         warning(
             &format!(
-                "{} rows of {table} still differ: a trigger, a rule or a generated column changes what is written",
-                altered + stage.unwritable
+                "{} rows of {table} still differ: a trigger, a rule or a generated column changes what is written{}",
+                altered + stage.unwritable,
+                if stage.description.origin.filter.is_some() { ", or they no longer pass the filter" } else { "" }
             ),
-            "Leave the columns that this side sets out with ignore. Until then each run finds them again.",
+            &format!("{hint} Until then each run finds them again."),
         );
     }
 }

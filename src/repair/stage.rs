@@ -1,6 +1,7 @@
 //! The rows that a repair is going to write, held as datums in three stores that its statement reads as tables.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 
 use pgrx::pg_sys;
 use recon_core::Result;
@@ -8,12 +9,13 @@ use recon_core::difference::{Change, Found};
 use recon_core::row::Row;
 use recon_core::space::Space;
 
+use super::hints::with_copy;
 use super::sequences::Sequences;
 use super::target::{Facts, facts};
 use crate::pg::datum::{Value, allocate};
 use crate::pg::scope::Scratch;
 use crate::pg::store::{Descriptor, Store};
-use crate::table::{Attribute, Description, FINGERPRINT_SEED, RowCodec, Scanner, unpack_address};
+use crate::table::{Description, FINGERPRINT_SEED, RowCodec, Scanner, unpack_address};
 
 /// The stores' own columns, before one for each of the description's. Their names cannot clash with a filter's.
 pub const NUMBER: &str = "\"recon number\"";
@@ -51,8 +53,15 @@ pub struct Stage<'a> {
     pub narrowing_column: Option<String>,
     /// Whether a key is among them.
     pub narrowed_key: bool,
-    description: &'a Description,
-    space: Space,
+    /// Whether a part has a generated column, and a tolerance to hide what that comes out as.
+    pub has_generated_part: bool,
+    /// The ignored columns and the parts that were left as they are, though a column generated from them differs.
+    unwritten_sources: BTreeSet<usize>,
+    /// The columns of each part, and those that every update writes.
+    parts: Vec<Range<usize>>,
+    always: Vec<usize>,
+    pub description: &'a Description,
+    pub space: Space,
     leaves: Option<Vec<u32>>,
     codec: RowCodec,
     memory: Scratch,
@@ -77,7 +86,23 @@ impl<'a> Stage<'a> {
         // A shard may have triggers that this server cannot see. Without a key, looking would fetch all of its rows.
         let remotely = relation.has_foreign_rows() && description.layout().is_keyed();
         let opaque = relation.has_triggers || relation.has_rules || relation.kind == 'v' || remotely;
+        let mut end = description.layout().columns().count() + description.copied.len();
+        let parts = description.parts().map(|part| {
+            end += part.columns.len();
+            end - part.columns.len()..end
+        });
+        let parts: Vec<_> = parts.collect();
+        let is_generated = |(columns, space): (&Range<usize>, Space)| {
+            !space.tolerance.is_exact() && facts[columns.clone()].iter().any(|facts| facts.generated)
+        };
+        let always = description.attributes().enumerate();
+        let always =
+            always.filter(|(at, column)| description.always_written.contains(&column.name) && !facts[*at].generated);
         Stage {
+            has_generated_part: parts.iter().zip(description.layout().spaces(space)).any(is_generated),
+            unwritten_sources: BTreeSet::new(),
+            parts,
+            always: always.map(|(at, _)| at).collect(),
             inserts: Store::new("recon inserts", descriptor),
             updates: Store::new("recon updates", descriptor),
             deletes: Store::new("recon deletes", descriptor),
@@ -113,40 +138,31 @@ impl<'a> Stage<'a> {
     }
 
     pub fn update(&mut self, remote: &Row<'_>, local: &Found, change: &Change) -> Result<()> {
-        let description = self.description;
-        let is_always = |name: &String| description.always_written.contains(name);
-        let mut start = description.layout().columns().count() + description.copied.len();
-        let mut differing: Vec<usize> =
-            change.columns.iter().map(|index| description.layout().key.len() + index).collect();
-        let mut wanted = remote.clone();
-        let changed = description.parts().enumerate().filter(|(index, _)| change.has_part(*index));
-        let changed: Vec<&String> = changed.flat_map(|(_, part)| part.columns).collect();
-        // A part that is generated from written parts comes out as the remote one did.
-        let follows = |name: &String| {
-            let is_written = |source: &String| changed.contains(&source) || is_always(source);
-            description.relation.column(name).is_some_and(|column| column.is_generated_from(is_written))
+        let (description, facts) = (self.description, &self.facts);
+        let others = change.columns.iter().map(|index| description.layout().key.len() + index);
+        let parts = self.parts.iter().enumerate().filter(|(index, _)| change.has_part(*index));
+        let (generated, differing): (Vec<usize>, Vec<usize>) =
+            others.chain(parts.flat_map(|(_, columns)| columns.clone())).partition(|&at| facts[at].generated);
+        let is_written = |at: &usize| differing.contains(at) || self.always.contains(at);
+        let feeds = |source: &usize, at: &usize| {
+            facts[*at].table == facts[*source].table && facts[*at].sources.contains(&facts[*source].name)
         };
-        for (index, (part, (vector, own))) in
-            description.parts().zip(wanted.vectors_mut().zip(local.row.vectors())).enumerate()
-        {
-            let columns = start..start + part.columns.len();
-            start = columns.end;
-            if change.has_part(index) {
-                differing.extend(columns);
-            } else if !part.columns.iter().any(|name| is_always(name) || follows(name)) {
-                *vector = own.clone();
-            }
-        }
-        differing.retain(|&index| !self.facts[index].generated);
-        if differing.is_empty() {
+        let fields = description.layout().columns().count();
+        let sources = (fields..facts.len()).filter(|source| generated.iter().any(|at| feeds(source, at)));
+        self.unwritten_sources.extend(sources.clone().filter(|source| !is_written(source)));
+        if differing.is_empty() && !sources.into_iter().any(|source| is_written(&source)) {
             self.unwritable += 1;
             return Ok(());
         }
-        let is_written = |&(index, column): &(usize, &Attribute)| {
-            differing.contains(&index) || (is_always(&column.name) && !self.facts[index].generated)
-        };
-        let columns: Vec<usize> =
-            description.attributes().enumerate().filter(is_written).map(|(index, _)| index).collect();
+        let columns: Vec<usize> = (0..facts.len()).filter(is_written).collect();
+        // A part that is generated from a written column should come out near the remote one.
+        let moves = |at: usize| is_written(&at) || columns.iter().any(|source| feeds(source, &at));
+        let mut wanted = remote.clone();
+        for (index, (vector, own)) in wanted.vectors_mut().zip(local.row.vectors()).enumerate() {
+            if !change.has_part(index) && !self.parts[index].clone().any(moves) {
+                *vector = own.clone();
+            }
+        }
         self.sequences.observe(remote, |index| columns.contains(&index));
         let next = self.groups.len() as i32;
         let group = *self.groups.entry(columns).or_insert(next);
@@ -207,6 +223,21 @@ impl<'a> Stage<'a> {
             fingerprint.map_or(Value::null(pg_sys::BYTEAOID), |fingerprint| Value::bytea(&fingerprint.to_le_bytes())),
         ];
         [own, values].concat()
+    }
+
+    /// For generated columns that differ because their sources are not written.
+    pub fn hint_at_sources(&self, is_live: bool) -> Option<String> {
+        let description = self.description;
+        if !is_live {
+            let is_uncarried = |name: &String| self.facts.iter().all(|facts| facts.name != *name);
+            let lacks = self.facts.iter().flat_map(|facts| &facts.sources).any(is_uncarried);
+            return lacks.then(|| {
+                "A sketch does not carry the ignored columns that others are generated from: compare them, or mark them COPY in a live run.".into()
+            });
+        }
+        let sources = description.attributes().enumerate().filter(|(at, _)| self.unwritten_sources.contains(at));
+        let arguments = with_copy(description, &sources.map(|(_, column)| &column.name).collect::<Vec<_>>())?;
+        Some(format!("A generated column follows only from what is written. Mark its sources COPY, as in {arguments}."))
     }
 
     pub fn stores(&self) -> [&Store; 3] {

@@ -71,6 +71,8 @@ pub struct Facts {
     pub table: u32,
     pub name: String,
     pub generated: bool,
+    /// The names, in that table, of the columns that it is generated from.
+    pub sources: Vec<String>,
     pub always_identity: bool,
     /// Whether it is a column of a unique or exclusion constraint.
     pub indexed: bool,

@@ -4,13 +4,12 @@
 
 use std::cell::Cell;
 
-use ahash::AHashMap;
 use pgrx::pg_sys;
 use recon_core::Result;
 use recon_core::error::Cause;
 use serde::de::DeserializeOwned;
 
-use super::matching::{STAGED, from};
+use super::matching::STAGED;
 use super::stage::{NUMBER, Stage};
 use super::target::{Reach, reach};
 use crate::pg::datum::{self, Value};
@@ -177,48 +176,6 @@ impl<'a> Writer<'a> {
             ));
         }
         done
-    }
-
-    /// How many written rows do not read back as they were staged.
-    pub fn count_altered(&self, done: &Counts) -> u64 {
-        if !self.stage.opaque || self.read_back.get() {
-            return 0;
-        }
-        let planned = self.planned();
-        let unwritten = (planned.inserted + planned.updated).saturating_sub(done.inserted + done.updated);
-        self.count_absent().saturating_sub(unwritten)
-    }
-
-    /// The fingerprints of the rows that are to be written.
-    pub(super) fn expected(&self) -> impl Iterator<Item = u64> {
-        let inserted =
-            self.stage.inserted.iter().zip(0..).filter(|(_, number)| self.taken.binary_search(number).is_err());
-        inserted.map(|(fingerprint, _)| fingerprint).chain(&self.stage.updated).copied()
-    }
-
-    /// How many of those rows the table lacks.
-    pub(super) fn count_absent(&self) -> u64 {
-        let mut awaited = AHashMap::<u64, u64>::new();
-        self.expected().for_each(|fingerprint| *awaited.entry(fingerprint).or_default() += 1);
-        if awaited.is_empty() {
-            return 0;
-        }
-        let stores = [&self.stage.inserts, &self.stage.updates];
-        let mut conditions = vec!["true".to_string()];
-        if self.keys() > 0 {
-            let written = stores.iter().filter(|store| store.rows > 0);
-            conditions = written
-                .map(|store| format!("EXISTS (SELECT FROM {} WHERE {})", from(store), self.same_key(store)))
-                .collect();
-        }
-        with_snapshot(|| {
-            for condition in &conditions {
-                self.scanner.fingerprints(condition, &stores, |fingerprint| {
-                    awaited.entry(fingerprint).and_modify(|copies| *copies = copies.saturating_sub(1));
-                });
-            }
-        });
-        awaited.values().sum()
     }
 
     /// The numbers of the staged rows in `FROM {source}`, in order.

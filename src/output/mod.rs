@@ -1,9 +1,11 @@
 //! Differences as the rows of a result.
 
+mod jsonb;
+
 use pgrx::pg_sys;
 use recon_core::Result;
 use recon_core::difference::Difference;
-use recon_core::row::{Layout, fields};
+use recon_core::row::{Class, Layout, fields};
 use recon_core::space::Space;
 
 use crate::pg::call::Call;
@@ -14,6 +16,9 @@ use crate::report::Report;
 use crate::table::{Attribute, Description, RowCodec, Scanner};
 use crate::types::json::{self, Shower};
 use crate::types::storage::Storage;
+
+/// What the first part is listed as without a table.
+const UNNAMED: &str = "vector";
 
 /// Where the differences of a run go.
 pub trait Output {
@@ -97,7 +102,7 @@ impl<'a> Listing<'a> {
                 Some(table) => table.parts().map(|part| (part.columns.to_vec(), Some(part.storage))).collect(),
                 None => {
                     let names =
-                        ["vector".into()].into_iter().chain(layout.more.iter().map(|part| part.columns.join(", ")));
+                        [UNNAMED.into()].into_iter().chain(layout.more.iter().map(|part| part.columns.join(", ")));
                     names.map(|name| (vec![name], None)).collect()
                 }
             },
@@ -106,9 +111,15 @@ impl<'a> Listing<'a> {
         }
     }
 
-    /// For a sketch that has no vector.
-    pub fn without_vector(self) -> Self {
-        Listing { parts: Vec::new(), ..self }
+    /// For a sketch whose first part is these columns. That keeps their name where another column is called `vector`.
+    pub fn with_first_part(mut self, columns: &[String]) -> Self {
+        let others = self.parts[1..].iter().flat_map(|(names, _)| names);
+        if columns.is_empty() {
+            self.parts.clear();
+        } else if others.chain(self.layout.columns().map(|column| &column.name)).any(|name| name == UNNAMED) {
+            self.parts[0].0 = vec![columns.join(", ")];
+        }
+        self
     }
 }
 
@@ -118,8 +129,11 @@ impl Output for Listing<'_> {
         self.memory.run(|| {
             let member = |name: &str, value: String| format!("{}:{value}", json::string(name));
             let shown = self.showers.iter().zip(fields(&row.record).chain(fields(&row.ignored)));
-            let mut members: Vec<String> =
-                shown.map(|(shower, field)| member(&shower.column.name, shower.show(field))).collect();
+            let shown = shown.map(|(shower, field)| match shower.column.class {
+                Class::Other(_) => member(&shower.column.name, jsonb::storable(shower.show(field))),
+                _ => member(&shower.column.name, shower.show(field)),
+            });
+            let mut members: Vec<String> = shown.collect();
             for ((names, storage), vector) in self.parts.iter().zip(row.vectors()) {
                 members.extend(
                     names.iter().zip(json::show_vector(vector, *storage)?).map(|(name, value)| member(name, value)),
