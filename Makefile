@@ -11,7 +11,7 @@ install_into = bundle=$$(scripts/build.sh "$(1)") && scripts/install.sh "$(1)" "
 
 .NOTPARALLEL:
 .PHONY: help demo test lint install uninstall package bench evaluate fuzz setup \
-	fuzz-tables released private-pg15 private-pg18 prove-fresh prove-pgrx prove-old-cpu
+	fuzz-tables released stock private-pg15 private-pg16 private-pg18 prove-fresh prove-pgrx prove-old-cpu
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / { printf "  %-14s %s\n", $$1, $$2 }' Makefile
@@ -20,7 +20,7 @@ demo: private-pg18 ## Repair a drifted table of real embeddings between two thro
 	@scripts/setup.sh python-demo
 	@$(PYTHON) -m demo
 
-test: setup private-pg15 private-pg18 released ## Run every test on PostgreSQL 15 and 18 (ARGS go to pytest)
+test: setup private-pg15 private-pg16 private-pg18 released stock ## Run every test on PostgreSQL 15 and 18 (ARGS go to pytest)
 	cargo test --release --locked --workspace --exclude robust_recon
 	$(PYTHON) -m pytest $(ARGS)
 
@@ -67,6 +67,9 @@ setup: ## Install what the tests and benchmarks need; the other targets do this 
 released:
 	@scripts/setup.sh pg15-0.1.0 pg18-0.1.0
 
-private-pg15 private-pg18: private-%:
+stock:
+	@scripts/setup.sh pg14 pg16-managed pgbouncer
+
+private-pg15 private-pg16 private-pg18: private-%:
 	@scripts/setup.sh $*
 	@unset DESTDIR; $(call install_into,$(RECON_CACHE)/$*/bin/pg_config)

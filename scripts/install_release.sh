@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Usage: install_release.sh COMMIT BUILD_PG_CONFIG INSTALL_PG_CONFIG
 #
-# Builds the extension as it was at that commit, and installs it into a copy of the server that it
+# Builds the extension as it was at that commit, and installs it into a twin of the server that it
 # was built for. Building for the original lets it start from this checkout's compiled dependencies.
 
 # shellcheck source=scripts/lib.sh
