@@ -3,7 +3,6 @@
 //! A row flows one way: [`table`] describes and scans it, [`types`] turns its datums into what the core compares, the
 //! core finds the differences, and [`output`] returns them or [`repair`] writes them.
 
-mod completion;
 mod foreign;
 mod functions;
 mod log;

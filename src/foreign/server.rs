@@ -12,10 +12,9 @@ use crate::peer::Dblink;
 use crate::pg::datum::Value;
 use crate::pg::scope::as_role;
 use crate::pg::spi::lookup;
-use crate::table::Outlines;
+use crate::table::{Extent, ForeignTable, Outlines, REACH};
 
 pub const INDEXED: &str = include_str!("indexed.sql");
-const REACH: &str = include_str!("reach.sql");
 const SESSIONS: &str = include_str!("sessions.sql");
 
 pub struct Server {
@@ -24,19 +23,6 @@ pub struct Server {
     role: Oid,
     /// As SQL.
     tables: BTreeSet<String>,
-}
-
-#[derive(Deserialize)]
-pub struct Extent {
-    pub has_policy: bool,
-    pub foreign: Vec<ForeignTable>,
-}
-
-#[derive(Deserialize)]
-pub struct ForeignTable {
-    server: String,
-    role: u32,
-    table: String,
 }
 
 /// What a server says of its tables.

@@ -15,7 +15,7 @@ use crate::pg::error::{OrRaise, raise};
 use crate::table::{Intake, Sketched, Task};
 use crate::types::frame::Framing;
 use crate::types::storage::Storage;
-use crate::types::{Type, VectorReader};
+use crate::types::{self, VectorReader};
 
 export!(add_row, add_vector, add_sketch, combine_states, serialise_state, deserialise_state, final_sketch);
 
@@ -146,7 +146,7 @@ fn vector_shape(call: Call) -> Result<(Shape, Storage)> {
             "Use recon.sketch_table() with this shape, or get a shape from recon.empty_sketch().",
         ));
     }
-    let storage = Storage::new(vec![Type::new(call.type_of(INPUT), -1)], shape.metric)?;
+    let storage = Storage::new(vec![types::of(call.type_of(INPUT), -1)], shape.metric)?;
     shape.metric.get_or_insert(storage.default_metric());
     // An aggregate does not learn a type's modifier, so this goes by the type alone.
     if storage.is_new() && shape.origin.is_none() && shape.format == Format::One {

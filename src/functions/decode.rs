@@ -10,18 +10,18 @@ use recon_core::space::Space;
 use recon_core::{Error, Result};
 
 use super::required_sketch;
-use crate::completion::Completion;
 use crate::omissions::{Doubt, Omissions};
 use crate::output::{Listing, Output, Purpose};
 use crate::peer::reads_clock;
+use crate::pg::backend::Spi;
 use crate::pg::call::{Call, export};
 use crate::pg::error::OrRaise;
 use crate::progress::Stopwatch;
 use crate::repair::{self, Options};
 use crate::report::Report;
 use crate::shards::Pieces;
-use crate::table::{Arguments, Description, Relation, Scanner, with_table};
-use crate::types::Type;
+use crate::table::{Completion, Description, Scanner, of_row_type, read_decoding_arguments, with_table};
+use crate::types;
 use crate::types::field::Codec;
 use crate::types::frame::Framing;
 
@@ -33,7 +33,7 @@ fn decode(call: Call) -> Option<Datum> {
 }
 
 fn missing(call: Call) -> Option<Datum> {
-    against_table(call, Some(Relation::of_row_type(call.type_of("local")).or_raise()), Purpose::MissingRows).or_raise();
+    against_table(call, Some(of_row_type(call.type_of("local")).or_raise()), Purpose::MissingRows).or_raise();
     None
 }
 
@@ -49,7 +49,7 @@ fn against_table(call: Call, table: Option<Oid>, purpose: Purpose) -> Result<()>
     let bytes = required_sketch(call, "remote")?;
     let mut remote = Sketch::from_bytes(bytes)?;
     let omitted = Omissions::take(&mut remote.shape);
-    let (given, arguments) = (remote.shape.clone(), Arguments::read_for_decoding(call, table)?);
+    let (given, arguments) = (remote.shape.clone(), read_decoding_arguments(call, table)?);
     let describe = |relation| Description::for_sketch(relation, &given, arguments.clone());
     with_table(table, describe, |description| {
         purpose.check_row_security(remote.row_security, &description)?;
@@ -70,8 +70,8 @@ fn against_table(call: Call, table: Option<Oid>, purpose: Purpose) -> Result<()>
             false => Doubt::none(),
         };
         let completion = match shape.format {
-            Format::One => Completion::of_unframed(&description, doubt.srid),
-            Format::Two(_) => Completion::new(&description),
+            Format::One => Completion::of_unframed(&Spi::default(), &description, doubt.srid)?,
+            Format::Two(_) => Completion::new(&Spi::default(), &description)?,
         };
         (report.local_rows, report.remote_rows) = (Some(own.rows), Some(remote.rows));
         let dimensions = (remote.dimensions, own.dimensions);
@@ -156,7 +156,7 @@ fn read_json_as_jsonb(sketched: &Layout, compared: &Layout, row: &mut Row<'stati
     for field in fields(&row.record) {
         match columns.next().is_none_or(|(a, b)| a == b) {
             true => put_field(&mut record, field),
-            false => Codec::new(Type::new(pg_sys::JSONBOID, -1)).put_again(field, &mut record),
+            false => Codec::new(types::of(pg_sys::JSONBOID, -1)).put_again(field, &mut record),
         }
     }
     row.record = record.into();

@@ -13,13 +13,13 @@ use recon_core::vector::{Coords, Vector};
 
 use crate::pg::call::{Call, export};
 use crate::pg::error::OrRaise;
-use crate::table::{Arguments, Description, Relation, Scanner, identifiers, with_table};
+use crate::table::{self, Arguments, Description, Relation, Scanner, identifiers, read_metric, with_table};
 use crate::types::frame::Frame;
 
 export!(emd);
 
 fn emd(call: Call) -> Option<Datum> {
-    let metric = Arguments::metric(call).or_raise();
+    let metric = read_metric(call).or_raise();
     with_table(
         call.get("a"),
         |relation| describe(call, relation, metric),
@@ -28,7 +28,7 @@ fn emd(call: Call) -> Option<Datum> {
             let k = call.get::<i32>("k").ok_or_else(|| super::null_argument("k", hint))?;
             let k =
                 usize::try_from(k).map_err(|_| Cause::Argument.error(format!("k must be 0 or more, not {k}"), hint))?;
-            let mut b = describe(call, Relation::open(call.get("b"))?, Some(a.metric))?;
+            let mut b = describe(call, table::open(call.get("b"))?, Some(a.metric))?;
             let mut dialect = a.dialect();
             dialect.narrow_to([b.storage.has_srids()]);
             a.speak(dialect.clone());

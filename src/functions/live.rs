@@ -11,10 +11,10 @@ use recon_core::row::Column;
 use recon_core::space::Space;
 
 use super::null_argument;
-use crate::completion::Completion;
 use crate::foreign::warn_of_unchecked;
 use crate::output::Purpose;
 use crate::peer::{Opened, Peer, Role};
+use crate::pg::backend::Spi;
 use crate::pg::call::{Call, export};
 use crate::pg::error::{OrRaise, notice};
 use crate::progress::Stopwatch;
@@ -22,7 +22,9 @@ use crate::repair::{self, Options};
 use crate::report::Report;
 use crate::settings;
 use crate::table::given::list;
-use crate::table::{Advice, Arguments, Description, Dialect, Relation, Scanner, no_tolerance, with_table};
+use crate::table::{
+    Advice, Completion, Description, Dialect, Scanner, no_tolerance, of_row_type, read_arguments, with_table,
+};
 use crate::types::frame::Framing;
 
 export!(diff, fetch_missing, sync, last_run);
@@ -33,7 +35,7 @@ fn diff(call: Call) -> Option<Datum> {
 }
 
 fn fetch_missing(call: Call) -> Option<Datum> {
-    compare(call, Some(Relation::of_row_type(call.type_of("local")).or_raise()), Purpose::MissingRows).or_raise();
+    compare(call, Some(of_row_type(call.type_of("local")).or_raise()), Purpose::MissingRows).or_raise();
     None
 }
 
@@ -51,7 +53,7 @@ fn last_run(call: Call) -> Option<Datum> {
 /// The local snapshot is taken before the peer's, so a row that both sides are getting is never seen as extra.
 fn compare(call: Call, table: Option<Oid>, purpose: Purpose) -> Result<()> {
     let (_stopwatch, mut report) = (Stopwatch::start(), Report::begin("live"));
-    let arguments = Arguments::read(call, table, call.get("tolerance"))?;
+    let arguments = read_arguments(call, table, call.get("tolerance"))?;
     let tolerance = arguments.first_tolerance().ok_or_else(|| match &arguments.vector {
         Some(first) if !arguments.more.is_empty() => no_tolerance(first),
         _ => Cause::Argument.error(
@@ -91,8 +93,11 @@ fn compare(call: Call, table: Option<Oid>, purpose: Purpose) -> Result<()> {
             let framing = Some(Framing::new(Some(&description.storage), space.metric, tolerance.is_exact()));
             description.speak(Dialect { edition: Edition::default(), framing, ..Dialect::FIRST });
         }
-        let completion =
-            if is_old { Completion::of_unframed(&description, None) } else { Completion::new(&description) };
+        let completion = if is_old {
+            Completion::of_unframed(&Spi::default(), &description, None)?
+        } else {
+            Completion::new(&Spi::default(), &description)?
+        };
         let needs_places = purpose.needs_places(description.layout());
         let mut output = purpose.output(call, &Scanner::new(&description, "local", needs_places), space)?;
         let judged = Settings { layout: description.layout().clone(), space, ..settings.clone() };
@@ -130,8 +135,8 @@ fn compare(call: Call, table: Option<Oid>, purpose: Purpose) -> Result<()> {
 /// with some columns, returns sentences that say so.
 fn doubt_arguments(found: &Widespread, description: &Description, space: Space, rows: u64) -> Option<String> {
     let about = if description.layout().is_keyed() { "" } else { "about " };
-    let advice =
-        (!found.columns.is_empty()).then(|| Advice::new(description, found.columns.iter().map(|&(column, _)| column)));
+    let advice = (!found.columns.is_empty())
+        .then(|| Advice::new(&Spi::default(), description, found.columns.iter().map(|&(column, _)| column)).or_raise());
     let parts: Vec<_> = description.parts().zip(description.layout().spaces(space)).collect();
     let moved: Vec<_> = found.parts.iter().filter(|&&(_, moved)| moved > 100 && moved * 10 > rows * 9).collect();
     for &&(index, moved) in &moved {

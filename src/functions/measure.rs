@@ -8,12 +8,13 @@ use recon_core::row::Column;
 use serde_json::json;
 
 use super::live::connect;
+use crate::pg::backend::Spi;
 use crate::pg::call::{Call, export};
 use crate::pg::datum::Value;
 use crate::pg::error::{OrRaise, notice, warning};
 use crate::progress::Stopwatch;
 use crate::table::given::{Clauses, argument, list};
-use crate::table::{Advice, Arguments, Description, Scanner, with_table};
+use crate::table::{Advice, Description, Scanner, read_arguments, with_table};
 
 export!(measure);
 
@@ -23,7 +24,7 @@ const STAND_IN: f64 = 1.0;
 fn measure(call: Call) -> Option<Datum> {
     let _stopwatch = Stopwatch::start();
     let (found, description) = sample(call).or_raise();
-    let advice = Advice::new(&description, found.unlike.iter().copied());
+    let advice = Advice::new(&Spi::default(), &description, found.unlike.iter().copied()).or_raise();
     let key = found.other_keys.as_deref().map(|candidates| other_key(&description, candidates));
     let suggested = suggested(&description, &found.parts);
     let vector = found.parts.iter().any(|part| part.suggested_tolerance.is_some()).then(|| suggested.text());
@@ -64,7 +65,7 @@ fn measure(call: Call) -> Option<Datum> {
 }
 
 fn sample(call: Call) -> Result<(Measurement, Description)> {
-    let arguments = Arguments::read(call, call.get("rel"), Some(STAND_IN))?;
+    let arguments = read_arguments(call, call.get("rel"), Some(STAND_IN))?;
     let describe = |relation| Description::new(relation, &arguments);
     with_table(call.get("rel"), describe, |mut description| {
         let (mut peer, _, settings) = connect(call, &mut description, Tolerance::try_from(0.0)?, rand::random())?;
@@ -86,7 +87,7 @@ fn suggested(description: &Description, parts: &[Spread]) -> Clauses {
 /// is unique, but one that is the only candidate is worth trying, since a run refuses a key that repeats.
 fn other_key(description: &Description, candidates: &[usize]) -> String {
     let columns: Vec<&Column> = description.layout().columns().collect();
-    let ties = description.relation.ties();
+    let ties = description.relation.ties(&Spi::default()).or_raise();
     let mut names = candidates.iter().map(|&index| &columns[index].name);
     let only = names.clone().next().filter(|_| candidates.len() == 1);
     let unique = names.find(|name| ties.get(*name).is_some_and(|ties| ties.unique));

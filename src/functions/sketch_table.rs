@@ -14,7 +14,7 @@ use crate::pg::call::{Call, export};
 use crate::pg::error::OrRaise;
 use crate::progress::Stopwatch;
 use crate::shards::Pieces;
-use crate::table::{Arguments, Description, Scanner, no_tolerance, with_table};
+use crate::table::{Description, Scanner, hides_rows, no_tolerance, read_arguments, with_table};
 
 export!(sketch_table);
 
@@ -24,7 +24,7 @@ fn sketch_table(call: Call) -> Option<Datum> {
 }
 
 fn sketch(call: Call) -> Result<Sketch> {
-    let mut arguments = Arguments::read(call, call.get("rel"), call.get("tolerance"))?;
+    let mut arguments = read_arguments(call, call.get("rel"), call.get("tolerance"))?;
     let tolerance = arguments.first_tolerance().map(Tolerance::get);
     let (capacity, seed) = (call.get::<i32>("capacity").map(i64::from), call.get::<i64>("seed"));
     let mut shape = Shape::new(tolerance, capacity, arguments.metric, None, seed)?;
@@ -98,7 +98,7 @@ fn sketch(call: Call) -> Result<Sketch> {
 fn sketch_rows(description: &Description, shape: &Shape, derived: BTreeSet<String>) -> Result<Sketch> {
     let mut sketch =
         Pieces::open(&Scanner::new(description, "sketched", false), &Omissions::with_room(shape)).sketch(false)?;
-    sketch.row_security |= description.relation.hides_rows();
+    sketch.row_security |= hides_rows(&description.relation);
     let mut omissions = Omissions::part(&mut sketch, shape).beyond_the_usual(&description.storage);
     omissions.derived = derived;
     omissions.note_in(&mut sketch.shape.origin);

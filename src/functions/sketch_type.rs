@@ -11,7 +11,7 @@ use crate::omissions::Omissions;
 use crate::pg::call::{Call, export};
 use crate::pg::datum::{self, Value};
 use crate::pg::error::OrRaise;
-use crate::table::Arguments;
+use crate::table::read_metric;
 
 export!(sketch_in, sketch_out, sketch_receive, sketch_from_bytea, empty_sketch, add, subtract, describe);
 
@@ -49,7 +49,7 @@ fn checked(bytes: &[u8]) -> Option<Datum> {
 
 fn empty_sketch(call: Call) -> Option<Datum> {
     let integer = |name: &str| call.get::<i32>(name).map(i64::from);
-    let metric = Arguments::metric(call).or_raise();
+    let metric = read_metric(call).or_raise();
     let shape = Shape::new(call.get("tolerance"), integer("capacity"), metric, integer("levels"), call.get("seed"));
     to_datum(&Sketch::empty(shape.or_raise()))
 }

@@ -93,11 +93,7 @@ impl<'a> Listing<'a> {
         Listing {
             result: call.result_set(),
             layout,
-            showers: layout
-                .columns()
-                .chain(copied)
-                .map(|column| Shower::new(column, local(&column.name).as_ref()))
-                .collect(),
+            showers: layout.columns().chain(copied).map(|column| Shower::new(column, local(&column.name))).collect(),
             parts: match table {
                 Some(table) => table.parts().map(|part| (part.columns.to_vec(), Some(part.storage))).collect(),
                 None => {

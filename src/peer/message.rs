@@ -7,6 +7,7 @@ use recon_core::live::Settings;
 use recon_core::metric::Metric;
 use recon_core::row::Column;
 use recon_core::sketch::{Origin, Shape};
+pub use recon_sql::table::{Opened, Terms};
 use serde::{Deserialize, Serialize};
 
 /// The caller's settings that decide what a filter means.
@@ -53,27 +54,4 @@ pub enum Role {
     Shard {
         by_place: bool,
     },
-}
-
-#[derive(Serialize, Deserialize)]
-pub struct Opened {
-    /// The ignored names that the remote table has.
-    pub ignored: Vec<String>,
-    /// Those of the caller's copied columns that it can send.
-    pub copied: Vec<Column>,
-    pub hides_rows: bool,
-    /// An estimate, which says how long a scan may take.
-    pub rows: u64,
-    /// The foreign servers under the table that the peer could not ask. Protocol 2 puts them after the dialect.
-    #[serde(skip)]
-    pub unchecked: Vec<String>,
-}
-
-/// What the peer's types take away from the caller's description.
-#[derive(Serialize, Deserialize)]
-pub struct Terms {
-    /// For each part, whether its SRIDs are compared.
-    pub srids: Vec<bool>,
-    /// The columns that are compared as `jsonb`.
-    pub jsonb: Vec<String>,
 }

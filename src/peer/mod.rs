@@ -17,7 +17,6 @@ mod serve;
 use base64_simd::STANDARD_NO_PAD as BASE64;
 use recon_core::edition::Edition;
 use recon_core::live::{Link, Settings};
-use recon_core::row::Layout;
 use recon_core::wire::{Reader, put_value, to_bytes};
 use recon_core::{Error, Result};
 
@@ -26,7 +25,6 @@ use crate::pg::error::{OrRaise, attempt};
 use crate::pg::scope::setting;
 use crate::report::Traffic;
 use crate::table::{Description, Dialect, Outlines, SNAPSHOT_TRIES};
-use crate::types::field::{common_class, jsonb};
 pub use dblink::Dblink;
 pub use filter::reads_clock;
 use message::{FILTER_SETTINGS, Opening, Terms};
@@ -142,10 +140,7 @@ impl Peer {
     pub fn agree(&self, description: &mut Description) -> Settings {
         let Role::Remote(settings) = &self.opening.role else { unreachable!("a shard takes no part in a live run") };
         description.speak(self.dialect.clone());
-        let Layout { key, others, .. } = &mut description.origin.layout;
-        for column in key.iter_mut().chain(others).filter(|column| self.jsonb.contains(&column.name)) {
-            column.class = common_class(&column.class, &jsonb()).unwrap_or_else(|| column.class.clone());
-        }
+        description.agree(&Terms { srids: self.dialect.srids(), jsonb: self.jsonb.clone() });
         Settings { layout: description.layout().clone(), ..settings.clone() }
     }
 

@@ -19,8 +19,7 @@ use crate::pg::datum::Value;
 use crate::pg::scope::{is_valid_setting, setting, with_settings};
 use crate::pg::spi::Query;
 use crate::settings;
-use crate::table::{Description, Dialect, Relation, Scanner, Side};
-use crate::types::field::{common_class, jsonb};
+use crate::table::{self, Description, Dialect, Offer, Scanner, Side, check_filter, has_policy, hold, no_remote_table};
 
 /// What is kept between the requests of a transaction. None of it points into PostgreSQL's memory.
 struct Serving {
@@ -90,18 +89,13 @@ fn usable_settings(values: Vec<String>, runs_expressions: bool) -> Result<Vec<(&
     }
 }
 
-fn open(opening: Opening, mut dialect: Dialect) -> Result<(Serving, Vec<u8>)> {
-    let Opening { table, alias, mut origin, metric, mut copied, filter_settings, role } = opening;
+fn open(opening: Opening, dialect: Dialect) -> Result<(Serving, Vec<u8>)> {
+    let Opening { table, alias, origin, metric, copied, filter_settings, role } = opening;
     for event in [PgXactCallbackEvent::Commit, PgXactCallbackEvent::Abort, PgXactCallbackEvent::Prepare] {
         register_xact_callback(event, || SERVING.set(None));
     }
     let sql = "SELECT pg_catalog.to_json(pg_catalog.to_regclass($1)::pg_catalog.oid::pg_catalog.int8)";
-    let oid: u32 = Query::read(sql, &[Value::text(&table)]).json().ok_or_else(|| {
-        Cause::AbsentTable.error(
-            format!("the peer has no table {table}"),
-            "If it has another name or schema there, give that as remote_rel.",
-        )
-    })?;
+    let oid: u32 = Query::read(sql, &[Value::text(&table)]).json().ok_or_else(|| no_remote_table(&table))?;
     let (side, needs_places, mut live) = match role {
         Role::Remote(live) if live.layout != origin.layout => return Err(Error::protocol("a request has two layouts")),
         Role::Remote(mut live) => {
@@ -110,22 +104,13 @@ fn open(opening: Opening, mut dialect: Dialect) -> Result<(Serving, Vec<u8>)> {
         }
         Role::Shard { by_place } => (Side::Coordinator, by_place, None),
     };
-    (origin.layout.edition, origin.layout.more) = (dialect.edition, dialect.more.clone());
-    let relation = Relation::open(Some(pg_sys::Oid::from(oid)))?;
+    let relation = table::open(Some(pg_sys::Oid::from(oid)))?;
     let filter_settings = usable_settings(filter_settings, origin.filter.is_some() || relation.kind == 'v')?;
     let (description, watch) = with_settings(&filter_settings, || {
-        let mut description = Description::matching(relation, origin, Some(metric), side)?;
-        copied.retain(|column| {
-            description
-                .relation
-                .column(&column.name)
-                .is_some_and(|own| own.readable && common_class(&own.column().class, &column.class).is_some())
-        });
-        (description.alias, description.copied) = (quote(&alias), copied);
-        dialect.narrow_to(description.parts().map(|part| part.storage.has_srids()));
-        description.speak(dialect.clone());
+        origin.filter.as_deref().map(check_filter).transpose()?;
+        let description = Offer { alias: quote(&alias), origin, metric, copied, dialect }.accept(relation, side)?;
         let watch = Watch::begin(&description)?;
-        description.hold()?;
+        hold(&description)?;
         // A filter that means nothing here fails now, before either side has scanned.
         Scanner::new(&description, "remote", needs_places).check_filter();
         Ok::<_, Error>((description, Some(watch)))
@@ -137,20 +122,10 @@ fn open(opening: Opening, mut dialect: Dialect) -> Result<(Serving, Vec<u8>)> {
         );
     }
     let foreign = Policies::under(relation.oid);
-    let opened = Opened {
-        ignored: description.origin.uncarried.iter().filter(|name| relation.column(name).is_some()).cloned().collect(),
-        copied: description.copied.clone(),
-        hides_rows: foreign.hide_rows || relation.has_policy(),
-        unchecked: foreign.unchecked,
-        rows: relation.leaves.iter().map(|leaf| leaf.rows).sum(),
-    };
+    let opened = Opened::of(&description, foreign.hide_rows || has_policy(relation), foreign.unchecked);
     let mut reply = to_bytes(&opened);
-    if dialect.edition != Edition::First {
-        let columns = description.layout().columns().filter(|column| column.class == jsonb());
-        put_value(
-            &mut reply,
-            &Terms { srids: dialect.srids(), jsonb: columns.map(|column| column.name.clone()).collect() },
-        );
+    if description.layout().edition != Edition::First {
+        put_value(&mut reply, &Terms::of(&description));
         put_value(&mut reply, &opened.unchecked);
     }
     live.iter_mut().for_each(|live| live.layout = description.layout().clone());

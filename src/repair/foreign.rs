@@ -175,7 +175,7 @@ impl Writer<'_> {
         // Of the rows at a place, the other columns tell which. Only the types that every server has can be sent.
         let at = |place: &str| {
             let sent = |index: &usize| {
-                let built_in = self.columns[*index].base_type().oid.to_u32() < pg_sys::FirstGenbkiObjectId;
+                let built_in = self.columns[*index].base_type().oid < pg_sys::FirstGenbkiObjectId;
                 built_in
                     && operators[*index].is_some()
                     && !written.contains(index)

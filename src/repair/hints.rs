@@ -2,6 +2,8 @@
 
 use super::clashes::Clash;
 use super::writer::{Writer, breaks_foreign_key};
+use crate::pg::backend::Spi;
+use crate::pg::error::OrRaise;
 use crate::pg::error::{Thrown, warning};
 use crate::table::given::{list, the_columns};
 use crate::table::{Description, Handling};
@@ -113,7 +115,7 @@ impl Writer<'_> {
         if bare.is_empty() || self.insert().is_none() || description.relation.has_triggers {
             return None;
         }
-        let ties = description.relation.ties();
+        let ties = description.relation.ties(&Spi::default()).or_raise();
         bare.retain(|name| ties.get(*name).is_some_and(|ties| !ties.defaulted));
         (!bare.is_empty()).then(|| {
             format!(

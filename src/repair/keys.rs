@@ -26,7 +26,7 @@ const SPELT_ONE_WAY: [pg_sys::Oid; 8] = [
 impl Writer<'_> {
     /// Whether an index may take two keys that differ for the same, as it does `a` and `A` in `citext`.
     pub(super) fn keys_may_be_alike(&self) -> bool {
-        self.columns[..self.keys()].iter().any(|column| !SPELT_ONE_WAY.contains(&column.base_type().oid))
+        self.columns[..self.keys()].iter().any(|column| !SPELT_ONE_WAY.contains(&column.base_type().oid.into()))
     }
 
     /// Notes the inserts whose key is held by a row that stays. Where the key is `indexed`, so is one that the index

@@ -142,7 +142,7 @@ pub(super) fn from(store: &Store) -> String {
 pub(super) fn equality(column: &Attribute) -> Option<String> {
     // SAFETY: the type cache keeps its entries for good.
     let operator =
-        unsafe { (*pg_sys::lookup_type_cache(column.base_type().oid, pg_sys::TYPECACHE_EQ_OPR as i32)).eq_opr };
+        unsafe { (*pg_sys::lookup_type_cache(column.base_type().oid.into(), pg_sys::TYPECACHE_EQ_OPR as i32)).eq_opr };
     let sql = "SELECT to_json(format('OPERATOR(%s.%s)', oprnamespace::regnamespace, oprname)) FROM pg_operator WHERE oid = $1";
     lookup(sql, &[Value::of(operator)])
 }

@@ -52,7 +52,7 @@ impl Writer<'_> {
             let gap = if style == Style::Distinctive { rand::random_range(far) } else { 1 };
             format!("({STAGED}.{NUMBER} {plus} {gap})::pg_catalog.int4")
         };
-        Some(match (of.class(), of.oid) {
+        Some(match (of.class(), of.oid.into()) {
             // The old text stays at the end, where a CHECK on its form may be looking.
             (Class::Text, _) => {
                 let text = format!(
@@ -75,7 +75,7 @@ impl Writer<'_> {
     /// The part of a placeholder's text that a copy of it keeps, also when it is cast or put into a longer text.
     pub(super) fn mark(&self, index: usize, placeholder: &str) -> String {
         let of = self.columns[index].base_type();
-        let length = match (of.class(), of.oid) {
+        let length = match (of.class(), of.oid.into()) {
             (Class::Text, _) => RANDOM_DIGITS,
             (_, pg_sys::TIMESTAMPOID | pg_sys::TIMESTAMPTZOID) => "2000-01-01".len(),
             _ => usize::MAX,

@@ -78,7 +78,7 @@ impl<'a> Stage<'a> {
             (FINGERPRINT, pg_sys::BYTEAOID),
         ];
         let columns =
-            description.attributes().enumerate().map(|(index, column)| (staged(index), column.base_type().oid));
+            description.attributes().enumerate().map(|(index, column)| (staged(index), column.base_type().oid.into()));
         let columns = own.map(|(name, oid)| (name.to_string(), oid)).into_iter().chain(columns);
         let descriptor =
             Descriptor::new(&columns.map(|(name, oid)| (name.trim_matches('"').into(), oid)).collect::<Vec<_>>());

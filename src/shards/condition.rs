@@ -10,7 +10,7 @@ use pgrx::pg_sys::{self, Node, NodeTag, Oid};
 use crate::pg::datum::from_c_string;
 use crate::table::Description;
 use crate::table::tree::{analyse, argument_types, cells, children, print, sorts_text};
-use crate::types::Type;
+use crate::types::{self, Type, oid};
 
 /// Functions of text that give the same under every deterministic collation, and in every encoding.
 const BYTEWISE: &str = "texteq textne bpchareq bpcharne textlike textnlike bpcharlike bpcharnlike starts_with textcat \
@@ -103,9 +103,9 @@ impl Condition {
                 }
                 T_CoerceViaIO => {
                     let cast = &*node.cast::<pg_sys::CoerceViaIO>();
-                    let (from, to) = (Type::new(pg_sys::exprType(cast.arg.cast()), -1), Type::new(cast.resulttype, -1));
-                    let is_plain = |of: &Type| is_built_in(of.oid) && is_listed(PRINTED_ALIKE, &of.name);
-                    let is_float = [pg_sys::FLOAT4OID, pg_sys::FLOAT8OID].contains(&to.oid);
+                    let (from, to) = (types::of(pg_sys::exprType(cast.arg.cast()), -1), types::of(cast.resulttype, -1));
+                    let is_plain = |of: &Type| is_built_in(of.oid.into()) && is_listed(PRINTED_ALIKE, &of.name);
+                    let is_float = [oid::FLOAT4, oid::FLOAT8].contains(&to.oid);
                     if !((is_plain(&from) || is_enum(&from)) && (is_plain(&to) || is_float)) {
                         return Err(format!("a cast from {} to {}", from.display(), to.display()));
                     }
@@ -164,8 +164,9 @@ impl Condition {
 
     fn admit_type(&mut self, of: &Type) -> Verdict {
         // These name objects of one server, follow its locale, or may hold anything.
-        let is_local = is_built_in(of.oid) && (of.name.starts_with("reg") || is_listed("money xml record", &of.name));
-        match !is_local && self.is_shared(pg_sys::TypeRelationId, of.oid) {
+        let is_local =
+            is_built_in(of.oid.into()) && (of.name.starts_with("reg") || is_listed("money xml record", &of.name));
+        match !is_local && self.is_shared(pg_sys::TypeRelationId, of.oid.into()) {
             true => Ok(()),
             false => Err(format!("the type {}", of.display())),
         }
@@ -196,14 +197,13 @@ fn is_built_in(object: Oid) -> bool {
 }
 
 fn is_enum(of: &Type) -> bool {
-    // SAFETY: a catalog lookup.
-    unsafe { pg_sys::get_typtype(of.oid) as u8 == pg_sys::TYPTYPE_ENUM }
+    of.kind == 'e'
 }
 
 /// A type without its domains, or the element of an array.
 fn innermost(of: Oid) -> Type {
-    let base = Type::new(of, -1);
-    base.element().unwrap_or(base)
+    let base = types::of(of, -1);
+    base.element().cloned().unwrap_or(base)
 }
 
 fn named(function: Oid) -> String {

@@ -126,8 +126,7 @@ fn canonical(column: &Attribute) -> Option<String> {
         "bpchar" => Some(format!("{name}::text")),
         "int2" | "int4" | "int8" | "text" | "varchar" | "citext" | "uuid" | "bool" | "date" | "timestamp"
         | "timestamptz" | "bytea" | "inet" => Some(name),
-        // SAFETY: a catalog lookup.
-        _ => unsafe { pg_sys::type_is_enum(of.oid) }.then_some(name),
+        _ => (of.kind == 'e').then_some(name),
     }
 }
 

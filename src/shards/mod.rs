@@ -22,7 +22,7 @@ use crate::peer::{Message, Peer, Role};
 use crate::pg::error::{OrRaise, notice};
 use crate::pg::scope::{setting, with_settings};
 use crate::report::Traffic;
-use crate::table::{Leaf, Scanner};
+use crate::table::{Leaf, Scanner, has_policy};
 use columns::Columns;
 use condition::Condition;
 use placement::Placement;
@@ -72,7 +72,7 @@ impl<'a> Pieces<'a> {
     /// Fails with the reason why the table must be read whole.
     fn split(scanner: &Scanner<'a>, shape: &'a Shape) -> std::result::Result<Pieces<'a>, String> {
         let (description, relation) = (scanner.description, &scanner.description.relation);
-        if relation.has_policy() {
+        if has_policy(relation) {
             return Err("row security applies to it on this server".into());
         }
         let filter = Condition::new(description, &description.condition())

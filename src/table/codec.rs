@@ -13,7 +13,7 @@ use crate::pg::datum::Value;
 use crate::types::field::Codec;
 use crate::types::frame::Framing;
 use crate::types::storage::Storage;
-use crate::types::{Type, VectorReader};
+use crate::types::{Type, VectorReader, values as values_of};
 
 /// A row's columns are its fields, then its copied columns, then those of each part.
 pub struct RowCodec {
@@ -63,7 +63,7 @@ impl RowCodec {
     }
 
     pub fn of(description: &Description) -> RowCodec {
-        let types: Vec<Type> = description.attributes().map(super::Attribute::base_type).collect();
+        let types: Vec<Type> = description.attributes().map(|column| column.base_type().clone()).collect();
         let (layout, dialect) = (description.layout(), description.dialect());
         let codec = RowCodec::new(&types, layout, description.copied.len(), description.metric, &dialect);
         codec.and_then(Result::ok).expect("a description's columns have been checked")
@@ -103,7 +103,7 @@ impl RowCodec {
         for ((storage, _), vector) in
             [&self.first].into_iter().chain(&self.more).zip(row.vectors().chain(repeat(&absent)))
         {
-            values.extend(storage.values(vector)?);
+            values.extend(values_of(storage, vector)?);
         }
         Ok(values)
     }

@@ -1,29 +1,20 @@
-//! A relation as the core needs it: what its columns mean, and how to scan it.
+//! The relations of this server: finds them, holds them in a snapshot, and scans them. What their columns mean is
+//! [`recon_sql::table`]'s to say.
 
-mod advice;
 mod arguments;
 mod catalog;
 mod codec;
-mod description;
-mod dialect;
-pub mod given;
-mod lists;
-mod matching;
-mod refusals;
 mod row_security;
 mod scan;
 mod snapshot;
 mod task;
 pub mod tree;
 
-pub use advice::Advice;
-pub use arguments::{Arguments, identifiers};
-pub use catalog::{Attribute, Leaf, Relation};
+pub use arguments::{check_filter, identifiers, read_arguments, read_decoding_arguments, read_metric};
+pub use catalog::{of_row_type, open};
 pub use codec::RowCodec;
-pub use description::{Description, no_tolerance};
-pub use dialect::Dialect;
-pub use lists::Handling;
-pub use matching::Side;
+pub use recon_sql::table::*;
+pub use row_security::{has_policy, hides_rows};
 pub use scan::Scanner;
-pub use snapshot::{Outlines, SNAPSHOT_TRIES, with_table};
+pub use snapshot::{SNAPSHOT_TRIES, hold, with_table};
 pub use task::{FINGERPRINT_SEED, Intake, MOST_DIRECTORY_ROWS, Sketched, Spec, Task, misuse, unpack_address};

@@ -6,23 +6,21 @@ use crate::pg::error::attempt;
 use crate::pg::scope::with_settings;
 use crate::pg::spi::Query;
 
-impl Relation {
-    /// Whether row security applies to this role, here or on a foreign server. It is asked of the side that is copied
-    /// from, whose every absent row may be deleted, so it warns of what it could not find out.
-    pub fn hides_rows(&self) -> bool {
-        let foreign = Policies::under(self.oid);
-        warn_of_unchecked(&self.display(), &foreign.unchecked);
-        foreign.hide_rows || self.has_policy()
-    }
+/// Whether row security applies to this role, here or on a foreign server. It is asked of the side that is copied
+/// from, whose every absent row may be deleted, so it warns of what it could not find out.
+pub fn hides_rows(relation: &Relation) -> bool {
+    let foreign = Policies::under(relation.oid);
+    warn_of_unchecked(&relation.display(), &foreign.unchecked);
+    foreign.hide_rows || has_policy(relation)
+}
 
-    /// Whether a policy applies to this role, here or on a table under this view. With `row_security` off, that is
-    /// exactly when a query is refused.
-    pub fn has_policy(&self) -> bool {
-        let sql = format!("SELECT FROM {} LIMIT 0", self.sql());
-        let refused = || match attempt(|| with_settings(&[("row_security", "off")], || Query::read(&sql, &[]).run())) {
-            Err(thrown) if thrown.sqlstate() != "42501" => thrown.rethrow(),
-            outcome => outcome.is_err(),
-        };
-        (self.row_security || self.kind == 'v') && refused()
-    }
+/// Whether a policy applies to this role, here or on a table under this view. With `row_security` off, that is
+/// exactly when a query is refused.
+pub fn has_policy(relation: &Relation) -> bool {
+    let sql = format!("SELECT FROM {} LIMIT 0", relation.sql());
+    let refused = || match attempt(|| with_settings(&[("row_security", "off")], || Query::read(&sql, &[]).run())) {
+        Err(thrown) if thrown.sqlstate() != "42501" => thrown.rethrow(),
+        outcome => outcome.is_err(),
+    };
+    (relation.row_security || relation.kind == 'v') && refused()
 }

@@ -129,16 +129,9 @@ impl<'a> Scanner<'a> {
 
     /// Plans a scan and reads nothing, which fails if the filter does not apply or the role may not read the columns.
     pub fn check_filter(&self) {
-        self.any_row(&format!("{} AND false", self.description.condition()));
-    }
-
-    /// Any one row that meets a condition.
-    pub fn any_row(&self, condition: &str) -> Option<Row<'static>> {
-        let ((call, spec), mut found) = (self.call("_scan", Task::Fetch(None), false), None);
-        self.run(&(self.select(&call, condition) + " LIMIT 1"), &[spec], &[], &mut |bytes| {
-            self.read_row(bytes).map(|(row, _)| found = Some(row.into_owned()))
-        });
-        found
+        let (call, spec) = self.call("_scan", Task::Fetch(None), false);
+        let sql = self.select(&call, &format!("{} AND false", self.description.condition()));
+        self.run(&sql, &[spec], &[], &mut |_| Ok(()));
     }
 
     fn read_row<'b>(&self, bytes: &'b [u8]) -> Result<(Row<'b>, Address)> {

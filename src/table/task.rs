@@ -15,7 +15,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Dialect, RowCodec};
 use crate::pg::call::Call;
-use crate::types::Type;
+use crate::types::{self, Type};
 
 /// The seed of the fingerprints that address rows and guard writes.
 pub const FINGERPRINT_SEED: u64 = 0;
@@ -112,7 +112,7 @@ impl Intake {
         let ([pg_sys::OIDOID, pg_sys::TIDOID], columns) = types.split_first_chunk().ok_or_else(misuse)? else {
             return Err(misuse());
         };
-        let types: Vec<Type> = columns.iter().map(|&oid| Type::new(oid, -1)).collect();
+        let types: Vec<Type> = columns.iter().map(|&oid| types::of(oid, -1)).collect();
         let codec = RowCodec::new(&types, &spec.layout, spec.copied, spec.metric, &dialect).ok_or_else(misuse)??;
         Ok(Intake { spec, codec, first, packed, values: vec![None; types.len() + 2], scratch: Vec::new() })
     }

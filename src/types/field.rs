@@ -1,76 +1,15 @@
-//! Exactly compared columns. A field is a value's text under fixed settings, or its binary form for the few types
-//! where that is as portable and much shorter.
+//! Datums to the fields of exactly compared columns, and back.
 
 use pgrx::pg_sys::{self, Datum};
 use recon_core::canonical::BINARY;
 use recon_core::row::{Class, Field, put_field};
+use recon_sql::types::field::{Form, jsonb};
 
-use super::numbers::{NO_FRACTION, Number};
+use super::numbers::NO_FRACTION;
 use super::packed::Packer;
-use super::portable::{fully_pinned, needs_full_pinning, pinned};
-use super::{Printer, Type};
+use super::portable::{fully_pinned, pinned};
+use super::{Input, Printer, Type, oid};
 use crate::pg::datum::{self, Value};
-
-#[derive(Clone, Copy, PartialEq)]
-enum Form {
-    /// Decimal text of an integer of this many bytes.
-    Integer(usize),
-    /// UTF-8; `char(n)` loses its padding, as it does in a cast.
-    Text {
-        padded: bool,
-    },
-    /// This many bytes of a value that is passed in the datum, most significant first.
-    Word(usize),
-    Uuid,
-    Bytea,
-    Printed {
-        fully: bool,
-    },
-}
-
-impl Type {
-    pub fn class(&self) -> Class {
-        match self.oid {
-            pg_sys::INT2OID | pg_sys::INT4OID | pg_sys::INT8OID | pg_sys::NUMERICOID => Class::Number,
-            pg_sys::FLOAT4OID => Class::Float4,
-            pg_sys::FLOAT8OID => Class::Float8,
-            _ if self.category == b'S' => Class::Text,
-            _ => Class::Other(
-                self.element().map_or(self.name.clone(), |element| format!("{}[]", element.class().name())),
-            ),
-        }
-    }
-
-    fn is_integer_array(&self) -> bool {
-        self.element().and_then(|element| Number::of(&element)?.integer_bits()).is_some()
-    }
-
-    fn form(&self) -> Form {
-        match self.oid {
-            pg_sys::INT2OID => Form::Integer(2),
-            pg_sys::INT4OID => Form::Integer(4),
-            pg_sys::INT8OID => Form::Integer(8),
-            pg_sys::TEXTOID | pg_sys::VARCHAROID => Form::Text { padded: false },
-            pg_sys::BPCHAROID => Form::Text { padded: true },
-            pg_sys::BOOLOID => Form::Word(1),
-            pg_sys::FLOAT4OID | pg_sys::DATEOID => Form::Word(4),
-            pg_sys::FLOAT8OID | pg_sys::TIMESTAMPOID | pg_sys::TIMESTAMPTZOID | pg_sys::MONEYOID => Form::Word(8),
-            pg_sys::UUIDOID => Form::Uuid,
-            pg_sys::BYTEAOID => Form::Bytea,
-            _ => Form::Printed { fully: needs_full_pinning(self) },
-        }
-    }
-}
-
-pub fn jsonb() -> Class {
-    Class::Other("jsonb".into())
-}
-
-/// The class that two columns are compared as, if their types correspond.
-pub fn common_class(a: &Class, b: &Class) -> Option<Class> {
-    let is_json = |class: &Class| matches!(class, Class::Other(name) if name == "json" || name == "jsonb");
-    if a == b { Some(a.clone()) } else { (is_json(a) && is_json(b)).then(jsonb) }
-}
 
 /// Turns the values of one type into fields and back.
 pub struct Codec {
@@ -94,8 +33,8 @@ impl Codec {
 
     /// For a column that is compared as one of `class`, if at all.
     pub fn for_column(of: Type, class: Option<&Class>, binary: bool) -> Codec {
-        let as_jsonb = of.oid == pg_sys::JSONOID && class == Some(&jsonb());
-        let as_jsonb = as_jsonb.then(|| Box::new(Codec::new(Type::new(pg_sys::JSONBOID, -1))));
+        let as_jsonb = of.oid == oid::JSON && class == Some(&jsonb());
+        let as_jsonb = as_jsonb.then(|| Box::new(Codec::new(super::of(pg_sys::JSONBOID, -1))));
         Codec { binary, as_jsonb, ..Codec::new(of) }
     }
 
@@ -151,7 +90,7 @@ impl Codec {
 
     /// The value of a field from anywhere; an error if the type has none for it.
     pub fn get(&self, field: Field<'_>) -> Value {
-        let Some(field) = field else { return Value::null(self.of.oid) };
+        let Some(field) = field else { return Value::null(self.of.oid.into()) };
         match self.form {
             Form::Printed { .. } if let (Some(packer), [BINARY, bytes @ ..]) = (&self.packer, field) => {
                 packer.unpack(&self.of, bytes)
@@ -170,7 +109,7 @@ impl Codec {
 
     /// The value of a field with fractions, read through `numeric` or an array of it.
     fn rounded(&self, numeric: pg_sys::Oid, field: &[u8]) -> Value {
-        let (mut codec, mut record) = (Codec::new(Type::new(numeric, NO_FRACTION)), Vec::new());
+        let (mut codec, mut record) = (Codec::new(super::of(numeric, NO_FRACTION)), Vec::new());
         codec.put_again(Some(field), &mut record);
         self.get(recon_core::row::fields(&record).next().flatten())
     }

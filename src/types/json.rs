@@ -54,15 +54,13 @@ impl Shower {
             Class::Other(name) if name == "number[]" => Some(pg_sys::NUMERICARRAYOID),
             Class::Other(name) if name == "text[]" => Some(pg_sys::TEXTARRAYOID),
             Class::Other(name) => match local {
-                Some(local) if local.kind == b'e' => None,
-                Some(local) if local.element().is_some_and(|element| element.kind == b'e') => {
-                    Some(pg_sys::TEXTARRAYOID)
-                }
-                Some(local) => Some(local.oid),
+                Some(local) if local.kind == 'e' => None,
+                Some(local) if local.element().is_some_and(|element| element.kind == 'e') => Some(pg_sys::TEXTARRAYOID),
+                Some(local) => Some(local.oid.into()),
                 None => built_in(name),
             },
         };
-        let typed = oid.map(|oid| (Codec::new(Type::new(oid, -1)), Descriptor::new(&[("v".into(), oid)])));
+        let typed = oid.map(|oid| (Codec::new(super::of(oid, -1)), Descriptor::new(&[("v".into(), oid)])));
         Shower { column: column.clone(), typed }
     }
 

@@ -2,13 +2,10 @@
 
 mod array;
 pub mod field;
-pub mod frame;
-mod geometry;
 pub mod json;
 mod numbers;
 mod packed;
 pub mod portable;
-pub mod storage;
 mod tokens;
 mod vector_in;
 mod vector_out;
@@ -17,75 +14,80 @@ use std::ffi::CStr;
 
 use pgrx::pg_sys::{self, Datum, Oid};
 
+pub use recon_sql::types::{Type, frame, geometry, oid, storage};
+
 use crate::pg::datum::{self, Value};
+use crate::pg::store::Descriptor;
 pub use vector_in::VectorReader;
+pub use vector_out::values;
 
-/// A type with its domains taken off.
-#[derive(Clone, Debug)]
-pub struct Type {
-    pub oid: Oid,
-    pub modifier: i32,
-    pub name: String,
-    /// `typtype` and `typcategory`.
-    kind: u8,
-    category: u8,
-}
-
-impl Type {
-    pub fn new(declared: Oid, mut modifier: i32) -> Type {
-        // SAFETY: the first call raises an error for an unknown type, so the cache has the tuple, which is released.
-        unsafe {
-            let oid = pg_sys::getBaseTypeAndTypmod(declared, &mut modifier);
-            let tuple = pg_sys::SearchSysCache1(pg_sys::SysCacheIdentifier::TYPEOID as i32, oid.into());
-            let form = &*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_type>(tuple);
-            let name = datum::from_c_string(form.typname.data.as_ptr());
-            let found = Type { oid, modifier, name, kind: form.typtype as u8, category: form.typcategory as u8 };
-            pg_sys::ReleaseSysCache(tuple);
-            found
+/// Looks a type up in this server's catalogue.
+pub fn of(declared: Oid, mut modifier: i32) -> Type {
+    // SAFETY: the first call raises an error for an unknown type, so the cache has the tuple, which is released. The
+    // rest are lookups that suit the kind of type, and the descriptor is a copy.
+    unsafe {
+        let oid = pg_sys::getBaseTypeAndTypmod(declared, &mut modifier);
+        let tuple = pg_sys::SearchSysCache1(pg_sys::SysCacheIdentifier::TYPEOID as i32, oid.into());
+        let form = &*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_type>(tuple);
+        let (name, schema) = (datum::from_c_string(form.typname.data.as_ptr()), form.typnamespace);
+        let [kind, category] = [form.typtype, form.typcategory].map(|letter| char::from(letter as u8));
+        pg_sys::ReleaseSysCache(tuple);
+        let element = pg_sys::get_element_type(oid);
+        let members = match kind {
+            'c' => Descriptor::from_raw(pg_sys::lookup_rowtype_tupdesc_copy(oid, -1)).types(),
+            'r' => vec![pg_sys::get_range_subtype(oid)],
+            'm' => vec![pg_sys::get_multirange_range(oid)],
+            _ => vec![element],
+        };
+        let flags = (pg_sys::FORMAT_TYPE_FORCE_QUALIFY | pg_sys::FORMAT_TYPE_TYPEMOD_GIVEN) as u16;
+        Type {
+            oid: oid.to_u32(),
+            modifier,
+            name,
+            schema: datum::from_c_string(pg_sys::get_namespace_name(schema)),
+            kind,
+            category,
+            is_array: element != Oid::INVALID,
+            shown: datum::from_c_string(pg_sys::format_type_be(oid)),
+            modified_sql: datum::from_c_string(pg_sys::format_type_extended(oid, modifier, flags)),
+            members: members
+                .into_iter()
+                .filter(|&member| member != Oid::INVALID)
+                .map(|member| of(member, -1))
+                .collect(),
         }
     }
+}
 
-    /// An array's element type.
-    pub fn element(&self) -> Option<Type> {
-        // SAFETY: a catalog lookup.
-        let element = unsafe { pg_sys::get_element_type(self.oid) };
-        (element != Oid::INVALID).then(|| Type::new(element, -1))
-    }
+/// Makes values of a type. Its own functions refuse what is not one.
+trait Input {
+    /// Reads text from anywhere.
+    fn parse(&self, text: &[u8]) -> Value;
 
-    /// The name as SQL would show it.
-    pub fn display(&self) -> String {
-        // SAFETY: it returns a C string.
-        unsafe { datum::from_c_string(pg_sys::format_type_be(self.oid)) }
-    }
+    /// Reads the binary format of COPY.
+    fn receive(&self, bytes: &[u8]) -> Value;
+}
 
-    /// The name as SQL that no `search_path` can redirect.
-    pub fn sql(&self) -> String {
-        let flags = (pg_sys::FORMAT_TYPE_FORCE_QUALIFY | pg_sys::FORMAT_TYPE_TYPEMOD_GIVEN) as u16;
-        // SAFETY: it returns a C string.
-        unsafe { datum::from_c_string(pg_sys::format_type_extended(self.oid, -1, flags)) }
-    }
-
-    /// Reads text from anywhere with the type's input function, which refuses what is not a value.
+impl Input for Type {
     fn parse(&self, text: &[u8]) -> Value {
         let (mut function, mut parameter) = (Oid::INVALID, Oid::INVALID);
         // SAFETY: an input function takes any C string in the database's encoding.
         let datum = unsafe {
-            pg_sys::getTypeInputInfo(self.oid, &mut function, &mut parameter);
+            pg_sys::getTypeInputInfo(self.oid.into(), &mut function, &mut parameter);
             pg_sys::OidInputFunctionCall(function, datum::terminated(&datum::to_server(text)), parameter, self.modifier)
         };
-        Value { type_oid: self.oid, datum: Some(datum) }
+        Value { type_oid: self.oid.into(), datum: Some(datum) }
     }
 
-    /// Reads the binary format of COPY with the type's receive function, which refuses what is not a value.
     fn receive(&self, bytes: &[u8]) -> Value {
         let (mut function, mut parameter, len) = (Oid::INVALID, Oid::INVALID, bytes.len() as i32);
         let mut buffer = pg_sys::StringInfoData { data: datum::terminated(bytes), len, maxlen: len + 1, cursor: 0 };
         // SAFETY: a receive function takes any terminated buffer, and stays within its length.
         let datum = unsafe {
-            pg_sys::getTypeBinaryInputInfo(self.oid, &mut function, &mut parameter);
+            pg_sys::getTypeBinaryInputInfo(self.oid.into(), &mut function, &mut parameter);
             pg_sys::OidReceiveFunctionCall(function, &mut buffer, parameter, self.modifier)
         };
-        Value { type_oid: self.oid, datum: Some(datum) }
+        Value { type_oid: self.oid.into(), datum: Some(datum) }
     }
 }
 
@@ -99,8 +101,8 @@ impl Printer {
         // SAFETY: catalog lookups into variables of the right types.
         unsafe {
             match binary {
-                true => pg_sys::getTypeBinaryOutputInfo(of.oid, &mut function, &mut varlena),
-                false => pg_sys::getTypeOutputInfo(of.oid, &mut function, &mut varlena),
+                true => pg_sys::getTypeBinaryOutputInfo(of.oid.into(), &mut function, &mut varlena),
+                false => pg_sys::getTypeOutputInfo(of.oid.into(), &mut function, &mut varlena),
             }
             pg_sys::fmgr_info(function, &mut *info);
         }

@@ -1,109 +1,26 @@
-//! The numeric types, as coordinates.
+//! Datums of the numeric types, as coordinates.
 
 use pgrx::pg_sys::{self, Datum};
-use recon_core::row::{Class, put_field};
-use recon_core::wire::put_varint;
+pub use recon_sql::types::numbers::{Coordinates, NO_FRACTION, Number};
 
-use super::Type;
-
-/// The type modifier of `numeric(1000, 0)`.
-pub const NO_FRACTION: i32 = (1000 << 16) + 4;
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Number {
-    Float4,
-    Float8,
-    Int2,
-    Int4,
-    Int8,
-    Numeric,
-}
-
-impl Number {
-    pub fn of(of: &Type) -> Option<Number> {
-        Some(match of.oid {
-            pg_sys::FLOAT4OID => Number::Float4,
-            pg_sys::FLOAT8OID => Number::Float8,
-            pg_sys::INT2OID => Number::Int2,
-            pg_sys::INT4OID => Number::Int4,
-            pg_sys::INT8OID => Number::Int8,
-            pg_sys::NUMERICOID => Number::Numeric,
-            _ => return None,
-        })
-    }
-
-    pub fn integer_bits(self) -> Option<i32> {
-        match self {
-            Number::Int2 => Some(16),
-            Number::Int4 => Some(32),
-            Number::Int8 => Some(64),
-            _ => None,
+/// # Safety
+/// The value must be of that type.
+#[inline]
+pub unsafe fn push(coordinates: &mut Coordinates, number: Number, value: Option<Datum>) {
+    let Some(value) = value else { return coordinates.push_null() };
+    let word = value.value();
+    coordinates.numbers.push(match number {
+        Number::Float4 => f32::from_bits(word as u32).into(),
+        Number::Float8 => f64::from_bits(word as u64),
+        Number::Int2 => (word as i16).into(),
+        Number::Int4 => (word as i32).into(),
+        Number::Int8 if (word as i64).unsigned_abs() <= 1 << 53 => word as i64 as f64,
+        Number::Int8 => return coordinates.push_digits(itoa::Buffer::new().format(word as i64)),
+        Number::Numeric => {
+            // SAFETY: by the caller's promise; numeric_out needs no function information.
+            let text: Option<&std::ffi::CStr> =
+                unsafe { pgrx::direct_function_call(pg_sys::numeric_out, &[Some(value)]) };
+            return coordinates.push_digits(text.and_then(|text| text.to_str().ok()).unwrap_or_default());
         }
-    }
-
-    /// Text that the type's input function reads as the nearest value that it has.
-    pub fn print(self, x: f64) -> String {
-        match self {
-            _ if x.is_infinite() => if x > 0.0 { "Infinity" } else { "-Infinity" }.into(),
-            Number::Float4 if (x as f32).is_finite() => format!("{:e}", x as f32),
-            Number::Float4 | Number::Float8 => format!("{x:e}"),
-            Number::Numeric => x.to_string(),
-            _ => (x.round() + 0.0).to_string(),
-        }
-    }
-}
-
-/// Coordinates read one at a time, and what a float cannot hold of them.
-#[derive(Default)]
-pub struct Coordinates {
-    pub numbers: Vec<f64>,
-    /// The index and the digits of each element that is NULL or is no float's shortest form.
-    pub residue: Vec<u8>,
-    /// Whether printing the floats would not give the values back as they were written.
-    pub respelt: bool,
-}
-
-impl Coordinates {
-    #[inline]
-    pub fn clear(&mut self) {
-        self.numbers.clear();
-        self.residue.clear();
-        self.respelt = false;
-    }
-
-    /// # Safety
-    /// The value must be of that type.
-    #[inline]
-    pub unsafe fn push(&mut self, number: Number, value: Option<Datum>) {
-        let Some(value) = value else { return self.push_lossy(f64::NAN, None) };
-        let word = value.value();
-        self.numbers.push(match number {
-            Number::Float4 => f32::from_bits(word as u32).into(),
-            Number::Float8 => f64::from_bits(word as u64),
-            Number::Int2 => (word as i16).into(),
-            Number::Int4 => (word as i32).into(),
-            Number::Int8 if (word as i64).unsigned_abs() <= 1 << 53 => word as i64 as f64,
-            Number::Int8 => return self.push_digits(itoa::Buffer::new().format(word as i64)),
-            Number::Numeric => {
-                // SAFETY: by the caller's promise; numeric_out needs no function information.
-                let text: Option<&std::ffi::CStr> =
-                    unsafe { pgrx::direct_function_call(pg_sys::numeric_out, &[Some(value)]) };
-                return self.push_digits(text.and_then(|text| text.to_str().ok()).unwrap_or_default());
-            }
-        });
-    }
-
-    fn push_digits(&mut self, text: &str) {
-        let x = text.parse().unwrap_or(f64::NAN);
-        let (printed, canonical) = (Number::Numeric.print(x), Class::Number.canonical(text.as_bytes()));
-        self.respelt |= printed != text;
-        if printed.as_bytes() == canonical { self.numbers.push(x) } else { self.push_lossy(x, Some(canonical)) }
-    }
-
-    fn push_lossy(&mut self, x: f64, digits: Option<&[u8]>) {
-        put_varint(&mut self.residue, self.numbers.len() as u64);
-        put_field(&mut self.residue, digits);
-        self.numbers.push(x);
-        self.respelt = true;
-    }
+    });
 }

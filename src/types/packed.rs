@@ -8,7 +8,7 @@ use super::array::{Elements, plain_list};
 use super::frame::Frame;
 use super::numbers::Number;
 use super::storage::{Kind, Storage};
-use super::{Printer, Type};
+use super::{Input, Printer, Type, vector_out};
 use crate::pg::datum::{self, Value};
 
 /// Where the binary form of an array has its elements' type, whose OID differs from one database to another.
@@ -77,13 +77,18 @@ impl Packer {
                 let mut bytes = bytes.to_vec();
                 if let Some(oid) = bytes.get_mut(ELEMENT_TYPE).filter(|_| is_array) {
                     // SAFETY: a catalog lookup.
-                    oid.copy_from_slice(&unsafe { pg_sys::get_element_type(of.oid) }.to_u32().to_be_bytes());
+                    oid.copy_from_slice(&unsafe { pg_sys::get_element_type(of.oid.into()) }.to_u32().to_be_bytes());
                 }
                 return of.receive(&bytes);
             }
         };
         // The limit on the length of a part does not apply.
-        Storage { kind: Kind::Array(number), types: vec![of.clone()] }.array(number, &numbers, &Frame::default())
+        vector_out::array(
+            &Storage { kind: Kind::Array(number), types: vec![of.clone()] },
+            number,
+            &numbers,
+            &Frame::default(),
+        )
     }
 }
 

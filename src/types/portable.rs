@@ -8,9 +8,7 @@ use std::mem::swap;
 
 use pgrx::pg_sys;
 
-use super::Type;
 use crate::pg::scope::with_settings;
-use crate::pg::store::Descriptor;
 
 unsafe extern "C" {
     static mut bytea_output: c_int;
@@ -75,20 +73,4 @@ pub fn pinned<T>(work: impl FnOnce() -> T) -> T {
 pub fn fully_pinned<T>(work: impl FnOnce() -> T) -> T {
     let settings = [("lc_monetary", "C"), ("search_path", "pg_catalog, pg_temp"), ("quote_all_identifiers", "off")];
     with_settings(&settings, || pinned(work))
-}
-
-/// Whether a type holds one that needs [`fully_pinned`].
-pub fn needs_full_pinning(of: &Type) -> bool {
-    // SAFETY: catalog lookups that suit the kind of type; the descriptor is a copy.
-    let parts = unsafe {
-        match of.kind {
-            b'c' => Descriptor::from_raw(pg_sys::lookup_rowtype_tupdesc_copy(of.oid, -1)).types(),
-            b'r' => vec![pg_sys::get_range_subtype(of.oid)],
-            b'm' => vec![pg_sys::get_multirange_range(of.oid)],
-            _ => vec![pg_sys::get_element_type(of.oid)],
-        }
-    };
-    let mut parts = parts.into_iter().filter(|&part| part != pg_sys::Oid::INVALID);
-    (of.kind == b'b' && (of.name == "money" || of.name.starts_with("reg")))
-        || parts.any(|part| needs_full_pinning(&Type::new(part, -1)))
 }

@@ -6,9 +6,9 @@ use pgrx::pg_sys::{self, Datum};
 use recon_core::Result;
 use recon_core::vector::check_length;
 
-use super::Type;
 use super::array::Elements;
 use super::frame::Frame;
+use super::{Input, Type};
 use crate::pg::datum::{self, Value};
 
 /// pgvector begins a dense vector with two 16-bit words: its length, and zero.
@@ -52,7 +52,7 @@ pub fn write(of: &Type, half: bool, numbers: &[f64], frame: &Frame) -> Option<Va
         (None, _) => return None,
     };
     // SAFETY: a catalog lookup.
-    let element = unsafe { pg_sys::get_element_type(of.oid) };
+    let element = unsafe { pg_sys::get_element_type(of.oid.into()) };
     // This is the binary form of COPY, which the types check as they read it.
     let bounds = frame.bounds.iter().map(|&bound| bound as u32).chain(std::iter::repeat(1));
     let ranges = lengths.iter().zip(bounds).flat_map(|(&len, bound)| [len, bound]);

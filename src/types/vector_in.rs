@@ -10,7 +10,7 @@ use recon_core::{Error, Result};
 use super::array::{Elements, plain_list};
 use super::frame::Framing;
 use super::geometry::GeoPoint;
-use super::numbers::{Coordinates, Number};
+use super::numbers::{Coordinates, Number, push};
 use super::portable::pinned;
 use super::storage::{Kind, Storage, spelling};
 use super::{Printer, tokens};
@@ -131,7 +131,7 @@ impl VectorReader {
     unsafe fn scalars(&mut self, values: &[Option<Datum>]) -> Vector<'_> {
         for ((number, _), &value) in self.columns.iter().zip(values) {
             // SAFETY: by the caller's promise.
-            unsafe { self.coordinates.push(number.expect("scalar columns are numbers"), value) };
+            unsafe { push(&mut self.coordinates, number.expect("scalar columns are numbers"), value) };
         }
         if self.coordinates.respelt {
             self.spelling.push(spelling::SCALARS);
@@ -162,7 +162,7 @@ impl VectorReader {
         unsafe {
             let array = Elements::of(value);
             check_length(array.values.len(), false)?;
-            array.values.into_iter().for_each(|element| self.coordinates.push(number, element));
+            array.values.into_iter().for_each(|element| push(&mut self.coordinates, number, element));
             if self.coordinates.respelt || !matches!(array.bounds[..], [] | [1]) {
                 self.spelling.push(spelling::ARRAY);
                 self.spelling.extend_from_slice(pinned(|| self.columns[0].1.text(value)));

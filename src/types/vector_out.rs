@@ -12,115 +12,108 @@ use super::frame::Frame;
 use super::numbers::Number;
 use super::portable::pinned;
 use super::storage::{Kind, Storage, spelling};
-use super::tokens;
+use super::{Input, tokens};
 use crate::pg::datum::{self, Value};
 
-impl Storage {
-    /// A value for each of the vector's columns.
-    pub fn values(&self, vector: &Vector<'_>) -> Result<Vec<Value>> {
-        if matches!(vector.coords, Coords::Null) || self.kind == Kind::Absent {
-            return Ok(self.types.iter().map(|of| Value::null(of.oid)).collect());
+/// A value for each of the vector's columns.
+pub fn values(storage: &Storage, vector: &Vector<'_>) -> Result<Vec<Value>> {
+    if matches!(vector.coords, Coords::Null) || storage.kind == Kind::Absent {
+        return Ok(storage.types.iter().map(|of| Value::null(of.oid.into())).collect());
+    }
+    let (of, len) = (&storage.types[0], vector.coords.len());
+    let length = (len as u32).to_be_bytes();
+    let dense_header = [length[2], length[3], 0, 0];
+    let value = match (storage.kind, &vector.coords) {
+        (Kind::BitString, Coords::Bits { bytes, .. }) => of.receive(&[&length, &**bytes].concat()),
+        (Kind::Bytea, Coords::Bits { bytes, .. }) if len % 8 == 0 => of.receive(bytes),
+        (Kind::Bigint, Coords::Bits { bytes, len: 64 }) => of.receive(bytes),
+        (Kind::BitString | Kind::Bytea | Kind::Bigint, _) | (_, Coords::Bits { .. }) => {
+            return Err(misfit(storage, vector));
         }
-        let (of, len) = (&self.types[0], vector.coords.len());
-        let length = (len as u32).to_be_bytes();
-        let dense_header = [length[2], length[3], 0, 0];
-        let value = match (self.kind, &vector.coords) {
-            (Kind::BitString, Coords::Bits { bytes, .. }) => of.receive(&[&length, &**bytes].concat()),
-            (Kind::Bytea, Coords::Bits { bytes, .. }) if len % 8 == 0 => of.receive(bytes),
-            (Kind::Bigint, Coords::Bits { bytes, len: 64 }) => of.receive(bytes),
-            (Kind::BitString | Kind::Bytea | Kind::Bigint, _) | (_, Coords::Bits { .. }) => {
-                return Err(self.misfit(vector));
-            }
-            (Kind::Geometry | Kind::Geography, _) if len == 0 && !vector.residue.is_empty() => {
-                of.receive(&vector.residue)
-            }
-            (_, _) if len == 0 && !vector.residue.is_empty() => return Err(self.misfit(vector)),
-            (Kind::Sparsevec, coords) => {
-                let elements = coords.sparse();
-                let elements = elements.iter().map(|(index, x)| (index, x as f32)).filter(|&(_, x)| x != 0.0);
-                let (indexes, values): (Vec<u32>, Vec<u32>) = elements.map(|(index, x)| (index, x.to_bits())).unzip();
-                let words = [len as u32, indexes.len() as u32, 0].into_iter().chain(indexes).chain(values);
-                of.receive(&words.flat_map(u32::to_be_bytes).collect::<Vec<_>>())
-            }
-            (Kind::Vector | Kind::Halfvec, _) if len > MAX_DIMENSIONS => return Err(self.misfit(vector)),
-            _ if len > MAX_NUMBERS => return Err(self.misfit(vector)),
-            (Kind::Tokens { half }, coords) => tokens::write(of, half, &coords.numbers(), &Frame::to_write(vector)?)
-                .ok_or_else(|| self.misfit(vector))?,
-            (Kind::Scalars, _) if len == self.types.len() => return Ok(self.scalars(vector)),
-            (Kind::Array(number), coords) => match vector.spelling.strip_prefix(&[spelling::ARRAY]) {
-                // An integer type cannot read the text of a fraction.
-                Some(text) if number.integer_bits().is_none() || !text.contains(&b'.') => pinned(|| of.parse(text)),
-                _ => match Frame::to_write(vector)? {
-                    frame if frame.members.is_empty() => self.array(number, &coords.numbers(), &frame),
-                    _ => return Err(self.misfit(vector)),
-                },
+        (Kind::Geometry | Kind::Geography, _) if len == 0 && !vector.residue.is_empty() => of.receive(&vector.residue),
+        (_, _) if len == 0 && !vector.residue.is_empty() => return Err(misfit(storage, vector)),
+        (Kind::Sparsevec, coords) => {
+            let elements = coords.sparse();
+            let elements = elements.iter().map(|(index, x)| (index, x as f32)).filter(|&(_, x)| x != 0.0);
+            let (indexes, values): (Vec<u32>, Vec<u32>) = elements.map(|(index, x)| (index, x.to_bits())).unzip();
+            let words = [len as u32, indexes.len() as u32, 0].into_iter().chain(indexes).chain(values);
+            of.receive(&words.flat_map(u32::to_be_bytes).collect::<Vec<_>>())
+        }
+        (Kind::Vector | Kind::Halfvec, _) if len > MAX_DIMENSIONS => return Err(misfit(storage, vector)),
+        _ if len > MAX_NUMBERS => return Err(misfit(storage, vector)),
+        (Kind::Tokens { half }, coords) => tokens::write(of, half, &coords.numbers(), &Frame::to_write(vector)?)
+            .ok_or_else(|| misfit(storage, vector))?,
+        (Kind::Scalars, _) if len == storage.types.len() => return Ok(scalars(storage, vector)),
+        (Kind::Array(number), coords) => match vector.spelling.strip_prefix(&[spelling::ARRAY]) {
+            // An integer type cannot read the text of a fraction.
+            Some(text) if number.integer_bits().is_none() || !text.contains(&b'.') => pinned(|| of.parse(text)),
+            _ => match Frame::to_write(vector)? {
+                frame if frame.members.is_empty() => array(storage, number, &coords.numbers(), &frame),
+                _ => return Err(misfit(storage, vector)),
             },
-            (Kind::Point, coords) if len == 2 => of.receive(&packed(&[], coords, f64::to_be_bytes)),
-            (Kind::Vector, Coords::F32(xs)) if is_plain_vector(xs, of.modifier) => {
-                let mut bytes = [(len as u16).to_ne_bytes(), [0; 2]].concat();
-                bytes.extend(xs.iter().flat_map(|x| x.to_ne_bytes()));
-                Value { type_oid: of.oid, datum: Some(datum::from_bytes(&bytes)) }
-            }
-            (Kind::Vector, coords) => of.receive(&packed(&dense_header, coords, |x| (x as f32).to_be_bytes())),
-            (Kind::Halfvec, coords) => {
-                of.receive(&packed(&dense_header, coords, |x| half::f16::from_f64(x).to_be_bytes()))
-            }
-            (Kind::Geometry | Kind::Geography, coords) => {
-                let mut point = Frame::of(vector)?.point(&coords.numbers()).ok_or_else(|| self.misfit(vector))?;
-                point.srid = spelling::srid(vector).unwrap_or(point.srid);
-                of.receive(&point.write())
-            }
-            _ => return Err(self.misfit(vector)),
-        };
-        Ok(vec![value])
-    }
-
-    fn scalars(&self, vector: &Vector<'_>) -> Vec<Value> {
-        let mut spelt = vector.spelling.strip_prefix(&[spelling::SCALARS]).map(fields);
-        let numbers = vector.coords.numbers();
-        let columns = self.types.iter().zip(numbers.iter()).map(|(of, &x)| {
-            let number = Number::of(of).expect("scalar columns are numbers");
-            match spelt.as_mut().and_then(Iterator::next) {
-                Some(None) => Value::null(of.oid),
-                Some(Some(text)) if number.integer_bits().is_some() && !text.contains(&b'e') => {
-                    Codec::new(of.clone()).get(Some(text))
-                }
-                Some(Some(text)) if number == Number::Numeric => of.parse(text),
-                _ => of.parse(number.print(x).as_bytes()),
-            }
-        });
-        columns.collect()
-    }
-
-    pub(super) fn array(&self, number: Number, numbers: &[f64], frame: &Frame) -> Value {
-        let of = &self.types[0];
-        // SAFETY: a catalog lookup.
-        let element = unsafe { pg_sys::get_element_type(of.oid) };
-        let printed = || {
-            let lengths = frame.shape.iter().map(|&len| len as usize).chain([numbers.len()]);
-            let ranges = frame.bounds.iter().zip(lengths);
-            let ranges: String =
-                ranges.map(|(&low, len)| format!("[{low}:{}]", i64::from(low) + len as i64 - 1)).collect();
-            let elements = frame.nest(numbers.iter().map(|&x| number.print(x)).collect(), ['{', '}']);
-            of.parse(if ranges.is_empty() { elements } else { format!("{ranges}={elements}") }.as_bytes())
-        };
-        match element {
-            _ if *frame != Frame::default() => printed(),
-            pg_sys::FLOAT8OID => Value::array(element, numbers.iter().map(|&x| Value::of(x))),
-            pg_sys::FLOAT4OID if numbers.iter().all(|&x| (x as f32).is_finite() == x.is_finite()) => {
-                Value::array(element, numbers.iter().map(|&x| Value::of(x as f32)))
-            }
-            _ => printed(),
+        },
+        (Kind::Point, coords) if len == 2 => of.receive(&packed(&[], coords, f64::to_be_bytes)),
+        (Kind::Vector, Coords::F32(xs)) if is_plain_vector(xs, of.modifier) => {
+            let mut bytes = [(len as u16).to_ne_bytes(), [0; 2]].concat();
+            bytes.extend(xs.iter().flat_map(|x| x.to_ne_bytes()));
+            Value { type_oid: of.oid.into(), datum: Some(datum::from_bytes(&bytes)) }
         }
-    }
+        (Kind::Vector, coords) => of.receive(&packed(&dense_header, coords, |x| (x as f32).to_be_bytes())),
+        (Kind::Halfvec, coords) => of.receive(&packed(&dense_header, coords, |x| half::f16::from_f64(x).to_be_bytes())),
+        (Kind::Geometry | Kind::Geography, coords) => {
+            let mut point = Frame::of(vector)?.point(&coords.numbers()).ok_or_else(|| misfit(storage, vector))?;
+            point.srid = spelling::srid(vector).unwrap_or(point.srid);
+            of.receive(&point.write())
+        }
+        _ => return Err(misfit(storage, vector)),
+    };
+    Ok(vec![value])
+}
 
-    fn misfit(&self, vector: &Vector<'_>) -> recon_core::Error {
-        let types = self.types.iter().map(super::Type::display).collect::<Vec<_>>().join(", ");
-        Cause::TypeMismatch.error(
-            format!("a remote vector of {} dimensions does not fit the local {types}", vector.coords.len()),
-            "Check that vector names the right columns, or leave such rows out with filter.",
-        )
+fn scalars(storage: &Storage, vector: &Vector<'_>) -> Vec<Value> {
+    let mut spelt = vector.spelling.strip_prefix(&[spelling::SCALARS]).map(fields);
+    let numbers = vector.coords.numbers();
+    let columns = storage.types.iter().zip(numbers.iter()).map(|(of, &x)| {
+        let number = Number::of(of).expect("scalar columns are numbers");
+        match spelt.as_mut().and_then(Iterator::next) {
+            Some(None) => Value::null(of.oid.into()),
+            Some(Some(text)) if number.integer_bits().is_some() && !text.contains(&b'e') => {
+                Codec::new(of.clone()).get(Some(text))
+            }
+            Some(Some(text)) if number == Number::Numeric => of.parse(text),
+            _ => of.parse(number.print(x).as_bytes()),
+        }
+    });
+    columns.collect()
+}
+
+pub(super) fn array(storage: &Storage, number: Number, numbers: &[f64], frame: &Frame) -> Value {
+    let of = &storage.types[0];
+    // SAFETY: a catalog lookup.
+    let element = unsafe { pg_sys::get_element_type(of.oid.into()) };
+    let printed = || {
+        let lengths = frame.shape.iter().map(|&len| len as usize).chain([numbers.len()]);
+        let ranges = frame.bounds.iter().zip(lengths);
+        let ranges: String = ranges.map(|(&low, len)| format!("[{low}:{}]", i64::from(low) + len as i64 - 1)).collect();
+        let elements = frame.nest(numbers.iter().map(|&x| number.print(x)).collect(), ['{', '}']);
+        of.parse(if ranges.is_empty() { elements } else { format!("{ranges}={elements}") }.as_bytes())
+    };
+    match element {
+        _ if *frame != Frame::default() => printed(),
+        pg_sys::FLOAT8OID => Value::array(element, numbers.iter().map(|&x| Value::of(x))),
+        pg_sys::FLOAT4OID if numbers.iter().all(|&x| (x as f32).is_finite() == x.is_finite()) => {
+            Value::array(element, numbers.iter().map(|&x| Value::of(x as f32)))
+        }
+        _ => printed(),
     }
+}
+
+fn misfit(storage: &Storage, vector: &Vector<'_>) -> recon_core::Error {
+    let types = storage.types.iter().map(super::Type::display).collect::<Vec<_>>().join(", ");
+    Cause::TypeMismatch.error(
+        format!("a remote vector of {} dimensions does not fit the local {types}", vector.coords.len()),
+        "Check that vector names the right columns, or leave such rows out with filter.",
+    )
 }
 
 /// Whether pgvector would take these as they are. Its receive function is a third of the cost of staging a row.

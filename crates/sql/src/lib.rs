@@ -4,6 +4,8 @@
 
 pub mod connection;
 mod quoting;
+pub mod table;
+pub mod types;
 
 pub use connection::{Connection, Failure, Parameter, Statement};
 pub use quoting::{literal, quote, show};

@@ -1,6 +1,5 @@
-//! The types that can hold a vector. A new one is a variant here, an arm in `vector_in` and an arm in `vector_out`.
+//! The types that can hold a vector. A new one is a variant here, and an arm wherever one is read or written.
 
-use pgrx::pg_sys;
 use recon_core::Result;
 use recon_core::error::Cause;
 use recon_core::metric::Metric;
@@ -8,8 +7,8 @@ use recon_core::part::Traits;
 use recon_core::sketch::Stored;
 use recon_core::vector::MAX_DIMENSIONS;
 
-use super::Type;
 use super::numbers::Number;
+use super::{Type, oid};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Kind {
@@ -41,19 +40,19 @@ pub struct Storage {
 }
 
 impl Type {
-    pub(super) fn vector_kind(&self) -> Option<Kind> {
+    pub fn vector_kind(&self) -> Option<Kind> {
         Some(match (self.oid, self.kind, self.name.as_str()) {
-            (pg_sys::POINTOID, ..) => Kind::Point,
-            (pg_sys::BITOID | pg_sys::VARBITOID, ..) => Kind::BitString,
-            (pg_sys::BYTEAOID, ..) => Kind::Bytea,
+            (oid::POINT, ..) => Kind::Point,
+            (oid::BIT | oid::VARBIT, ..) => Kind::BitString,
+            (oid::BYTEA, ..) => Kind::Bytea,
             // These types' OIDs and schemas vary. Only a superuser can make a base type, so the name is enough.
-            (_, b'b', "vector") => Kind::Vector,
-            (_, b'b', "halfvec") => Kind::Halfvec,
-            (_, b'b', "sparsevec") => Kind::Sparsevec,
-            (_, b'b', "geometry") => Kind::Geometry,
-            (_, b'b', "geography") => Kind::Geography,
+            (_, 'b', "vector") => Kind::Vector,
+            (_, 'b', "halfvec") => Kind::Halfvec,
+            (_, 'b', "sparsevec") => Kind::Sparsevec,
+            (_, 'b', "geometry") => Kind::Geometry,
+            (_, 'b', "geography") => Kind::Geography,
             _ if Number::of(self).is_some() => Kind::Scalars,
-            _ => match self.element().map(|element| (element.vector_kind(), Number::of(&element)))? {
+            _ => match self.element().map(|element| (element.vector_kind(), Number::of(element)))? {
                 (Some(kind @ (Kind::Vector | Kind::Halfvec)), _) => Kind::Tokens { half: kind == Kind::Halfvec },
                 (_, number) => Kind::Array(number?),
             },
@@ -83,7 +82,7 @@ impl Storage {
         let listed = || types.iter().map(Type::display).collect::<Vec<_>>().join(", ");
         let kind = match kinds.as_deref() {
             Some([]) => Kind::Absent,
-            Some([Kind::Scalars]) if types[0].oid == pg_sys::INT8OID && metric == Some(Metric::Hamming) => Kind::Bigint,
+            Some([Kind::Scalars]) if types[0].oid == oid::INT8 && metric == Some(Metric::Hamming) => Kind::Bigint,
             Some([kind]) => *kind,
             Some(kinds) if kinds.iter().all(|&kind| kind == Kind::Scalars) => Kind::Scalars,
             _ => {
@@ -153,7 +152,7 @@ impl Storage {
     /// Whether coordinates are at most as precise as `real`.
     pub fn is_single(&self) -> bool {
         match self.kind {
-            Kind::Scalars => self.types.iter().all(|of| of.oid == pg_sys::FLOAT4OID),
+            Kind::Scalars => self.types.iter().all(|of| of.oid == oid::FLOAT4),
             kind => matches!(
                 kind,
                 Kind::Array(Number::Float4) | Kind::Vector | Kind::Halfvec | Kind::Sparsevec | Kind::Tokens { .. }

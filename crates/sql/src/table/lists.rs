@@ -6,14 +6,9 @@
 //! vector  name [, ...] [WITHIN tolerance] [metric] [COPY] [; ...]
 //! ```
 
-use std::ffi::c_char;
-
-use pgrx::pg_sys;
 use recon_core::Result;
 use recon_core::error::Cause;
 use recon_core::metric::{Metric, Tolerance};
-
-use crate::pg::datum::{c_string, from_c_string};
 
 /// A part of `vector`, as it was written.
 #[derive(Clone, Default)]
@@ -33,18 +28,56 @@ pub enum Handling {
     Copy,
 }
 
+/// Makes a name of an identifier, given whether it was quoted, as a database would: that depends on its encoding.
+pub type Fold = fn(&str, bool) -> String;
+
+/// The most bytes that PostgreSQL keeps of a name.
+const LONGEST_NAME: usize = 63;
+
+pub fn fold_in_utf8(identifier: &str, is_quoted: bool) -> String {
+    fold_as_written(&identifier[..identifier.floor_char_boundary(LONGEST_NAME)], is_quoted)
+}
+
+/// For names that are already a database's, or that one is yet to cut.
+pub(super) fn fold_as_written(identifier: &str, is_quoted: bool) -> String {
+    if is_quoted { identifier.into() } else { identifier.to_ascii_lowercase() }
+}
+
+/// The names in a list of SQL identifiers; `None` if it is no such list. An unquoted one may hold any character but the
+/// separator and white space, as in a `regclass`.
+pub(super) fn split(text: &str, separator: char, fold: Fold) -> Option<Vec<String>> {
+    let is_space = |c: char| c.is_ascii_whitespace() || c == '\x0b';
+    let (mut names, mut rest) = (Vec::new(), text.trim_start_matches(is_space));
+    if rest.is_empty() {
+        return Some(names);
+    }
+    loop {
+        let end = match rest.strip_prefix('"') {
+            Some(quoted) => {
+                let mut end = quoted.find('"')?;
+                while quoted[end + 1..].starts_with('"') {
+                    end += 2 + quoted[end + 2..].find('"')?;
+                }
+                names.push(fold(&quoted[..end].replace("\"\"", "\""), true));
+                end + 2
+            }
+            None => {
+                let end = rest.find(|c| c == separator || is_space(c)).unwrap_or(rest.len());
+                names.push(fold(Some(&rest[..end]).filter(|name| !name.is_empty())?, false));
+                end
+            }
+        };
+        rest = match rest[end..].trim_start_matches(is_space) {
+            "" => return Some(names),
+            rest => rest.strip_prefix(separator)?.trim_start_matches(is_space),
+        };
+    }
+}
+
 /// SQL identifiers with commas between them.
-pub fn names(text: &str, argument: &str) -> Result<Vec<String>> {
-    let mut list = std::ptr::null_mut();
-    // SAFETY: the string is a copy that may be cut up, and the list holds pointers into it.
-    let names: Vec<String> = unsafe {
-        if !pg_sys::SplitIdentifierString(c_string(text), b',' as c_char, &mut list) {
-            return Err(Cause::Argument.error(format!("{argument} is not a list of columns: '{text}'"), LIST_HINT));
-        }
-        (0..list.as_ref().map_or(0, |list| list.length as usize))
-            .map(|i| from_c_string((*(*list).elements.add(i)).ptr_value.cast()))
-            .collect()
-    };
+pub fn names(text: &str, argument: &str, fold: Fold) -> Result<Vec<String>> {
+    let malformed = || Cause::Argument.error(format!("{argument} is not a list of columns: '{text}'"), LIST_HINT);
+    let names = split(text, ',', fold).ok_or_else(malformed)?;
     check_distinct(names.iter().collect(), argument).map(|()| names)
 }
 
@@ -59,8 +92,8 @@ fn check_distinct(names: Vec<&String>, argument: &str) -> Result<()> {
     }
 }
 
-pub fn ignored(text: &str) -> Result<Vec<(String, Handling)>> {
-    if let Ok(names) = names(text, "ignore") {
+pub fn ignored(text: &str, fold: Fold) -> Result<Vec<(String, Handling)>> {
+    if let Ok(names) = names(text, "ignore", fold) {
         return Ok(names.into_iter().map(|name| (name, Handling::Usual)).collect());
     }
     let malformed = || {
@@ -77,7 +110,7 @@ pub fn ignored(text: &str) -> Result<Vec<(String, Handling)>> {
             [word] if word.eq_ignore_ascii_case("copy") => Handling::Copy,
             _ => return Err(malformed()),
         };
-        Ok((names(name, "ignore")?.pop().ok_or_else(malformed)?, handling))
+        Ok((names(name, "ignore", fold)?.pop().ok_or_else(malformed)?, handling))
     });
     let items: Vec<_> = items.collect::<Result<_>>()?;
     check_distinct(items.iter().map(|(name, _)| name).collect(), "ignore").map(|()| items)
@@ -85,18 +118,18 @@ pub fn ignored(text: &str) -> Result<Vec<(String, Handling)>> {
 
 /// There is at least one clause. Text that is a list of columns of which `is_column` knows all means those, even if a
 /// name holds a semicolon.
-pub fn clauses(text: &str, is_column: impl Fn(&String) -> bool) -> Result<Vec<Clause>> {
+pub fn clauses(text: &str, fold: Fold, is_column: impl Fn(&String) -> bool) -> Result<Vec<Clause>> {
     let parts = pieces(text, ';');
-    if let Ok(columns) = names(text, "vector")
+    if let Ok(columns) = names(text, "vector", fold)
         && (parts.len() == 1 || columns.iter().all(is_column))
     {
         return Ok(vec![Clause { columns, ..Clause::default() }]);
     }
-    let clauses: Vec<Clause> = parts.into_iter().map(|part| clause(part, text)).collect::<Result<_>>()?;
+    let clauses: Vec<Clause> = parts.into_iter().map(|part| clause(part, text, fold)).collect::<Result<_>>()?;
     check_distinct(clauses.iter().flat_map(|clause| &clause.columns).collect(), "vector").map(|()| clauses)
 }
 
-fn clause(part: &str, whole: &str) -> Result<Clause> {
+fn clause(part: &str, whole: &str, fold: Fold) -> Result<Clause> {
     let malformed = || {
         Cause::Argument.error(
             format!("vector is not a list of columns, or of parts with semicolons between them: '{whole}'"),
@@ -117,7 +150,7 @@ fn clause(part: &str, whole: &str) -> Result<Clause> {
         [name] => Some(name.parse().map_err(|error| if within.is_some() { error } else { malformed() })?),
         _ => return Err(malformed()),
     };
-    let columns = names(list, "vector")?;
+    let columns = names(list, "vector", fold)?;
     if columns.is_empty() { Err(malformed()) } else { Ok(Clause { columns, within, metric, copy }) }
 }
 

@@ -2,16 +2,15 @@
 
 use std::collections::BTreeMap;
 
-use pgrx::pg_sys::{self, Oid};
+use recon_core::Result;
 use recon_core::live::Unlike;
 use serde::Deserialize;
 
 use super::given::{Ignores, the_columns};
 use super::lists::Handling;
 use super::{Attribute, Description, Relation};
-use crate::pg::datum::Value;
-use crate::pg::spi::lookup;
-use crate::types::Type;
+use crate::types::{Type, oid};
+use crate::{Connection, Parameter, Statement};
 
 /// What constrains a column's values.
 #[derive(Deserialize)]
@@ -25,8 +24,8 @@ pub struct Ties {
 }
 
 impl Relation {
-    pub fn ties(&self) -> BTreeMap<String, Ties> {
-        lookup(include_str!("ties.sql"), &[Value::of(Oid::from(self.oid))]).unwrap_or_default()
+    pub fn ties(&self, connection: &dyn Connection) -> Result<BTreeMap<String, Ties>> {
+        connection.one(&Statement::catalog(include_str!("ties.sql")).with([Parameter::Oid(self.oid)]))
     }
 }
 
@@ -42,8 +41,12 @@ pub struct Advice<'a> {
 }
 
 impl<'a> Advice<'a> {
-    pub fn new(description: &'a Description, unlike: impl IntoIterator<Item = Unlike>) -> Advice<'a> {
-        let (ties, attributes) = (description.relation.ties(), description.attributes().collect::<Vec<_>>());
+    pub fn new(
+        connection: &dyn Connection,
+        description: &'a Description,
+        unlike: impl IntoIterator<Item = Unlike>,
+    ) -> Result<Advice<'a>> {
+        let (ties, attributes) = (description.relation.ties(connection)?, description.attributes().collect::<Vec<_>>());
         let mut unlike: Vec<_> = unlike.into_iter().map(|column| (attributes[column.index], column.drifts)).collect();
         unlike.sort_by_key(|(column, _)| column.number);
         let ignores = description.ignores.clone();
@@ -53,12 +56,12 @@ impl<'a> Advice<'a> {
             let (of, is_keyed) = (column.base_type(), description.layout().is_keyed());
             let is_vector = of.is_default_vector() || (of.is_likely_vector() && of.element().is_some());
             advice.columns.push(&column.name);
-            advice.drifting.extend((drifts || (is_vector && !is_bits(&of))).then_some(column.name.as_str()));
+            advice.drifting.extend((drifts || (is_vector && !is_bits(of))).then_some(column.name.as_str()));
             advice.stranded.extend((ties.refers && !ties.defaulted).then_some(column.name.as_str()));
             let handling = handling(column, ties, is_keyed && (is_vector || ties.checked));
             advice.ignores = advice.ignores.with([&column.name], handling);
         }
-        advice
+        Ok(advice)
     }
 
     /// `the column "a" differs`.
@@ -100,5 +103,5 @@ fn handling(column: &Attribute, ties: &Ties, follows: bool) -> Handling {
 
 /// Bits beside a vector are most often made from it.
 fn is_bits(of: &Type) -> bool {
-    [pg_sys::BITOID, pg_sys::VARBITOID].contains(&of.oid)
+    [oid::BIT, oid::VARBIT].contains(&of.oid)
 }

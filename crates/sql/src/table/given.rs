@@ -1,9 +1,8 @@
 //! The arguments `ignore` and `vector` as the user gave them, so that a hint can give them back amended.
 
-use recon_sql::show;
-
 use super::Arguments;
 use super::lists::{self, Clause, Handling};
+use crate::show;
 
 /// A peer learns the caller's `ignore` from among the uncarried names, which every release reads. This begins that
 /// entry, and is longer than any column's name can be.
@@ -24,7 +23,8 @@ impl Ignores {
 
     /// What another side was given, as far as the columns that it does not carry show.
     pub fn behind(uncarried: &[String]) -> Ignores {
-        let noted = uncarried.iter().find_map(|name| lists::ignored(name.strip_prefix(NOTE)?).ok());
+        let noted =
+            uncarried.iter().find_map(|name| lists::ignored(name.strip_prefix(NOTE)?, lists::fold_as_written).ok());
         noted.map_or_else(|| Ignores::default().with(uncarried, Handling::Usual), Ignores)
     }
 

@@ -1,11 +1,11 @@
 //! Describes a relation as a sketch or another server has described its own.
 
 use recon_core::Result;
+use recon_core::edition::Edition;
 use recon_core::error::Cause;
 use recon_core::metric::Metric;
 use recon_core::sketch::{Format, Origin, Shape};
 
-use super::arguments::check_filter;
 use super::description::{default_vector, is_in_part};
 use super::given::{Ignores, argument, list, the_columns};
 use super::lists::Handling;
@@ -13,7 +13,6 @@ use super::refusals::check_present;
 use super::{Arguments, Attribute, Description, Relation};
 use crate::types::field::common_class;
 use crate::types::frame::Framing;
-use recon_core::edition::Edition;
 
 /// Whose description a relation is being matched to.
 #[derive(Clone, Copy, PartialEq)]
@@ -99,7 +98,6 @@ impl Description {
         side: Side,
         [theirs, ours]: [&Ignores; 2],
     ) -> Result<Description> {
-        origin.filter.as_deref().map(check_filter).transpose()?;
         let table = relation.display();
         let (here, there) = match side {
             Side::Sketch => (table, "the sketch"),

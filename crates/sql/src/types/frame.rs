@@ -53,7 +53,7 @@ impl Frame {
     }
 
     /// As [`Frame::of`], with any lower bounds that are not compared, and so are in the spelling.
-    pub(super) fn to_write(vector: &Vector<'_>) -> Result<Frame> {
+    pub fn to_write(vector: &Vector<'_>) -> Result<Frame> {
         let frame = Frame::of(vector)?;
         let bounds = match vector.spelling.split_first() {
             Some((&spelling::BOUNDS, words)) => words.as_chunks().0.iter().map(|&x| i32::from_le_bytes(x)).collect(),
@@ -63,20 +63,20 @@ impl Frame {
         Ok(Frame { bounds, ..frame })
     }
 
-    pub(super) fn put_in(&self, vector: &mut Vector<'_>) {
+    pub fn put_in(&self, vector: &mut Vector<'_>) {
         if *self != Frame::default() {
             vector.frame = to_bytes(self).into();
         }
     }
 
     /// The point with these two or three coordinates in this frame.
-    pub(super) fn point(&self, coords: &[f64]) -> Option<GeoPoint> {
+    pub fn point(&self, coords: &[f64]) -> Option<GeoPoint> {
         let (&[x, y], rest) = coords.split_first_chunk()?;
         (rest.len() <= 1).then(|| GeoPoint { x, y, z: rest.first().copied().or(self.z), m: self.m, srid: self.srid })
     }
 
     /// The elements of an array in this shape, with each list between `open` and `close`.
-    pub(super) fn nest(&self, mut items: Vec<String>, [open, close]: [char; 2]) -> String {
+    pub fn nest(&self, mut items: Vec<String>, [open, close]: [char; 2]) -> String {
         let list = |items: &[String]| format!("{open}{}{close}", items.join(","));
         if !self.members.is_empty() {
             let mut rest = &items[..];
@@ -118,7 +118,7 @@ impl Frame {
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub struct Framing {
     /// Lower bounds are compared only at tolerance 0.
-    pub(super) bounds: bool,
+    pub bounds: bool,
     /// SRIDs are compared only where both sides have a type that holds one. Vectors are sparse where those of the
     /// caller or of the sketch are.
     pub traits: Traits,

@@ -10,7 +10,8 @@ WITH RECURSIVE family(oid) AS (
       AND NOT EXISTS (SELECT FROM pg_class WHERE oid = ANY (ARRAY(SELECT oid FROM family))
                                              AND (relkind = 'f' OR relkind = 'r' AND relhassubclass))
 ), indexes AS (
-    SELECT i.*, k.names, k.not_null
+    -- PostgreSQL 14 lacks the column that says whether NULLs are distinct.
+    SELECT i.*, k.names, k.not_null OR to_json(i) ->> 'indnullsnotdistinct' = 'true' AS is_strict
     FROM pg_index i, LATERAL (
         SELECT array_agg(attname) AS names, bool_and(attnum IN (TABLE never_null)) AS not_null
         FROM pg_attribute WHERE attrelid = $1 AND attnum = ANY (i.indkey[0:i.indnkeyatts - 1])
@@ -21,6 +22,7 @@ SELECT json_build_object(
     'oid', c.oid::int8,
     'schema', n.nspname,
     'name', c.relname,
+    'encoding', getdatabaseencoding(),
     'kind', c.relkind,
     'row_security', c.relrowsecurity,
     'has_rules', EXISTS (SELECT FROM pg_rewrite WHERE ev_class = $1 AND ev_type <> '1'),
@@ -29,7 +31,7 @@ SELECT json_build_object(
     'key', coalesce((SELECT names FROM indexes WHERE indisprimary OR indisreplident ORDER BY indisprimary DESC LIMIT 1), '{}'),
     -- An index on a parent says nothing of the tables that inherit from it.
     'unique', (SELECT coalesce(json_agg(names), '[]') FROM indexes
-               WHERE (not_null OR indnullsnotdistinct) AND indimmediate AND NOT (c.relkind = 'r' AND c.relhassubclass)),
+               WHERE is_strict AND indimmediate AND NOT (c.relkind = 'r' AND c.relhassubclass)),
     'columns', (
         SELECT coalesce(json_agg(json_build_object(
             'name', attname,
@@ -39,9 +41,11 @@ SELECT json_build_object(
             'not_null', attnum IN (TABLE never_null),
             'sources', CASE WHEN attgenerated = '' THEN '{}' ELSE ARRAY(
                 SELECT source.attname FROM pg_attrdef d
-                JOIN pg_depend ON classid = 'pg_attrdef'::regclass AND objid = d.oid AND refclassid = 'pg_class'::regclass
-                JOIN pg_attribute source ON source.attrelid = refobjid AND source.attnum = refobjsubid
-                WHERE adrelid = $1 AND adnum = pg_attribute.attnum AND refobjid = $1 AND refobjsubid <> adnum) END,
+                -- In PostgreSQL 14 it is the column that depends on them, and not its expression.
+                JOIN pg_depend ON refclassid = 'pg_class'::regclass AND refobjid = $1 AND refobjsubid <> adnum
+                    AND (classid, objid, objsubid) IN (('pg_attrdef'::regclass, d.oid, 0), (refclassid, $1, adnum))
+                JOIN pg_attribute source ON source.attrelid = $1 AND source.attnum = refobjsubid
+                WHERE adrelid = $1 AND adnum = pg_attribute.attnum) END,
             'readable', has_column_privilege($1, attnum, 'SELECT'),
             'serial', attidentity <> '' OR EXISTS (
                 SELECT FROM pg_attrdef d WHERE adrelid = $1 AND adnum = attnum AND pg_get_expr(adbin, adrelid) ^@ 'nextval(')

@@ -9,15 +9,14 @@ use recon_core::row::{Column, Layout};
 use recon_core::sketch::{Format, Origin};
 use recon_core::space::Space;
 use recon_core::{Error, Result};
-use recon_sql::{quote, show};
 
-use super::given::{Clauses, Ignores, list, the_columns};
-use super::lists::{Clause, Handling};
-use super::refusals::{check_cosines, check_parts, check_present, check_roles, no_vector};
+use super::given::{Clauses, Ignores, list};
+use super::lists::Clause;
+use super::refusals::{check_cosines, check_parts, check_roles, no_vector};
 use super::{Arguments, Attribute, Dialect, Relation};
-use crate::foreign::Watch;
 use crate::types::frame::Framing;
 use crate::types::storage::Storage;
+use crate::{quote, show};
 
 #[derive(Clone)]
 pub struct Description {
@@ -41,8 +40,21 @@ pub struct Description {
     /// The user's arguments, for hints. Both are empty where the description is another side's.
     pub ignores: Ignores,
     pub clauses: Clauses,
-    /// The foreign tables that it reads, as they were before the snapshot.
-    pub watch: Rc<Watch>,
+    pub watch: Recheck,
+}
+
+/// The host's check that the foreign tables which a relation reads are as they were before the snapshot.
+#[derive(Clone, Default)]
+pub struct Recheck(Option<Rc<dyn Fn() -> Result<()>>>);
+
+impl Recheck {
+    pub fn new(check: impl Fn() -> Result<()> + 'static) -> Recheck {
+        Recheck(Some(Rc::new(check)))
+    }
+
+    pub fn check(&self) -> Result<()> {
+        self.0.as_ref().map_or(Ok(()), |check| check())
+    }
 }
 
 /// A part as this side has it.
@@ -112,7 +124,7 @@ impl Description {
             origin,
             copied: Vec::new(),
             always_written: Vec::new(),
-            watch: Rc::default(),
+            watch: Recheck::default(),
             storage,
             metric,
             more,
@@ -153,71 +165,21 @@ impl Description {
         if format == Format::One { Description { framing: None, binary: false, ..self.clone() } } else { self.clone() }
     }
 
-    /// Has rows carry the ignored columns that are there, but for the ones that belong to this side. `with_derived` adds
-    /// those that are generated from the parts, which can be shown but not written.
-    pub fn copy(&mut self, arguments: &Arguments, with_derived: bool) -> Result<()> {
-        let Arguments { ignore, local, copy, .. } = arguments;
-        check_present(&self.relation, copy.iter(), &self.ignores)?;
-        let is_copied = |column: &&Attribute| match ignore.contains(&column.name) {
-            true if copy.contains(&column.name) => true,
-            true => !local.contains(&column.name) && (self.layout().is_keyed() || !column.serial),
-            false => with_derived && self.derived(arguments).any(|derived| derived.name == column.name),
-        };
-        self.copied = self.relation.columns.iter().filter(is_copied).map(Attribute::column).collect();
-        self.always_written = copy.clone();
-        Ok(())
-    }
-
-    /// The columns that are left out because they are generated from the parts.
-    pub fn derived<'a>(&'a self, arguments: &'a Arguments) -> impl Iterator<Item = &'a Attribute> {
-        self.relation.columns.iter().filter(|column| {
-            !column.sources.is_empty()
-                && self.origin.uncarried.contains(&column.name)
-                && !arguments.ignore.contains(&column.name)
-        })
-    }
-
-    /// Has rows carry the derived columns that are no vectors, for a listing to show.
-    pub fn show_derived(&mut self, arguments: &Arguments) {
-        let shown = self.derived(arguments).filter(|column| !column.base_type().is_default_vector());
-        self.copied = shown.map(Attribute::column).collect();
-    }
-
-    /// Keeps the copied columns that the peer can send, and refuses to go without one that is marked `COPY`.
-    pub fn keep_copied(&mut self, sent: &[Column]) -> Result<()> {
-        let unsent = self.copied.iter().filter(|column| !sent.contains(column)).map(|column| &column.name);
-        let unsent: Vec<_> = unsent.filter(|name| self.always_written.contains(name)).collect();
-        if !unsent.is_empty() {
-            return Err(Cause::AbsentColumn.error(
-                format!(
-                    "COPY follows {}, and the peer has none of that name and type that it may read",
-                    the_columns(&unsent)
-                ),
-                format!(
-                    "Pass {}, or give both sides the column.",
-                    self.ignores.with(unsent, Handling::Usual).argument()
-                ),
-            ));
-        }
-        self.copied = sent.iter().filter(|column| self.copied.contains(column)).cloned().collect();
-        Ok(())
-    }
-
-    /// Refuses an ignored name that neither this side nor `elsewhere` has, which is a typing mistake.
-    pub fn check_ignored(&self, elsewhere: &[String]) -> Result<()> {
-        let names = self.origin.uncarried.iter().filter(|name| !elsewhere.contains(name));
-        check_present(&self.relation, names, &self.ignores)
-    }
-
     pub fn layout(&self) -> &Layout {
         &self.origin.layout
     }
 
-    /// The columns of a row, in the order that a [`super::RowCodec`] has them: fields, copied columns, the parts.
+    /// The columns of a row, in order: fields, copied columns, the parts.
     pub fn attributes(&self) -> impl Iterator<Item = &Attribute> {
         let fields = self.layout().columns().chain(&self.copied).map(|column| &column.name);
         let names = fields.chain(self.parts().flat_map(|part| part.columns));
         names.map(|name| self.relation.column(name).expect("a description names only columns that are there"))
+    }
+
+    /// Whether a scan reads this one table, and nothing through partitions, policies or a filter.
+    pub fn reads_nothing_else(&self) -> bool {
+        let Relation { kind, leaves, row_security, .. } = &self.relation;
+        *kind == 'r' && leaves.len() == 1 && !row_security && self.origin.filter.is_none()
     }
 
     /// The filter as a condition. The line break ends any comment in it.
@@ -227,7 +189,7 @@ impl Description {
 }
 
 pub(super) fn storage(relation: &Relation, columns: &[String], metric: Option<Metric>) -> Result<Storage> {
-    let types = columns.iter().map(|name| named(relation, name, "vector").map(Attribute::base_type));
+    let types = columns.iter().map(|name| named(relation, name, "vector").map(|column| column.base_type().clone()));
     Storage::new(types.collect::<Result<_>>()?, metric)
         .map_err(|error| Error { message: format!("vector '{}': {error}", columns.join(", ")), ..error })
 }

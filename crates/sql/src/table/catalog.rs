@@ -1,0 +1,116 @@
+//! What the catalog says of a relation.
+
+use recon_core::Result;
+use recon_core::error::Cause;
+use recon_core::row::Column;
+use serde::Deserialize;
+
+use crate::types::Type;
+use crate::{Connection, Parameter, Statement, quote, show};
+
+pub const KINDS_HINT: &str = "Name a table, a partitioned table, a view, a materialized view or a foreign table.";
+
+pub(super) const RELATION: &str = include_str!("catalog.sql");
+
+#[derive(Clone, Deserialize)]
+pub struct Relation {
+    pub oid: u32,
+    pub schema: String,
+    pub name: String,
+    /// That of its database, such as `UTF8`.
+    pub encoding: String,
+    /// `relkind`.
+    pub kind: char,
+    pub row_security: bool,
+    pub has_rules: bool,
+    pub has_triggers: bool,
+    /// Whether the role may read the whole table, and so its system columns.
+    pub readable: bool,
+    /// The primary key, else the replica identity index.
+    pub key: Vec<String>,
+    /// Sets of columns that an index keeps unique.
+    unique: Vec<Vec<String>>,
+    pub columns: Vec<Attribute>,
+    /// The relations that hold its rows, by OID: itself, or its partitions and children.
+    pub leaves: Vec<Leaf>,
+}
+
+#[derive(Clone, Deserialize)]
+pub struct Attribute {
+    pub name: String,
+    pub number: i16,
+    pub declared: u32,
+    pub modifier: i32,
+    pub not_null: bool,
+    pub serial: bool,
+    /// For a generated column, those that it is generated from.
+    pub sources: Vec<String>,
+    pub readable: bool,
+    #[serde(skip)]
+    base: Type,
+}
+
+#[derive(Clone, Deserialize)]
+pub struct Leaf {
+    pub oid: u32,
+    /// As SQL.
+    pub name: String,
+    pub kind: char,
+    /// An estimate.
+    pub rows: u64,
+}
+
+impl Attribute {
+    pub fn base_type(&self) -> &Type {
+        &self.base
+    }
+
+    pub fn is_generated_from(&self, is_source: impl Fn(&String) -> bool) -> bool {
+        !self.sources.is_empty() && self.sources.iter().all(is_source)
+    }
+
+    pub fn column(&self) -> Column {
+        Column { name: self.name.clone(), class: self.base_type().class() }
+    }
+}
+
+impl Relation {
+    /// For a host that can look a column's type up by itself, from its OID and modifier, for less than a query costs.
+    pub fn read(connection: &dyn Connection, oid: u32, type_of: fn(u32, i32) -> Type) -> Result<Relation> {
+        let relation: Option<Relation> = connection.json(&Statement::catalog(RELATION).with([Parameter::Oid(oid)]))?;
+        let absent = || Cause::AbsentTable.error(format!("there is no relation with OID {oid}"), KINDS_HINT);
+        relation.ok_or_else(absent)?.typed(|oid, modifier| Ok(type_of(oid, modifier)))
+    }
+
+    /// Gives the columns their types, and refuses a relation that has no rows to compare.
+    pub(super) fn typed(mut self, type_of: impl Fn(u32, i32) -> Result<Type>) -> Result<Relation> {
+        if !"rpvmf".contains(self.kind) {
+            return Err(Cause::Argument.error(format!("{} is no table or view", self.display()), KINDS_HINT));
+        }
+        for column in &mut self.columns {
+            column.base = type_of(column.declared, column.modifier)?;
+        }
+        Ok(self)
+    }
+
+    pub fn sql(&self) -> String {
+        format!("{}.{}", quote(&self.schema), quote(&self.name))
+    }
+
+    /// The name for a message, quoted only where SQL would need it.
+    pub fn display(&self) -> String {
+        format!("{}.{}", show(&self.schema), show(&self.name))
+    }
+
+    pub fn column(&self, name: &str) -> Option<&Attribute> {
+        self.columns.iter().find(|column| column.name == name)
+    }
+
+    pub fn is_unique(&self, key: &[Column]) -> bool {
+        self.unique.iter().any(|names| names.iter().all(|name| key.iter().any(|column| column.name == *name)))
+    }
+
+    pub fn has_foreign_rows(&self) -> bool {
+        self.leaves.iter().any(|leaf| leaf.kind == 'f')
+    }
+}
