@@ -9,7 +9,7 @@ from support.checks import refused, written
 from support.cluster import EXTENSION, READER, WRITER, Cluster
 from support.coordinator import EXACT, ROWS, SLOWLY, Coordinator, coordinating
 from support.methods import LIVE, SKETCH, Method
-from support.sides import PATIENCE, Pair, Side, eventually, in_background, only
+from support.sides import Pair, Side, during, only
 from support.tables import Counts
 
 from harness.servers import PASSWORD
@@ -117,15 +117,8 @@ def test_a_peer_that_cannot_check_warns_the_caller_of_deletes(coordinator: Coord
 
 def while_committing(shard: Side, change: str, run: Callable[[], dict[str, Any]]) -> None:
     """Commits a change that keeps all rows while a repair waits for it. Nothing may be written."""
-    holder = shard.session()
-    holder.run(f"BEGIN; {change}")
-    running = in_background(run)
     try:
-        eventually(shard.blocked, "the repair waits for the change")
-    finally:
-        holder.run("COMMIT")
-    try:
-        assert written(running.result(PATIENCE)) == Counts()
+        assert written(during(shard, change, run)) == Counts()
     except psycopg.errors.SerializationFailure:
         assert written(run()) == Counts()
 

@@ -1,14 +1,13 @@
 """A change that commits while a run waits for its lock must not make the table look empty."""
 
-from collections.abc import Callable
 from contextlib import closing
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pytest
 from support.checks import found, refused, written
 from support.cluster import READER, Cluster
 from support.methods import LIVE, SKETCH, Method
-from support.sides import PATIENCE, Pair, Side, eventually, in_background, only
+from support.sides import Pair, during, only
 from support.tables import Counts
 
 ROWS = "SELECT id, id AS n, ARRAY[id, -id]::real[] AS embedding FROM generate_series(1, 100) id"
@@ -66,18 +65,6 @@ SWAPS = {
     "rename": "ALTER TABLE items RENAME TO old; ALTER TABLE spare RENAME TO items",
     "drop": "DROP TABLE items; ALTER TABLE spare RENAME TO items",
 }
-
-
-def during(side: Side, change: str, work: Callable[[], Any]) -> Any:
-    """The result of work that has to wait for a change, which then commits."""
-    holder, watcher = side.session(), side.session()
-    holder.run(f"BEGIN; {change}")
-    run = in_background(work)
-    try:
-        eventually(watcher.blocked, "the run waits")
-    finally:
-        holder.run("COMMIT")
-    return run.result(PATIENCE)
 
 
 @pytest.mark.parametrize("changed", ["local", "remote"])

@@ -42,6 +42,18 @@ def in_background(work: Callable[[], T]) -> Future[T]:
     return future
 
 
+def during(side: "Side", change: str, work: Callable[[], T]) -> T:
+    """The result of work that has to wait for a change, which then commits."""
+    holder, watcher = side.session(), side.session()
+    holder.run(f"BEGIN; {change}")
+    run = in_background(work)
+    try:
+        eventually(watcher.blocked, "the run waits for the change")
+    finally:
+        holder.run("COMMIT")
+    return run.result(PATIENCE)
+
+
 def text_of(message: Diagnostic) -> str:
     """All that an error or a notice says."""
     parts = [message.message_primary, message.message_detail, message.message_hint]
