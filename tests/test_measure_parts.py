@@ -44,6 +44,52 @@ def test_a_dense_score_does_not_overlap(pair: Pair) -> None:
     assert found_nodes(pair, vector=rows[0]["details"]["vector"]) == PLANTED_NODES
 
 
+NOISE = "hashint4(n + {0} + (1e9 * drift)::int) / 2147483648.0"
+"""Is drawn anew on each side."""
+EMBEDDING = "ARRAY(SELECT sin(axis) + {0} FROM generate_series(1, 16) AS axis)"
+NEARLY_CONSTANT = {
+    "one score": "0.5 + drift * cos(n)",
+    "a tenth differ": "CASE WHEN n % 10 = 0 THEN n ELSE 0 END + drift * cos(n) ^ 9",
+    "half differ": "CASE WHEN n % 2 = 0 THEN n ELSE 0.5 END + drift * cos(n) ^ 9",
+    "one differs": "(n = 77)::int + drift * cos(n)",
+    "three levels": "n % 3 + drift * cos(n)",
+    "a tenth drift": "0.5 + (n % 10 = 0)::int * drift * cos(n)",
+    "both sides drift": f"0.5 + 1e-6 * {NOISE.format(0)}",
+    "both sides drift, a tenth differ": f"(n % 10 = 0)::int * n + 1e-4 * {NOISE.format(0)}",
+    "one embedding": EMBEDDING.format("drift * cos(n * axis)"),
+    "one embedding, coarsely": EMBEDDING.format("1000 * drift * cos(n * axis)"),
+    "one embedding on both sides": EMBEDDING.format(f"1e-6 * {NOISE.format('999 * axis')}"),
+    "one embedding in half": EMBEDDING.format("n % 2 * sin(n * axis) + drift * cos(n * axis)"),
+}
+
+
+@only(18)
+@pytest.mark.parametrize("vector", ["body; title; part", "part"])
+@pytest.mark.parametrize("name", NEARLY_CONSTANT)
+def test_a_nearly_constant_part(pair: Pair, name: str, vector: str) -> None:
+    value = NEARLY_CONSTANT[name]
+    is_array = value.startswith("ARRAY")
+    chunks(pair, own_ids=False, part=("float8[]" if is_array else "float8", value))
+    first = "part[1]" if is_array else "part"
+    pair.local.run(f"UPDATE items SET {first} = {first} + 0.3 WHERE id = 13")
+    ignore = "body, title" if vector == "part" else None
+    row = measure(pair, vector=vector, ignore=ignore)[-1]
+    query = "SELECT part FROM items WHERE id > 13 ORDER BY id"
+    local, remote = (np.c_[side.column(query)] for side in (pair.local, pair.remote))
+    assert np.linalg.norm(local - remote, axis=1).max() < row["suggested_tolerance"] < 0.3
+    assert pair.local.said("WARNING") == ""
+    planted = (PLANTED_NODES | {13}) - ({11, 12} if ignore else set())
+    assert found_nodes(pair, vector=row["details"]["vector"], ignore=ignore) == planted
+
+
+@only(18)
+@pytest.mark.parametrize("value", ["1e6 * drift * cos(n)", NOISE.format(0)])
+def test_a_part_that_is_no_copy_gets_no_tolerance(pair: Pair, value: str) -> None:
+    chunks(pair, own_ids=False, part=("float8", f"0.5 + {value}"))
+    assert measure(pair, vector="body; title; part")[2]["suggested_tolerance"] is None
+    assert "cannot be measured" in pair.local.said("WARNING")
+
+
 def test_the_argument_is_quoted_and_keeps_copy(pair: Pair) -> None:
     chunks(pair, own_ids=False, **{"it's; Within": SCORE, "nothing": ("real[]", "NULL")})
     vector = """body COPY; title l1; "it's; Within" WITHIN 1; nothing"""

@@ -1,5 +1,6 @@
 //! Suggests a tolerance: how far do a sample of the remote rows lie from their local twins, and from other rows?
 
+mod alike;
 mod census;
 mod columns;
 mod drift;
@@ -37,6 +38,9 @@ const SAMPLE_BYTES: usize = 8 << 20;
 
 /// In so few dimensions some other row is always near, and that says nothing of how large a real change is.
 const CROWDED: usize = 2;
+
+/// Two distances of which one is this many times the other are of different kinds.
+const OTHER_KIND: f64 = 100.0;
 
 #[derive(Debug)]
 pub struct Measurement {
@@ -109,6 +113,10 @@ struct Sighting {
     /// To the nearest row but the twin.
     other: f64,
     stranger: f64,
+    /// Of the sampled value itself.
+    size: f64,
+    /// Whether another sampled row has exactly this value.
+    is_repeated: bool,
 }
 
 /// Finite distances, in ascending order.
@@ -184,7 +192,8 @@ fn read_sample<'a>(reply: &'a [u8], settings: &Settings) -> Result<(u64, Vec<Row
 
 fn conclude(part: &SurveyedPart, sightings: &[Sighting], parts: usize, is_wide: bool) -> Spread {
     let distance = |length: Option<f64>| length.map(|length| part.distance(length));
-    let mut split = drift::split(sightings, part.in_bits());
+    let distinct = alike::set_aside(sightings, part.in_bits());
+    let mut split = drift::split(&distinct, part.in_bits());
     let (nearest_p1, nearest_median) = (split.nearest.quantile(0.01), split.nearest.quantile(0.5));
     if parts > 1 && part.dimensions <= CROWDED {
         // The other parts tell rows apart. This one need only tell its own value from an arbitrary row's.
@@ -192,7 +201,8 @@ fn conclude(part: &SurveyedPart, sightings: &[Sighting], parts: usize, is_wide: 
             true => Sighting { other: row.stranger, ..*row },
             false => *row,
         };
-        split = drift::split(&sightings.iter().map(among_strangers).collect::<Vec<_>>(), part.in_bits());
+        let sightings = distinct.sightings.iter().map(among_strangers).collect();
+        split = drift::split(&alike::Distinct { sightings, ..distinct }, part.in_bits());
         let beyond_drift = drift::GAP * split.drifts.quantile(1.0).unwrap_or(0.0);
         split.nearest.0.retain(|&length| length > beyond_drift);
     }

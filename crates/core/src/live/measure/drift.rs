@@ -3,7 +3,9 @@
 //! The rows that are plainly nearer their twin than any other show what drift is, however many others were replaced.
 //! Drift reaches up from their median until the distances leave a gap, or become like those between distinct rows.
 
-use super::{Distances, Sighting};
+use super::alike::Distinct;
+use super::columns::LEAST_ROWS;
+use super::{Distances, OTHER_KIND, Sighting};
 
 /// A twin within this share of the distance to the next row is plainly a copy. Without a copy the two are about equal.
 const PLAINLY: f64 = 2.0 / 3.0;
@@ -24,9 +26,6 @@ const TAIL: f64 = 30.0;
 /// Up to this share of the usual spacing is rounding, even if most rows are identical: about 1,000 steps of an `f32`.
 const NEGLIGIBLE: f64 = 1e-4;
 
-/// When a tenth of the twins are this many times nearer than the median, there are two kinds of pair.
-const OTHER_KIND: f64 = 100.0;
-
 pub struct Division {
     /// For each row, whether it only drifted.
     pub drifted: Vec<bool>,
@@ -40,7 +39,7 @@ pub struct Division {
 }
 
 /// `in_bits` says that distances are counts, which are too few to leave gaps that mean anything.
-pub fn split(sightings: &[Sighting], in_bits: bool) -> Division {
+pub fn split(Distinct { sightings, rounding }: &Distinct, in_bits: bool) -> Division {
     let twins = |which: &dyn Fn(&Sighting) -> bool| twins(sightings, which);
     let spacing = Distances::of(sightings.iter().map(|row| row.other)).quantile(0.5);
     let apart = Distances::of(sightings.iter().map(|row| row.stranger)).quantile(0.5).unwrap_or(f64::INFINITY);
@@ -55,7 +54,7 @@ pub fn split(sightings: &[Sighting], in_bits: bool) -> Division {
             false => row.twin <= (share_of_spacing * spacing.unwrap_or(apart)).max((apart / 2.0).min(2.0 * quartile)),
         }
     };
-    let negligible = NEGLIGIBLE * spacing.unwrap_or(0.0);
+    let negligible = rounding.max(NEGLIGIBLE * spacing.unwrap_or(0.0));
     let reach = |median: f64| {
         let follows = |last: f64, next: f64| next <= (GAP * last).min(TAIL * quartile).max(negligible);
         twins(&may_be_copy)
@@ -68,6 +67,7 @@ pub fn split(sightings: &[Sighting], in_bits: bool) -> Division {
     let drifts = twins(&drifted);
     let nearest =
         sightings.iter().map(|row| if row.is_named || drifted(row) { row.other } else { row.other.min(row.twin) });
+    // A tenth of the twins is enough to show two kinds of pair.
     let far_nearer = median
         .filter(|&median| !in_bits && median > negligible)
         .map(|median| drifts.iter().filter(|drift| drift * OTHER_KIND < median).count())
@@ -88,12 +88,23 @@ fn copies(sightings: &[Sighting], apart: f64) -> Distances {
     let enough = |copies: Distances, least: f64| (copies.len() as f64 >= least * all).then_some(copies);
     let (sure, plain) = (twins(&|row| row.twin < SURELY * row.other), twins(&is_plain));
     let may_be_chance = plain.len() - sure.len() < twins(&|row| !row.is_named && !is_plain(row)).len();
+    if are_strangers(sightings) {
+        return enough(sure, LEAST_PLAIN).unwrap_or(Distances(Vec::new()));
+    }
     enough(sure, LEAST_PLAIN)
         .filter(|_| may_be_chance)
         .or_else(|| enough(plain, LEAST_PLAIN))
         // Drift is beyond the spacing, or these are no copies.
         .or_else(|| enough(twins(&|row| row.is_named && row.twin < apart / 2.0), 0.5))
         .unwrap_or(Distances(Vec::new()))
+}
+
+/// Whether namesakes are plainly farther than a stranger about as often as they are plainly nearer, as by chance.
+fn are_strangers(sightings: &[Sighting]) -> bool {
+    let named = || sightings.iter().filter(|row| row.is_named && row.twin.is_finite() && row.stranger.is_finite());
+    let nearer = named().filter(|row| row.twin < PLAINLY * row.stranger).count();
+    let farther = named().filter(|row| row.stranger < PLAINLY * row.twin).count();
+    farther >= LEAST_ROWS && 2 * nearer < 3 * farther
 }
 
 fn is_plain(row: &Sighting) -> bool {

@@ -7,7 +7,7 @@ use std::cmp::Reverse;
 
 use super::columns::{LEAST_ROWS, Pairs};
 use super::survey::{Candidate, NO_GAP, Survey};
-use super::{Sighting, drift};
+use super::{Sighting, alike, drift};
 use crate::row::Layout;
 
 /// A row within this share of the distance to the next is evidently a copy. By chance 1 in 4 is on a line, 1 in 16 in
@@ -48,7 +48,8 @@ impl<'a> Pairings<'a> {
             (told, survey.parts[part].dimensions, Reverse(part))
         };
         twins.lead = (0..survey.parts.len()).max_by_key(merit).unwrap_or(0);
-        twins.drifted = drift::split(&twins.own_sightings(twins.lead), survey.parts[twins.lead].in_bits()).drifted;
+        let in_bits = survey.parts[twins.lead].in_bits();
+        twins.drifted = drift::split(&alike::set_aside(&twins.own_sightings(twins.lead), in_bits), in_bits).drifted;
         twins
     }
 
