@@ -5,6 +5,9 @@ from pathlib import Path
 
 CACHE = Path(os.environ.get("RECON_CACHE") or f"/var/tmp/robust_recon-{os.getuid()}").absolute()
 
+MANAGED = "managed"
+"""In place of a release: a server that has pgvector, and no other extension."""
+
 
 def bindir(major: int, release: str | None = None) -> Path:
     """The programs of a private PostgreSQL, which has this checkout's extension or a release's."""
@@ -12,4 +15,12 @@ def bindir(major: int, release: str | None = None) -> Path:
     path = CACHE / name / "bin"
     if not (path / "pg_config").exists():
         raise FileNotFoundError(f"no {name} in {CACHE}: run scripts/setup.sh {name}")
+    return path
+
+
+def pgbouncer() -> Path:
+    """The private copy of that program."""
+    path = CACHE / "pgbouncer/usr/sbin/pgbouncer"
+    if not path.exists():
+        raise FileNotFoundError(f"no pgbouncer in {CACHE}: run scripts/setup.sh pgbouncer")
     return path

@@ -55,6 +55,7 @@ def main_job(local: Server, remote: Server) -> None:
     with local.connect() as ours, remote.connect() as theirs:
         load_items(theirs, "base")
         load_items(ours, "rerun")
+        ours.execute("CREATE EXTENSION dblink")
         [(sketch,)] = theirs.execute(f"SELECT recon.sketch_table('items', {TOLERANCE})")
         for call, source in (
             ("recon.apply(%s, 'items')", sketch),
@@ -74,8 +75,8 @@ def assert_repaired(connection: Connection) -> None:
 
 
 def load_items(connection: Connection, drift: Drift) -> None:
-    """Creates the extensions, and a table `items` of real embeddings."""
-    connection.execute("CREATE EXTENSION robust_recon; CREATE EXTENSION dblink")
+    """Creates the extension, and a table `items` of real embeddings."""
+    connection.execute("CREATE EXTENSION robust_recon")
     connection.execute("CREATE TABLE items (id int PRIMARY KEY, embedding real[])")
     with connection.cursor().copy("COPY items FROM STDIN (FORMAT binary)") as copy:
         copy.set_types(["int4", "float4[]"])

@@ -34,7 +34,8 @@ def client_environment() -> dict[str, str]:
     return {name: value for name, value in os.environ.items() if not name.startswith("PG")}
 
 
-def _free_port() -> int:
+def free_port() -> int:
+    """A port of the loopback interface on which nothing listens now."""
     with socket.create_server((HOST, 0)) as listener:
         return int(listener.getsockname()[1])
 
@@ -174,7 +175,7 @@ class Server:
             file.write("include 'harness.conf'\n")
 
     def _start(self) -> None:
-        self.port = _free_port()
+        self.port = free_port()
         settings = {
             "fsync": "off",
             "full_page_writes": "off",

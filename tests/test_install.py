@@ -141,3 +141,11 @@ def test_make_install_refuses_other_versions(version: str, tmp_path: Path) -> No
         RuntimeError, match=f"PostgreSQL {version}, and .* needs PostgreSQL 15 to 18"
     ):
         make(ROOT, "install", f"PG_CONFIG={pg_config}")
+
+
+def test_the_build_for_postgresql_16() -> None:
+    with Server(16) as remote:
+        # Without micromamba, set-up gets a 16 that has no dblink, and so can only be the peer.
+        available = remote.psql("SELECT name FROM pg_available_extensions").split()
+        with Server(16 if "dblink" in available else 18) as local:
+            main_job(local, remote)

@@ -45,6 +45,7 @@ def test_old_and_native_servers_reconcile() -> None:
         [(sketch,)] = theirs.execute(f"SELECT recon.sketch_table('items', {TOLERANCE})")
         with Server(MAJOR, directory=directory) as old, old.connect() as ours:
             load_items(ours, "rerun")
+            ours.execute("CREATE EXTENSION dblink")
             ours.execute("CREATE TABLE received (sketch recon.sketch)")
             ours.execute("INSERT INTO received VALUES (%s)", [sketch])
 

@@ -14,8 +14,11 @@ READER = "reader"
 
 EXTENSION = "robust_recon"
 SHARED = "shared"
+OLDEST_STOCK = 14
+"""The extension is not built for it."""
+
 _SETTINGS = {"statement_timeout": "120s", "autovacuum": "off", "max_wal_size": "4GB"}
-_OPTIONAL = {15: "postgis", 18: "vector"}
+_OPTIONAL = {15: "postgis", 16: "vector", 18: "vector"}
 
 
 def accepts_connections(server: Server) -> bool:
@@ -50,8 +53,9 @@ class Cluster:
                 \\connect {SHARED}
                 CREATE SCHEMA extensions;
                 GRANT USAGE ON SCHEMA extensions TO PUBLIC;
-                CREATE EXTENSION {_OPTIONAL[major]} SCHEMA extensions;
                 CREATE SCHEMA real_data""")
+            if major in _OPTIONAL:
+                server.psql(f"CREATE EXTENSION {_OPTIONAL[major]} SCHEMA extensions", dbname=SHARED)
             if name == "local":
                 server.psql("CREATE EXTENSION dblink SCHEMA extensions", dbname=SHARED)
             self._servers[major, name, release] = server
@@ -68,7 +72,8 @@ class Cluster:
             WHERE nspname !~ '^(pg_.*|information_schema|recon|extensions|real_data)$'"""):
             side.run(drop)
         side.run("CREATE SCHEMA public; GRANT USAGE ON SCHEMA public TO PUBLIC")
-        side.run(f"CREATE EXTENSION IF NOT EXISTS {EXTENSION}")
+        if release != cache.MANAGED and major != OLDEST_STOCK:
+            side.run(f"CREATE EXTENSION IF NOT EXISTS {EXTENSION}")
         side.notices.clear()
         return side
 
