@@ -5,6 +5,7 @@ use recon_core::Result;
 use recon_core::canonical::BINARY;
 use recon_core::row::{Class, Column, Field, fields};
 use recon_core::vector::{Coords, MAX_DIMENSIONS, Vector, bit};
+use recon_sql::types::numbers::array_elements;
 
 use super::Type;
 use super::field::Codec;
@@ -128,17 +129,7 @@ pub fn show_vector(vector: &Vector<'_>, storage: Option<&Storage>) -> Result<Vec
             let spelt = |field: Field<'_>| field.map_or("null".into(), |text| number(&String::from_utf8_lossy(text)));
             let elements: Vec<String> = match vector.spelling.split_first() {
                 Some((&spelling::SCALARS, record)) => fields(record).map(spelt).collect(),
-                Some((&spelling::ARRAY, text)) => {
-                    let elements = text
-                        .rsplit(|&byte| byte == b'=')
-                        .next()
-                        .unwrap_or_default()
-                        .split(|byte| b"{},".contains(byte));
-                    elements
-                        .filter(|text| !text.is_empty())
-                        .map(|text| spelt(Some(text).filter(|text| text != b"NULL")))
-                        .collect()
-                }
+                Some((&spelling::ARRAY, text)) => array_elements(text).map(spelt).collect(),
                 _ => coords.numbers().iter().map(|&x| float(x)).collect(),
             };
             if storage.is_some_and(|storage| storage.kind == Kind::Scalars && storage.types.len() == elements.len()) {

@@ -14,7 +14,7 @@ use std::ffi::CStr;
 
 use pgrx::pg_sys::{self, Datum, Oid};
 
-pub use recon_sql::types::{Type, frame, geometry, oid, storage};
+pub use recon_sql::types::{Type, frame, oid, storage};
 
 use crate::pg::datum::{self, Value};
 use crate::pg::store::Descriptor;

@@ -1,8 +1,9 @@
-//! Vectors that are compared exactly, or only copied, as fields in binary. Their text is two to three times as long.
+//! Datums of vectors to fields in binary, and back.
 
 use pgrx::FromDatum;
 use pgrx::pg_sys::{self, Datum};
 use recon_core::canonical::BINARY;
+use recon_sql::types::packing::{ELEMENT_TYPE, Packing, sent_field, swap_bytes};
 
 use super::array::{Elements, plain_list};
 use super::frame::Frame;
@@ -11,29 +12,19 @@ use super::storage::{Kind, Storage};
 use super::{Input, Printer, Type, vector_out};
 use crate::pg::datum::{self, Value};
 
-/// Where the binary form of an array has its elements' type, whose OID differs from one database to another.
-const ELEMENT_TYPE: std::ops::Range<usize> = 8..12;
-
-/// Where it says whether it is stored with a bitmap of NULLs, which an array keeps once it has held one.
-const NULL_FLAG: std::ops::Range<usize> = 4..8;
-
+/// A [`Packing`], with what it needs of the server.
 pub enum Packer {
-    /// A list of floats is its numbers, little-endian. Any other array of them stays text.
     Floats(Number),
-    /// The form of binary COPY.
     Sent { sender: Printer, is_array: bool },
 }
 
 impl Packer {
     /// It must not outlive the current memory context.
     pub fn new(of: &Type) -> Option<Packer> {
-        match of.vector_kind()? {
-            Kind::Array(number @ (Number::Float4 | Number::Float8)) => Some(Packer::Floats(number)),
-            Kind::Array(_) | Kind::Absent | Kind::Scalars | Kind::Point | Kind::Bytea | Kind::Bigint => None,
-            kind => {
-                Some(Packer::Sent { sender: Printer::new(of, true), is_array: matches!(kind, Kind::Tokens { .. }) })
-            }
-        }
+        of.packing().map(|packing| match packing {
+            Packing::Floats(number) => Packer::Floats(number),
+            Packing::Sent { is_array } => Packer::Sent { sender: Printer::new(of, true), is_array },
+        })
     }
 
     /// The field, unless this value has no binary form.
@@ -41,9 +32,9 @@ impl Packer {
     /// # Safety
     /// The value must be of the packer's type.
     pub unsafe fn pack(&mut self, value: Datum) -> Option<Vec<u8>> {
-        let mut field = vec![BINARY];
         match self {
             Packer::Floats(number) => {
+                let mut field = vec![BINARY];
                 // SAFETY: by the caller's promise.
                 unsafe {
                     match plain_list(datum::bytes(value)) {
@@ -52,18 +43,13 @@ impl Packer {
                     }
                 }
                 if cfg!(target_endian = "big") {
-                    field[1..].chunks_mut(if *number == Number::Float4 { 4 } else { 8 }).for_each(<[u8]>::reverse);
+                    swap_bytes(&mut field, *number);
                 }
+                Some(field)
             }
-            Packer::Sent { sender, is_array } => {
-                // SAFETY: by the caller's promise.
-                field.extend_from_slice(unsafe { sender.binary(value) });
-                if *is_array {
-                    field[1..][NULL_FLAG.start..ELEMENT_TYPE.end].fill(0);
-                }
-            }
+            // SAFETY: by the caller's promise.
+            Packer::Sent { sender, is_array } => Some(sent_field(unsafe { sender.binary(value) }, *is_array)),
         }
-        Some(field)
     }
 
     /// The value of bytes from anywhere, after their mark.

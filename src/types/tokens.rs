@@ -1,10 +1,10 @@
-//! Arrays of pgvector's dense types, such as the token embeddings of ColBERT. One is the vector of all its numbers in
-//! order, in the shape that an array of numbers with one more dimension would have.
+//! Reads and writes arrays of pgvector's dense types.
 
 use half::f16;
 use pgrx::pg_sys::{self, Datum};
 use recon_core::Result;
 use recon_core::vector::check_length;
+use recon_sql::types::tokens::frame;
 
 use super::array::Elements;
 use super::frame::Frame;
@@ -33,14 +33,7 @@ pub unsafe fn read(value: Datum, half: bool, numbers: &mut Vec<f32>) -> Result<F
         members.push(member.map_or(0, |_| (numbers.len() - before) as u32));
         check_length(numbers.len(), false)?;
     }
-    let (mut shape, mut bounds): (Vec<u32>, _) = (array.lengths.iter().map(|&len| len as u32).collect(), array.bounds);
-    if let Some(&len) = members.first().filter(|&&len| len > 0 && members.iter().all(|&other| other == len)) {
-        shape.push(len);
-        bounds.push(1);
-        members.clear();
-    }
-    bounds = if bounds.iter().all(|&bound| bound == 1) { Vec::new() } else { bounds };
-    Ok(Frame { shape, bounds, members, ..Frame::default() })
+    Ok(frame(&array.lengths, array.bounds, members))
 }
 
 /// The array of type `of` with these numbers; `None` if their frame gives it no members.

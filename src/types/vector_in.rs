@@ -2,17 +2,16 @@
 
 use half::slice::{HalfBitsSliceExt, HalfFloatSliceExt};
 use pgrx::pg_sys::Datum;
-use recon_core::row::put_field;
 use recon_core::sparse::Sparse;
 use recon_core::vector::{Coords, MAX_DIMENSIONS, Vector, check_length};
 use recon_core::{Error, Result};
+use recon_sql::types::tokens::put_frame;
 
 use super::array::{Elements, plain_list};
 use super::frame::Framing;
-use super::geometry::GeoPoint;
 use super::numbers::{Coordinates, Number, push};
 use super::portable::pinned;
-use super::storage::{Kind, Storage, spelling};
+use super::storage::{Kind, Storage};
 use super::{Printer, tokens};
 use crate::pg::datum;
 
@@ -25,7 +24,8 @@ pub struct VectorReader {
     singles: Vec<f32>,
     halves: Vec<u16>,
     indexes: Vec<u32>,
-    spelling: Vec<u8>,
+    /// The bits of a `bigint`.
+    word: [u8; 8],
 }
 
 impl VectorReader {
@@ -40,7 +40,7 @@ impl VectorReader {
             singles: Vec::new(),
             halves: Vec::new(),
             indexes: Vec::new(),
-            spelling: Vec::new(),
+            word: [0; 8],
         }
     }
 
@@ -74,7 +74,6 @@ impl VectorReader {
     unsafe fn read_unframed<'a>(&'a mut self, values: &[Option<Datum>], vector: &mut Vector<'a>) -> Result<()> {
         let mut put = |read: Result<Vector<'a>>| read.map(|read| *vector = read);
         self.coordinates.clear();
-        self.spelling.clear();
         let value = match (self.kind, values) {
             // SAFETY: by the caller's promise.
             (Kind::Scalars, _) => return put(Ok(unsafe { self.scalars(values) })),
@@ -97,8 +96,8 @@ impl VectorReader {
                     Coords::Bits { bytes: bytes.into(), len: 8 * bytes.len() }
                 }
                 Kind::Bigint => {
-                    self.spelling.extend((value.value() as u64).to_be_bytes());
-                    Coords::Bits { bytes: self.spelling.as_slice().into(), len: 64 }
+                    self.word = (value.value() as u64).to_be_bytes();
+                    Coords::Bits { bytes: self.word.as_slice().into(), len: 64 }
                 }
                 // pgvector begins a dense vector with two 16-bit words: its length, and zero.
                 Kind::Vector => Coords::F32(
@@ -119,12 +118,6 @@ impl VectorReader {
         Ok(())
     }
 
-    fn gathered(&self) -> Vector<'_> {
-        let Coordinates { numbers, residue, .. } = &self.coordinates;
-        let (spelling, residue) = ((&self.spelling).into(), residue.into());
-        Vector { spelling, residue, ..Coords::F64(numbers.into()).into() }
-    }
-
     /// # Safety
     /// As [`VectorReader::read`].
     #[inline]
@@ -133,14 +126,12 @@ impl VectorReader {
             // SAFETY: by the caller's promise.
             unsafe { push(&mut self.coordinates, number.expect("scalar columns are numbers"), value) };
         }
-        if self.coordinates.respelt {
-            self.spelling.push(spelling::SCALARS);
-            for ((_, printer), value) in self.columns.iter_mut().zip(values) {
-                // SAFETY: by the caller's promise.
-                put_field(&mut self.spelling, value.map(|value| pinned(|| unsafe { printer.text(value) })));
-            }
-        }
-        self.gathered()
+        let texts = self.columns.iter_mut().zip(values).map(|((_, printer), value)| {
+            // SAFETY: by the caller's promise.
+            value.map(|value| pinned(|| unsafe { printer.text(value) }))
+        });
+        self.coordinates.spell_scalars(texts);
+        self.coordinates.vector()
     }
 
     /// # Safety
@@ -163,12 +154,10 @@ impl VectorReader {
             let array = Elements::of(value);
             check_length(array.values.len(), false)?;
             array.values.into_iter().for_each(|element| push(&mut self.coordinates, number, element));
-            if self.coordinates.respelt || !matches!(array.bounds[..], [] | [1]) {
-                self.spelling.push(spelling::ARRAY);
-                self.spelling.extend_from_slice(pinned(|| self.columns[0].1.text(value)));
-            }
+            let is_plain = matches!(array.bounds[..], [] | [1]);
+            self.coordinates.spell_array(is_plain, || pinned(|| self.columns[0].1.text(value)));
         }
-        Ok(self.gathered())
+        Ok(self.coordinates.vector())
     }
 
     /// # Safety
@@ -176,15 +165,10 @@ impl VectorReader {
     unsafe fn tokens(&mut self, half: bool, value: Datum) -> Result<Vector<'_>> {
         self.singles.clear();
         // SAFETY: by the caller's promise.
-        let mut frame = unsafe { tokens::read(value, half, &mut self.singles) }?;
+        let frame = unsafe { tokens::read(value, half, &mut self.singles) }?;
         let mut vector = Vector::from(Coords::F32(self.singles.as_slice().into()));
         if let Some(framing) = self.framing {
-            if !(framing.bounds || frame.bounds.is_empty()) {
-                let bounds = frame.bounds.iter().flat_map(|bound| bound.to_le_bytes());
-                vector.spelling = [spelling::BOUNDS].into_iter().chain(bounds).collect();
-            }
-            frame.bounds.retain(|_| framing.bounds);
-            frame.put_in(&mut vector);
+            put_frame(frame, framing, &mut vector);
         }
         Ok(vector)
     }
@@ -196,7 +180,7 @@ impl VectorReader {
         let (len, (indexes, values)) = (u32::from_ne_bytes(*len) as usize, words.split_at(words.len() / 2));
         self.indexes.clear();
         self.indexes.extend(indexes.iter().map(|&index| u32::from_ne_bytes(index)));
-        if !self.indexes.is_sorted_by(|a, b| a < b) || self.indexes.last().is_some_and(|&last| last as usize >= len) {
+        if !Sparse::are_indexes(&self.indexes, len) {
             return Err(malformed());
         }
         let values = values.iter().map(|&value| f32::from_ne_bytes(value));
@@ -215,17 +199,8 @@ impl VectorReader {
     unsafe fn geometry(&mut self, value: Datum) -> Vector<'_> {
         // SAFETY: by the caller's promise.
         let bytes = unsafe { self.columns[0].1.binary(value) };
-        // Without a frame, a point with more than coordinates has no position.
-        match GeoPoint::read(bytes)
-            .filter(|point| point.m.is_none() && (point.z.is_none() || self.kind == Kind::Geometry))
-        {
-            Some(GeoPoint { x, y, z, srid, .. }) => {
-                self.coordinates.numbers.extend([x, y].into_iter().chain(z));
-                self.spelling.extend(spelling::of_srid(srid));
-            }
-            None => self.coordinates.residue.extend_from_slice(bytes),
-        }
-        self.gathered()
+        self.coordinates.push_shape(bytes, self.kind);
+        self.coordinates.vector()
     }
 }
 

@@ -23,6 +23,12 @@ impl Sparse<'_> {
         Sparse { len: numbers.len(), indexes: indexes.into(), values: values.into() }
     }
 
+    /// Whether these can be the indexes of a vector of that length.
+    #[inline]
+    pub fn are_indexes(indexes: &[u32], len: usize) -> bool {
+        indexes.is_sorted_by(|a, b| a < b) && indexes.last().is_none_or(|&last| (last as usize) < len)
+    }
+
     pub fn into_owned(self) -> Sparse<'static> {
         Sparse { len: self.len, indexes: self.indexes.into_owned().into(), values: self.values.into_owned().into() }
     }

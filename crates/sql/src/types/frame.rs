@@ -123,7 +123,7 @@ pub struct Framing {
     /// caller or of the sketch are.
     pub traits: Traits,
     /// Whether Z is no coordinate, and is compared exactly.
-    flat: bool,
+    pub flat: bool,
 }
 
 impl Framing {

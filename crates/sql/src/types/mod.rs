@@ -3,9 +3,12 @@
 pub mod field;
 pub mod frame;
 pub mod geometry;
+pub mod jsonb;
 pub mod numbers;
 pub mod oid;
+pub mod packing;
 pub mod storage;
+pub mod tokens;
 
 use serde::Deserialize;
 
