@@ -1,7 +1,7 @@
 //! The extension: SQL in, the core called, rows out.
 //!
 //! A row flows one way: [`table`] describes and scans it, [`types`] turns its datums into what the core compares, the
-//! core finds the differences, and [`output`] returns them or [`repair`] writes them.
+//! core finds the differences, and [`output`] returns them or writes them.
 
 mod foreign;
 mod functions;
@@ -11,7 +11,6 @@ mod output;
 mod peer;
 mod pg;
 mod progress;
-mod repair;
 mod report;
 mod settings;
 mod shards;

@@ -5,6 +5,7 @@ use std::cell::RefCell;
 use recon_core::difference::Difference;
 use recon_core::row::Layout;
 use recon_core::space::Space;
+use recon_sql::repair::{Compared, Outcome};
 use serde_json::json;
 
 use crate::pg::datum::Value;
@@ -86,9 +87,20 @@ impl Report {
         .concat()
     }
 
-    /// Adds a repair to the log behind `recon.runs`.
-    pub fn log(&self, table: &str) {
-        crate::log::add(self.values(), table, self.peer.as_deref());
+    /// What a repair's guards go by.
+    pub fn compared(&self) -> Compared<'_> {
+        Compared { rows: self.local_rows.unwrap_or(0) as u64, advice: self.advice.as_deref() }
+    }
+
+    /// Completes the report of a repair of `table`, and adds it to the log behind `recon.runs`.
+    pub fn conclude_repair(&mut self, Outcome { done, skipped }: Outcome, table: &str, dry_run: bool) {
+        (self.inserted, self.updated, self.deleted, self.skipped) =
+            (done.inserted, done.updated, done.deleted, skipped);
+        self.seconds = crate::progress::seconds();
+        self.detail("dry_run", dry_run);
+        if !dry_run {
+            crate::log::add(self.values(), table, self.peer.as_deref());
+        }
     }
 }
 

@@ -9,10 +9,8 @@ use std::collections::BTreeSet;
 use pgrx::pg_sys;
 use recon_core::Result;
 
-use crate::pg::datum::Value;
 use crate::pg::error::{OrRaise, attempt, warning};
-use crate::pg::spi::lookup;
-use server::{INDEXED, Server};
+use server::Server;
 pub use watch::Watch;
 
 /// Catches the failure of another server, as a reason to do without it.
@@ -60,16 +58,11 @@ pub fn warn_of_unchecked(table: &str, unchecked: &[String]) {
     }
 }
 
-/// Whether a unique or exclusion constraint covers one of these columns in one of these relations, or on a server under
-/// them that can be asked.
-pub fn is_indexed_anywhere(relations: &[u32], columns: &[&str]) -> bool {
-    let oids = || relations.iter().map(|&oid| pg_sys::Oid::from(oid));
-    let parameters = [
-        Value::array(pg_sys::OIDOID, oids().map(Value::of)),
-        Value::array(pg_sys::TEXTOID, columns.iter().map(|name| Value::text(name))),
-    ];
-    lookup(INDEXED, &parameters) == Some(true)
-        || Server::under(|| oids().collect()).iter().any(|server| or_reason(|| server.indexes(columns)) == Ok(true))
+/// Whether a unique or exclusion constraint covers one of these columns on a server that is under one of these relations,
+/// and can be asked.
+pub fn is_indexed_beyond(relations: &[u32], columns: &[String]) -> bool {
+    let servers = Server::under(|| relations.iter().map(|&oid| oid.into()).collect());
+    servers.iter().any(|server| or_reason(|| server.indexes(columns)) == Ok(true))
 }
 
 /// Those of these servers where the transaction has a snapshot that its isolation level promises to keep.

@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use pgrx::pg_sys::{self, Oid};
 use recon_core::Result;
 use recon_sql::literal;
+use recon_sql::repair::INDEXED;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
@@ -14,7 +15,6 @@ use crate::pg::scope::as_role;
 use crate::pg::spi::lookup;
 use crate::table::{Extent, ForeignTable, Outlines, REACH};
 
-pub const INDEXED: &str = include_str!("indexed.sql");
 const SESSIONS: &str = include_str!("sessions.sql");
 
 pub struct Server {
@@ -84,7 +84,7 @@ impl Server {
     }
 
     /// Whether a unique or exclusion constraint under its tables covers one of these columns.
-    pub fn indexes(&self, columns: &[&str]) -> Result<bool> {
+    pub fn indexes(&self, columns: &[String]) -> Result<bool> {
         let names: Vec<_> = columns.iter().map(|name| literal(name)).collect();
         let sql = INDEXED.replace("$1", "reached").replace("$2", &format!("ARRAY[{}]::text[]", names.join(", ")));
         self.ask(&format!("(\n{sql})"))

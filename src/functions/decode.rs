@@ -8,6 +8,7 @@ use recon_core::row::{Layout, Row, fields, put_field};
 use recon_core::sketch::{self, Decoded, Format, Host, Shape, Sketch};
 use recon_core::space::Space;
 use recon_core::{Error, Result};
+use recon_sql::repair::Source;
 
 use super::required_sketch;
 use crate::omissions::{Doubt, Omissions};
@@ -17,7 +18,6 @@ use crate::pg::backend::Spi;
 use crate::pg::call::{Call, export};
 use crate::pg::error::OrRaise;
 use crate::progress::Stopwatch;
-use crate::repair::{self, Options};
 use crate::report::Report;
 use crate::shards::Pieces;
 use crate::table::{Completion, Description, Scanner, of_row_type, read_decoding_arguments, with_table};
@@ -38,9 +38,7 @@ fn missing(call: Call) -> Option<Datum> {
 }
 
 fn apply(call: Call) -> Option<Datum> {
-    let options = Options::read(call).or_raise();
-    repair::lock(call.get("rel"), &options);
-    against_table(call, call.get("rel"), Purpose::Repair(options)).or_raise();
+    against_table(call, call.get("rel"), Purpose::repair(call, Source::Sketch).or_raise()).or_raise();
     None
 }
 
@@ -96,7 +94,7 @@ fn against_table(call: Call, table: Option<Oid>, purpose: Purpose) -> Result<()>
         if decoded.differences.iter().any(|difference| purpose.takes_vector(difference)) {
             omitted.check_derived(&description.relation, &arguments.ignore)?;
         }
-        if matches!(&purpose, Purpose::Repair(options) if options.deletes)
+        if purpose.deletes()
             && decoded.differences.iter().any(|difference| matches!(difference, Difference::Extra { .. }))
         {
             check_filter_is_timeless(&shape)?;

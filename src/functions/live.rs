@@ -9,6 +9,7 @@ use recon_core::live::{self, Census, Settings, Widespread};
 use recon_core::metric::Tolerance;
 use recon_core::row::Column;
 use recon_core::space::Space;
+use recon_sql::repair::Source;
 
 use super::null_argument;
 use crate::foreign::warn_of_unchecked;
@@ -18,7 +19,6 @@ use crate::pg::backend::Spi;
 use crate::pg::call::{Call, export};
 use crate::pg::error::{OrRaise, notice};
 use crate::progress::Stopwatch;
-use crate::repair::{self, Options};
 use crate::report::Report;
 use crate::settings;
 use crate::table::given::list;
@@ -40,9 +40,7 @@ fn fetch_missing(call: Call) -> Option<Datum> {
 }
 
 fn sync(call: Call) -> Option<Datum> {
-    let options = Options::read(call).or_raise();
-    repair::lock(call.get("rel"), &options);
-    compare(call, call.get("rel"), Purpose::Repair(options)).or_raise();
+    compare(call, call.get("rel"), Purpose::repair(call, Source::Peer).or_raise()).or_raise();
     None
 }
 
@@ -71,7 +69,7 @@ fn compare(call: Call, table: Option<Oid>, purpose: Purpose) -> Result<()> {
         let seed = call.get::<i64>("seed").map_or_else(rand::random, |seed| seed as u64);
         let (mut peer, opened, settings) = connect(call, &mut description, tolerance, seed)?;
         purpose.check_row_security(opened.hides_rows, &description)?;
-        if matches!(&purpose, Purpose::Repair(options) if options.deletes) {
+        if purpose.deletes() {
             warn_of_unchecked("the remote table", &opened.unchecked);
         }
         for Column { name, .. } in description.copied.iter().filter(|_| !is_listing) {

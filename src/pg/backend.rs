@@ -16,9 +16,15 @@ use super::store::Store;
 #[derive(Default)]
 pub struct Spi<'a> {
     /// What its statements may name as tables.
-    pub stores: &'a [&'a Store],
+    stores: &'a [&'a Store],
     /// It runs when it is finished.
     started: Cell<Option<Statement>>,
+}
+
+impl<'a> Spi<'a> {
+    pub fn over(stores: &'a [&'a Store]) -> Self {
+        Spi { stores, ..Spi::default() }
+    }
 }
 
 impl Connection for Spi<'_> {

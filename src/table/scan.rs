@@ -18,7 +18,6 @@ use crate::pg::datum::{Value, allocate};
 use crate::pg::error::OrRaise;
 use crate::pg::scope::{Scratch, with_settings};
 use crate::pg::spi::Query;
-use crate::pg::store::Store;
 use crate::{progress, settings};
 
 /// A function takes 100 arguments at most.
@@ -92,10 +91,10 @@ impl<'a> Scanner<'a> {
     }
 
     /// Compiling the query would cost more than it saves, as all of the work is in one function.
-    fn run(&self, sql: &str, parameters: &[Value], stores: &[&Store], visit: &mut dyn FnMut(&[u8]) -> Result<()>) {
+    fn run(&self, sql: &str, parameters: &[Value], visit: &mut dyn FnMut(&[u8]) -> Result<()>) {
         let mut rows = 0u64;
         with_settings(&[("jit", "off")], || {
-            Query::read(sql, parameters).over(stores).each(&mut |bytes| {
+            Query::read(sql, parameters).each(&mut |bytes| {
                 rows += 1;
                 if rows.is_multiple_of(1024) {
                     progress::tick(|| format!("reading {}, at row {rows}", self.description.relation.display()));
@@ -112,26 +111,18 @@ impl<'a> Scanner<'a> {
         shape.plans()?;
         self.memory.run(|| {
             let (call, spec) = self.call("_sketch", Task::Sketch { shape: shape.clone(), directory }, true);
-            self.run(&self.select(&call, &self.description.condition()), &[spec], &[], &mut |bytes| {
+            self.run(&self.select(&call, &self.description.condition()), &[spec], &mut |bytes| {
                 Sketched::read(bytes).map(|read| sketched = read)
             });
         });
         check_snapshot().map(|()| sketched)
     }
 
-    /// Visits the fingerprint of each row that meets a condition, which may name `stores`.
-    pub fn fingerprints(&self, condition: &str, stores: &[&Store], mut visit: impl FnMut(u64)) {
-        let (call, spec) = self.call("_scan", Task::Address, false);
-        self.run(&self.select(&call, condition), &[spec], stores, &mut |bytes| {
-            wire::Reader::new(bytes).word().map(&mut visit)
-        });
-    }
-
     /// Plans a scan and reads nothing, which fails if the filter does not apply or the role may not read the columns.
     pub fn check_filter(&self) {
         let (call, spec) = self.call("_scan", Task::Fetch(None), false);
         let sql = self.select(&call, &format!("{} AND false", self.description.condition()));
-        self.run(&sql, &[spec], &[], &mut |_| Ok(()));
+        self.run(&sql, &[spec], &mut |_| Ok(()));
     }
 
     fn read_row<'b>(&self, bytes: &'b [u8]) -> Result<(Row<'b>, Address)> {
@@ -145,7 +136,7 @@ impl Table for Scanner<'_> {
     fn summarise(&mut self, recipe: &Recipe, visit: &mut dyn FnMut(&[u8], Address) -> Result<()>) -> Result<()> {
         self.memory.run(|| {
             let (call, spec) = self.call("_scan", Task::Summarise(recipe.clone()), true);
-            self.run(&self.select(&call, &self.description.condition()), &[spec], &[], &mut |bytes| {
+            self.run(&self.select(&call, &self.description.condition()), &[spec], &mut |bytes| {
                 let mut reader = wire::Reader::new(bytes);
                 let address = reader.word()?;
                 visit(reader.rest(), address)
@@ -169,7 +160,7 @@ impl Table for Scanner<'_> {
             let (call, spec) = self.call("_scan", Task::Fetch(sorted), true);
             let mut visit = |bytes: &[u8]| self.read_row(bytes).and_then(|(row, address)| visit(row, address));
             let Some(addresses) = addresses.filter(|_| self.leaves.is_some()) else {
-                return self.run(&self.select(&call, &self.description.condition()), &[spec], &[], &mut visit);
+                return self.run(&self.select(&call, &self.description.condition()), &[spec], &mut visit);
             };
             // The same ctid in another partition is read too, and dropped by the function.
             let tid = |&address: &Address| Value {
@@ -180,7 +171,7 @@ impl Table for Scanner<'_> {
             let condition = format!("{}.ctid OPERATOR(pg_catalog.=) ANY ($2)", self.description.alias);
             // The planner prices a row by its place as a random read, though a scan has just been through them all.
             let plan = [("enable_seqscan", "off"), ("max_parallel_workers_per_gather", "0")];
-            with_settings(&plan, || self.run(&self.select(&call, &condition), &[spec, tids], &[], &mut visit));
+            with_settings(&plan, || self.run(&self.select(&call, &condition), &[spec, tids], &mut visit));
         });
         if addresses.is_none() { check_snapshot() } else { Ok(()) }
     }
@@ -191,7 +182,7 @@ impl Table for Scanner<'_> {
             let (call, spec) = self.call("_scan", Task::Key, false);
             let sql = self.select(&call, &self.description.condition())
                 + " GROUP BY 1 HAVING pg_catalog.count(*) OPERATOR(pg_catalog.>) 1";
-            self.run(&sql, &[spec], &[], &mut |key| Err(Error::duplicate_key(self.side, layout.show_key(key))));
+            self.run(&sql, &[spec], &mut |key| Err(Error::duplicate_key(self.side, layout.show_key(key))));
         }
         Ok(())
     }

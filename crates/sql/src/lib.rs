@@ -4,6 +4,7 @@
 
 pub mod connection;
 mod quoting;
+pub mod repair;
 pub mod stock;
 pub mod table;
 pub mod types;

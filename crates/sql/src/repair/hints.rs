@@ -1,10 +1,11 @@
 //! Says which argument would get a repair past a constraint or a trigger that refuses it.
 
+use recon_core::Result;
+
+use super::Source;
 use super::clashes::Clash;
 use super::writer::{Writer, breaks_foreign_key};
-use crate::pg::backend::Spi;
-use crate::pg::error::OrRaise;
-use crate::pg::error::{Thrown, warning};
+use crate::Failure;
 use crate::table::given::{list, the_columns};
 use crate::table::{Description, Handling};
 
@@ -17,51 +18,48 @@ const REFUSALS: [&str; 4] = ["09", "22", "23", "P0"];
 
 impl Writer<'_> {
     /// Warns of what a dry run will not meet, or of what a real one will meet only when its transaction commits.
-    pub(super) fn warn_of_refusals(&self, dry_run: bool) {
-        let mut clashes = self.clashes(|rule| dry_run || rule.deferred);
+    pub(super) fn warn_of_refusals(&self, dry_run: bool) -> Result<()> {
+        let mut clashes = self.clashes(|rule| dry_run || rule.deferred)?;
         clashes.retain(|clash| clash.is_broken == Some(true));
         if !clashes.is_empty() {
             let rules: Vec<_> = clashes.iter().map(|clash| clash.rule.name.as_str()).collect();
             let (table, columns) = (self.name(), the_columns(&self.names(&clashes)));
             let fails = if dry_run { "would fail" } else { "will fail at commit, as things stand" };
-            warning(
-                &format!("the repair of {table} {fails}: the remote values of {columns} break {}", rules.join(", ")),
+            let (side, rules) = (self.stage.source.side(), rules.join(", "));
+            self.connection.warning(
+                &format!("the repair of {table} {fails}: the {side} values of {columns} break {rules}"),
                 &self.hint_at_local(&clashes),
             );
         }
-        if let Some(hint) = dry_run.then(|| self.hint_at_default()).flatten() {
-            warning(
-                &format!("the repair of {} would fail: an insert leaves NULL where none may be", self.name()),
-                &hint,
-            );
+        if dry_run && let Some(hint) = self.hint_at_default()? {
+            let message = format!("the repair of {} would fail: an insert leaves NULL where none may be", self.name());
+            self.connection.warning(&message, &hint);
         }
+        Ok(())
     }
 
-    pub(super) fn explain(&self, thrown: Thrown, is_live: bool) -> Thrown {
-        let state = thrown.sqlstate();
-        let hint = match state.as_str() {
+    pub(super) fn explain(&self, failure: Failure) -> Result<Failure> {
+        let is_live = self.stage.source != Source::Sketch;
+        let hint = match failure.sqlstate.as_str() {
             GENERATED_ALWAYS => self.hint_at_identity(),
-            NOT_NULL_VIOLATION => self.hint_at_default(),
-            _ if breaks_foreign_key(&thrown) => {
-                self.hint_at_clash(true).or_else(|| self.hint_at_cascade()).or_else(|| self.hint_at_rules())
+            NOT_NULL_VIOLATION => self.hint_at_default()?,
+            _ if breaks_foreign_key(&failure) => {
+                self.hint_at_clash(true)?.or_else(|| self.hint_at_cascade()).or_else(|| self.hint_at_rules())
             }
             CHECK_VIOLATION if is_live => self.hint_at_copy(),
             state if is_live && self.stage.opaque && REFUSALS.contains(&&state[..2]) => self.hint_at_copy(),
             _ => None,
         };
-        match hint {
-            Some(hint) => thrown.or_hint(&hint),
-            None => thrown,
-        }
+        Ok(failure.or_hint(&hint.unwrap_or_default()))
     }
 
     /// For a repair that a foreign key has refused, or else a unique index. Rules that cannot be tested are suspected
     /// only if no other is broken.
-    pub(super) fn hint_at_clash(&self, refers: bool) -> Option<String> {
-        let mut clashes = self.clashes(|_| true);
+    pub(super) fn hint_at_clash(&self, refers: bool) -> Result<Option<String>> {
+        let mut clashes = self.clashes(|_| true)?;
         let is_known = clashes.iter().any(|clash| clash.is_broken == Some(true));
         clashes.retain(|clash| clash.is_broken == is_known.then_some(true));
-        clashes.iter().any(|clash| clash.rule.refers == refers).then(|| self.hint_at_local(&clashes))
+        Ok(clashes.iter().any(|clash| clash.rule.refers == refers).then(|| self.hint_at_local(&clashes)))
     }
 
     /// For deletes whose actions come back into the table, and may take a row that another is to refer to.
@@ -89,10 +87,11 @@ impl Writer<'_> {
     fn hint_at_local(&self, clashes: &[Clash]) -> String {
         let names = self.names(clashes);
         let mut hint = format!(
-            "A repair copies {} from the remote row. If each side has values of its own, pass {}, and an insert takes \
+            "A repair copies {} from the {} row. If each side has values of its own, pass {}, and an insert takes \
              the default.",
             the_columns(&names),
-            self.scanner.description.ignores.with(&names, Handling::Local).argument()
+            self.stage.source.side(),
+            self.description.ignores.with(&names, Handling::Local).argument()
         );
         let bare = self.copied().filter(|&at| !self.stage.facts[at].defaulted).map(|at| &self.columns[at].name);
         let bare: Vec<_> = bare.filter(|name| names.contains(name)).collect();
@@ -106,29 +105,30 @@ impl Writer<'_> {
     }
 
     /// For inserts that leave out a `LOCAL` column which must have a value and has no default.
-    fn hint_at_default(&self) -> Option<String> {
-        let description = self.scanner.description;
+    fn hint_at_default(&self) -> Result<Option<String>> {
+        let description = self.description;
         let columns = description.relation.columns.iter().filter(|column| column.not_null).map(|column| &column.name);
         let mut bare: Vec<_> =
             columns.filter(|name| description.ignores.handling(name) == Some(Handling::Local)).collect();
         // A trigger may give it its value.
         if bare.is_empty() || self.insert().is_none() || description.relation.has_triggers {
-            return None;
+            return Ok(None);
         }
-        let ties = description.relation.ties(&Spi::default()).or_raise();
+        let ties = description.relation.ties(self.connection)?;
         bare.retain(|name| ties.get(*name).is_some_and(|ties| !ties.defaulted));
-        (!bare.is_empty()).then(|| {
+        Ok((!bare.is_empty()).then(|| {
             format!(
-                "LOCAL leaves {} to a default, and there is none. Set one, or copy the remote value with {}.",
+                "LOCAL leaves {} to a default, and there is none. Set one, or copy the {} value with {}.",
                 the_columns(&bare),
+                self.stage.source.side(),
                 description.ignores.with(&bare, Handling::Usual).argument()
             )
-        })
+        }))
     }
 
     /// For updates that leave some ignored column, or some part that is within its tolerance, as it is.
     fn hint_at_copy(&self) -> Option<String> {
-        let (description, facts) = (self.scanner.description, &self.stage.facts);
+        let (description, facts) = (self.description, &self.stage.facts);
         let is_left =
             |at: usize| !facts[at].generated && self.stage.groups.keys().any(|written| !written.contains(&at));
         let ignored = self.copied().filter(|&at| is_left(at) && !facts[at].indexed && !self.columns[at].serial);
@@ -148,7 +148,7 @@ impl Writer<'_> {
             format!(
                 "No update can write {}. Leave it out with {}, or alter it with SET GENERATED BY DEFAULT.",
                 list(&names),
-                self.scanner.description.ignores.with(&names, Handling::Usual).argument()
+                self.description.ignores.with(&names, Handling::Usual).argument()
             )
         })
     }

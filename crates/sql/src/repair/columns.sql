@@ -27,13 +27,14 @@ WITH RECURSIVE copies(position, rel, name) AS (
         ) AS derived
     ) g,
     LATERAL (
-        SELECT coalesce(bool_or(indnullsnotdistinct), false) AS nulls_collide,
-            array_agg(jsonb_build_object('immediate', indimmediate, 'nulls_collide', indnullsnotdistinct, 'equal', ARRAY(
+        SELECT coalesce(bool_or(nulls_equal), false) AS nulls_collide,
+            array_agg(jsonb_build_object('immediate', indimmediate, 'nulls_collide', nulls_equal, 'equal', ARRAY(
                 SELECT k.attname FROM generate_series(0, indnkeyatts - 1) AS n
                 JOIN pg_attribute k ON k.attrelid = rel AND k.attnum = indkey[n] AND k.attcollation = indcollation[n]
                 JOIN pg_opclass ON pg_opclass.oid = indclass[n]
                 WHERE NOT indisexclusion AND opcdefault AND k.attgenerated = '' ORDER BY k.attname))) AS indexes
-        FROM pg_index
+        -- PostgreSQL 14 lacks the column.
+        FROM pg_index, LATERAL (SELECT to_jsonb(pg_index) @> '{"indnullsnotdistinct": true}') AS n(nulls_equal)
         WHERE indrelid = rel AND (indisunique OR indisexclusion)
           AND NOT EXISTS (SELECT FROM pg_constraint WHERE conindid = indexrelid AND contype <> 'f' AND condeferred)
           AND (indkey::int2[] && (g.derived || attnum) OR EXISTS (

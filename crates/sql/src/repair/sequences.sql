@@ -7,8 +7,11 @@ WITH RECURSIVE owners(index, rel, name) AS (
     SELECT index, inhparent, name FROM pg_inherits JOIN owners ON inhrelid = rel
 )
 SELECT coalesce(json_agg(json_build_object(
-    'index', index, 'table', rel::int8, 'number', attnum, 'column', quote_ident(name),
+    'index', index, 'column', quote_ident(name),
     'oid', seqrelid::int8, 'name', seqrelid::regclass, 'literal', quote_literal(seqrelid::regclass),
+    'is_identity', attidentity <> '',
+    'default', coalesce((SELECT pg_get_expr(adbin, adrelid) FROM pg_attrdef WHERE adrelid = rel AND adnum = attnum),
+                        (SELECT pg_get_expr(typdefaultbin, 0) FROM pg_type WHERE oid = atttypid)),
     'increment', seqincrement, 'min', seqmin, 'max', seqmax,
     'may_read', has_sequence_privilege(seqrelid, 'SELECT'),
     'may_use', has_sequence_privilege(seqrelid, 'USAGE'),

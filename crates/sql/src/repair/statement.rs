@@ -2,13 +2,14 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use recon_sql::quote;
+use recon_core::Result;
 
+use super::facts::constraints;
 use super::matching::{EQUALS, STAGED, from};
-use super::stage::{GROUP, NUMBER, staged};
-use super::target::constraints;
+use super::staging::{GROUP, NUMBER, staged};
 use super::writer::{Counts, Writer};
-use crate::pg::spi::Query;
+use crate::connection::Returns;
+use crate::quote;
 
 /// Each kind of update has a command of its own up to this many. Every command holds a plan and a hash table until the
 /// statement ends, so past that, kinds share commands.
@@ -22,14 +23,14 @@ type UpdateKind<'s> = (&'s Vec<usize>, &'s i32);
 
 impl Writer<'_> {
     /// Deletes come first and inserts last, so that a unique value is free before it is taken again.
-    pub(super) fn execute(&self) -> Counts {
+    pub(super) fn execute(&self) -> Result<Counts> {
         let deletes = &self.stage.deletes;
         let mut commands: Vec<(String, Counter)> = Vec::new();
         if deletes.rows > 0 {
             let sql = format!("DELETE FROM {} USING {} WHERE {}", self.table, from(deletes), self.finds_deleted_row());
             commands.push((sql, |counts| &mut counts.deleted));
         }
-        for sql in self.updates() {
+        for sql in self.updates()? {
             commands.push((sql, |counts| &mut counts.updated));
         }
         if let Some(sql) = self.insert() {
@@ -39,20 +40,20 @@ impl Writer<'_> {
             commands.reverse();
         }
 
-        let (mut counts, parameters, stores) = (Counts::default(), self.parameters(), self.stage.stores());
+        let mut counts = Counts::default();
         let (first, rest) = commands.split_at(usize::from(self.deletes_apart));
         // Rules do not apply inside WITH.
         for commands in first.chunks(1).chain(rest.chunks(if self.reach.has_rules { 1 } else { usize::MAX })) {
             let rows = match commands {
-                [(sql, _)] => vec![Query::write(sql, &parameters).over(&stores).run()],
-                _ => Query::write(&together(commands.iter().map(|(sql, _)| sql)), &parameters)
-                    .over(&stores)
-                    .json()
-                    .unwrap_or_default(),
+                [(sql, _)] => vec![self.run(sql.clone())?],
+                _ => {
+                    let sql = together(commands.iter().map(|(sql, _)| sql));
+                    self.connection.one(&self.command(sql).returning(Returns::Text))?
+                }
             };
             commands.iter().zip(rows).for_each(|((_, count), rows)| *count(&mut counts) += rows);
         }
-        counts
+        Ok(counts)
     }
 
     pub(super) fn insert(&self) -> Option<String> {
@@ -63,7 +64,7 @@ impl Writer<'_> {
         let names = if names.is_empty() { String::new() } else { format!("({})", names.join(", ")) };
         (inserts.rows > self.taken.len() as u64).then(|| {
             format!(
-                "INSERT INTO {} {names} OVERRIDING SYSTEM VALUE SELECT {} FROM {} WHERE NOT {NUMBER} {EQUALS} ANY ($2)",
+                "INSERT INTO {} {names} OVERRIDING SYSTEM VALUE SELECT {} FROM {} WHERE NOT {NUMBER} {EQUALS} ANY ($1)",
                 self.table,
                 values.join(", "),
                 from(inserts)
@@ -71,22 +72,24 @@ impl Writer<'_> {
         })
     }
 
-    fn updates(&self) -> Vec<String> {
+    fn updates(&self) -> Result<Vec<String>> {
         let groups = &self.stage.groups;
         if groups.is_empty() {
-            return Vec::new();
+            return Ok(Vec::new());
         }
         // Setting a column to itself shows only to a trigger on `UPDATE OF` it, and a shard's triggers are unknown.
         // With rules each command is a statement, at whose end constraints are checked, so the fewer the better.
         let most = if self.reach.has_rules { 1 } else { MOST_KINDS };
-        let shared = (groups.len() > most && !self.reach.foreign).then(|| constraints(&self.stage.facts));
+        let shared = (groups.len() > most && !self.reach.foreign)
+            .then(|| constraints(self.connection, &self.stage.facts))
+            .transpose()?;
         let mut commands = BTreeMap::<Vec<usize>, Vec<UpdateKind<'_>>>::new();
         for kind in groups {
             let shows = |index: &usize| shared.as_ref().is_none_or(|columns| columns[*index].named_by_trigger);
             commands.entry(kind.0.iter().copied().filter(shows).collect()).or_default().push(kind);
         }
         let finds = self.finds_updated_row();
-        commands.values().map(|kinds| self.update(kinds, &finds)).collect()
+        Ok(commands.values().map(|kinds| self.update(kinds, &finds)).collect())
     }
 
     fn update(&self, kinds: &[UpdateKind<'_>], finds: &str) -> String {

@@ -1,19 +1,16 @@
 //! Reads the written rows again, where something may have kept them from being as they were staged.
 
 use ahash::AHashMap;
-use recon_core::Result;
 use recon_core::error::Cause;
 use recon_core::row::Row;
-use recon_core::wire::Reader;
-use recon_sql::quote;
+use recon_core::{Error, Result};
 
 use super::matching::{EQUALS, from};
-use super::stage::{NUMBER, staged};
+use super::staging::NUMBER;
 use super::writer::{Counts, Writer};
-use crate::pg::scope::with_snapshot;
-use crate::pg::spi::Query;
+use crate::Parameter;
+use crate::table::Handling;
 use crate::table::given::the_columns;
-use crate::table::{Handling, Task};
 
 /// How many rows are held at once, to be judged by their distances.
 const JUDGED_AT_ONCE: usize = 10_000;
@@ -28,7 +25,7 @@ fn count(numbers: &Numbers) -> u64 {
 impl Writer<'_> {
     /// How many written rows a comparison would still find. Refuses inserts that their defaults put outside the filter.
     pub fn count_altered(&self, done: &Counts) -> Result<u64> {
-        let description = self.scanner.description;
+        let description = self.description;
         let may_stray = description.origin.filter.is_some() && !description.origin.uncarried.is_empty();
         if !may_stray && (!self.stage.opaque || (self.read_back.get() && description.origin.filter.is_none())) {
             return Ok(0);
@@ -43,7 +40,7 @@ impl Writer<'_> {
 
     /// Without a key, each run would insert such rows again.
     fn check_strays(&self, absent: usize) -> Result<()> {
-        let description = self.scanner.description;
+        let description = self.description;
         let is_left = |name: &&String| self.columns.iter().all(|column| column.name != **name);
         let left = description.origin.uncarried.iter().filter(is_left);
         let left: Vec<_> =
@@ -70,8 +67,10 @@ impl Writer<'_> {
 
     /// The fingerprints of the rows that are to be written, each after its store's index and its number.
     pub(super) fn expected(&self) -> impl Iterator<Item = (usize, i64, u64)> {
-        let inserted = (0..).zip(&self.stage.inserted).filter(|(number, _)| self.taken.binary_search(number).is_err());
-        let updated = (0..).zip(&self.stage.updated).map(|(number, &row)| (1, number, row));
+        let inserted = (0..)
+            .zip(&self.staging.expected().inserted)
+            .filter(|(number, _)| self.taken.binary_search(number).is_err());
+        let updated = (0..).zip(&self.staging.expected().updated).map(|(number, &row)| (1, number, row));
         inserted.map(|(number, &row)| (0, number, row)).chain(updated)
     }
 
@@ -82,7 +81,7 @@ impl Writer<'_> {
 
     /// Those that have no equal among the rows that meet a condition.
     fn unmatched(&self, condition: &str) -> Result<Numbers> {
-        let mut absent = self.absent(condition);
+        let mut absent = self.absent(condition)?;
         if self.stage.has_generated_part {
             for (index, numbers) in absent.iter_mut().enumerate() {
                 let far = numbers.chunks(JUDGED_AT_ONCE).map(|numbers| self.far(index, numbers, condition));
@@ -93,7 +92,7 @@ impl Writer<'_> {
     }
 
     /// Those whose fingerprints are not among such rows.
-    fn absent(&self, condition: &str) -> Numbers {
+    fn absent(&self, condition: &str) -> Result<Numbers> {
         let mut awaited = AHashMap::<u64, u64>::new();
         self.expected().for_each(|(.., fingerprint)| *awaited.entry(fingerprint).or_default() += 1);
         let stores = [&self.stage.inserts, &self.stage.updates];
@@ -102,14 +101,14 @@ impl Writer<'_> {
                 0 => condition.into(),
                 _ => format!("{condition} AND EXISTS (SELECT FROM {} WHERE {})", from(store), self.same_key(store)),
             });
-        let conditions: Vec<String> = among.collect();
-        with_snapshot(|| {
-            for condition in &conditions {
-                self.scanner.fingerprints(condition, &stores, |fingerprint| {
-                    awaited.entry(fingerprint).and_modify(|copies| *copies = copies.saturating_sub(1));
-                });
-            }
-        });
+        for condition in among.collect::<Vec<String>>() {
+            let query = self.scan(&self.staging.marks().fingerprint, &format!("{} WHERE {condition}", self.table));
+            self.connection.each(&query, &mut |bytes| {
+                let bytes = bytes.try_into().map_err(|_| Error::protocol("a fingerprint is not eight bytes"))?;
+                awaited.entry(u64::from_be_bytes(bytes)).and_modify(|copies| *copies = copies.saturating_sub(1));
+                Ok(())
+            })?;
+        }
         let mut absent = Numbers::default();
         for (index, number, fingerprint) in self.expected() {
             if let Some(copies) = awaited.get_mut(&fingerprint).filter(|copies| **copies > 0) {
@@ -117,28 +116,21 @@ impl Writer<'_> {
                 absent[index].push(number);
             }
         }
-        absent
+        Ok(absent)
     }
 
     /// Of these staged rows, the ones that no such row is near. What a generated part comes out as cannot be foreseen.
     fn far(&self, index: usize, numbers: &[i64], condition: &str) -> Result<Vec<i64>> {
-        let (description, store) = (self.scanner.description, self.stage.stores()[index]);
-        let (layout, alias) = (description.layout(), &description.alias);
-        let list: Vec<_> = numbers.iter().map(i64::to_string).collect();
+        let store = [&self.stage.inserts, &self.stage.updates][index];
+        let (layout, alias) = (self.description.layout(), &self.description.alias);
         let chosen =
-            format!("{} WHERE {NUMBER} {EQUALS} ANY ('{{{}}}'::pg_catalog.int8[])", from(store), list.join(","));
-        let named = self.columns.iter().enumerate();
-        let named: Vec<_> = named.map(|(at, column)| format!("{} AS {}", staged(at), quote(&column.name))).collect();
+            format!("{} WHERE {NUMBER} {EQUALS} ANY ({})", from(store), Parameter::Integers(numbers.into()).sql());
         let (mut awaited, mut numbers) = (AHashMap::<_, Vec<_>>::new(), numbers.iter().copied());
-        let source = format!("(SELECT {NUMBER}, {} FROM {chosen}) AS {alias} ORDER BY {NUMBER}", named.join(", "));
-        self.rows(&source, &mut |row| {
-            awaited.entry(layout.identity(&row.record)).or_default().push((numbers.next(), row.into_owned()));
+        let named = self.named(self.columns.len());
+        self.rows(&format!("(SELECT {NUMBER}, {named} FROM {chosen}) AS {alias} ORDER BY {NUMBER}"), &mut |row| {
+            awaited.entry(layout.identity(&row.record)).or_default().push((numbers.next(), row));
         })?;
-        let same = match (self.keys(), layout.others.len()) {
-            (0, 0) => "true".into(),
-            (0, others) => self.same_columns(others, true, store),
-            _ => self.same_key(store),
-        };
+        let same = self.same_identity(store);
         let source = format!("{} WHERE {condition} AND EXISTS (SELECT FROM {chosen} AND {same})", self.table);
         self.rows(&source, &mut |row| {
             if let Some(rows) = awaited.get_mut(&layout.identity(&row.record)) {
@@ -148,13 +140,8 @@ impl Writer<'_> {
         Ok(awaited.into_values().flatten().filter_map(|(number, _)| number).collect())
     }
 
-    fn rows(&self, source: &str, visit: &mut dyn FnMut(Row<'_>)) -> Result<()> {
-        let (call, spec) = self.scanner.without_copied().call("_scan", Task::Fetch(None), false);
-        let (sql, parameters, stores) = (format!("SELECT {call} FROM {source}"), [spec], self.stage.stores());
-        let mut read = |bytes: &[u8]| {
-            let mut reader = Reader::new(bytes);
-            reader.word().and_then(|_| Row::read(&mut reader, self.scanner.description.layout())).map(&mut *visit)
-        };
-        Query::write(&sql, &parameters).over(&stores).try_each(&mut read).map(drop)
+    fn rows(&self, source: &str, visit: &mut dyn FnMut(Row<'static>)) -> Result<()> {
+        let query = self.scan(&self.staging.marks().row, source);
+        self.connection.each(&query, &mut |bytes| self.staging.read_row(bytes).map(&mut *visit)).map(drop)
     }
 }

@@ -3,15 +3,10 @@
 //! A staged update or delete finds its row by the place that it had in the snapshot, or else by its key, and only if
 //! the row still has the fingerprint that it had then. A row that has changed since is thereby skipped.
 
-use pgrx::pg_sys;
-use recon_sql::quote;
-
-use super::stage::{FINGERPRINT, NUMBER, PLACE, TABLE, staged};
+use super::stage::Store;
+use super::staging::{FINGERPRINT, NUMBER, PLACE, TABLE, staged};
 use super::writer::Writer;
-use crate::pg::datum::Value;
-use crate::pg::spi::lookup;
-use crate::pg::store::Store;
-use crate::table::{Attribute, Task};
+use crate::quote;
 
 pub const EQUALS: &str = "OPERATOR(pg_catalog.=)";
 
@@ -28,19 +23,19 @@ impl Writer<'_> {
 
     pub(super) fn finds_deleted_row(&self) -> String {
         match self.condemned {
-            Some(_) => self.finds_by_key(&self.stage.deletes, "$5"),
+            Some(_) => self.finds_by_key(&self.stage.deletes, "$3"),
             None => self.unchanged(&self.stage.deletes),
         }
     }
 
     pub(super) fn finds_locked_row(&self) -> String {
-        self.finds_by_key(&self.stage.updates, "$3")
+        self.finds_by_key(&self.stage.updates, "$2")
     }
 
     /// A locked row may have been parked, or have followed one that was, so only its key is as it was. Outside the
     /// filter, other rows may share a key that no index keeps unique.
     fn finds_by_key(&self, store: &Store, numbers: &str) -> String {
-        let description = self.scanner.description;
+        let description = self.description;
         let unique = description.relation.is_unique(&description.layout().key);
         format!(
             "{} AND {} AND {STAGED}.{NUMBER} {EQUALS} ANY ({numbers})",
@@ -51,19 +46,19 @@ impl Writer<'_> {
 
     /// The condition that a row is the one that a staged row was made for, and is as it was.
     pub(super) fn unchanged(&self, store: &Store) -> String {
-        let description = self.scanner.description;
+        let description = self.description;
         let alias = &description.alias;
-        let finds = match self.scanner.leaves {
+        let finds = match self.stage.by_place {
             // The place is tested twice: when it waits for a concurrent update, a TID scan may not test its own again.
-            Some(_) => format!(
+            true => format!(
                 "{alias}.ctid {EQUALS} {STAGED}.{PLACE} AND ({alias}.ctid {EQUALS} {STAGED}.{PLACE}) IS TRUE \
                  AND {alias}.tableoid {EQUALS} {STAGED}.{TABLE}{}",
                 self.narrowed_for_shards(&format!("{alias}.ctid {EQUALS}"), PLACE, store)
             ),
-            None => format!("{} AND {}", self.same_key(store), description.condition()),
+            false => format!("{} AND {}", self.same_key(store), description.condition()),
         };
         // The CASE keeps the planner from joining on the fingerprint, which would compute it for every row.
-        let fingerprint = self.scanner.call("_scan", Task::Address, false).0;
+        let fingerprint = &self.staging.marks().fingerprint;
         format!(
             "{finds} AND CASE WHEN {STAGED}.{FINGERPRINT} IS NOT NULL THEN {fingerprint} {EQUALS} {STAGED}.{FINGERPRINT} END"
         )
@@ -71,7 +66,7 @@ impl Writer<'_> {
 
     /// The condition that the keys are one key to a comparison. `=` alone may take `Ab` for `ab`, or 24 hours for a day.
     pub(super) fn identical_key(&self, store: &Store) -> String {
-        let key = self.key();
+        let key = &self.staging.marks().key;
         format!(
             "{} AND CASE WHEN {STAGED}.{NUMBER} IS NOT NULL THEN {key} {EQUALS} {} END",
             self.same_key(store),
@@ -79,16 +74,25 @@ impl Writer<'_> {
         )
     }
 
-    /// A row's key in canonical form.
-    fn key(&self) -> String {
-        self.scanner.call("_scan", Task::Key, false).0.replacen("$1", "$4", 1)
+    pub(super) fn staged_key(&self) -> String {
+        let (key, alias) = (&self.staging.marks().key, &self.description.alias);
+        format!("(SELECT {key} FROM (SELECT {}) AS {alias})", self.named(self.keys()))
     }
 
-    pub(super) fn staged_key(&self) -> String {
-        let columns = self.columns[..self.keys()].iter().enumerate();
-        let renamed: Vec<_> =
-            columns.map(|(index, column)| format!("{STAGED}.{} AS {}", staged(index), quote(&column.name))).collect();
-        format!("(SELECT {} FROM (SELECT {}) AS {})", self.key(), renamed.join(", "), self.scanner.description.alias)
+    /// The first `count` staged columns, under the table's names.
+    pub(super) fn named(&self, count: usize) -> String {
+        let columns = self.columns[..count].iter().enumerate();
+        let named = columns.map(|(index, column)| format!("{STAGED}.{} AS {}", staged(index), quote(&column.name)));
+        named.collect::<Vec<_>>().join(", ")
+    }
+
+    /// The condition that a row has the key of a staged row, or without a key all of its exactly compared columns.
+    pub(super) fn same_identity(&self, store: &Store) -> String {
+        match (self.keys(), self.description.layout().others.len()) {
+            (0, 0) => "true".into(),
+            (0, others) => self.same_columns(others, true, store),
+            _ => self.same_key(store),
+        }
     }
 
     /// The condition that the keys are equal as an index would have it.
@@ -97,10 +101,10 @@ impl Writer<'_> {
     }
 
     /// The condition that the first `count` columns are equal. `nulls` is whether the store may hold NULL in them.
-    pub(super) fn same_columns(&self, count: usize, nulls: bool, store: &Store) -> String {
+    fn same_columns(&self, count: usize, nulls: bool, store: &Store) -> String {
         let conditions = self.columns[..count].iter().enumerate().map(|(index, column)| {
             let (own, other) = (self.column(index), format!("{STAGED}.{}", staged(index)));
-            match equality(column) {
+            match &self.reach.equals[index] {
                 // Unlike IS NOT DISTINCT FROM, this can be hashed.
                 Some(_) if nulls && !column.not_null => {
                     format!(
@@ -124,25 +128,16 @@ impl Writer<'_> {
     /// A redundant condition that postgres_fdw can send to the shards, where a join would fetch all of their rows.
     fn narrowed_for_shards(&self, comparison: &str, column: &str, store: &Store) -> String {
         match self.reach.foreign {
-            true => format!(" AND {comparison} ANY (ARRAY(SELECT {column} FROM {}))", quote(store.name())),
+            true => format!(" AND {comparison} ANY (ARRAY(SELECT {column} FROM {}))", from(store)),
             false => String::new(),
         }
     }
 
     pub(super) fn column(&self, index: usize) -> String {
-        format!("{}.{}", self.scanner.description.alias, quote(&self.columns[index].name))
+        format!("{}.{}", self.description.alias, quote(&self.columns[index].name))
     }
 }
 
 pub(super) fn from(store: &Store) -> String {
-    format!("{} AS {STAGED}", quote(store.name()))
-}
-
-/// The equality operator that the type's indexes use, if it has one.
-pub(super) fn equality(column: &Attribute) -> Option<String> {
-    // SAFETY: the type cache keeps its entries for good.
-    let operator =
-        unsafe { (*pg_sys::lookup_type_cache(column.base_type().oid.into(), pg_sys::TYPECACHE_EQ_OPR as i32)).eq_opr };
-    let sql = "SELECT to_json(format('OPERATOR(%s.%s)', oprnamespace::regnamespace, oprname)) FROM pg_operator WHERE oid = $1";
-    lookup(sql, &[Value::of(operator)])
+    format!("{} AS {STAGED}", store.sql)
 }

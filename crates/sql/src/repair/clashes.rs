@@ -1,13 +1,14 @@
 //! Finds the unique and foreign keys that would refuse the remote values of ignored columns.
 
+use recon_core::Result;
 use serde::Deserialize;
 
 use super::matching::{EQUALS, STAGED, from};
-use super::stage::{NUMBER, staged};
-use super::target::{catalog, oids};
-use super::writer::{Writer, is_interruption};
-use crate::pg::error::attempt;
-use crate::pg::store::Store;
+use super::stage::Store;
+use super::staging::{NUMBER, staged};
+use super::target::catalog;
+use super::writer::Writer;
+use crate::Parameter;
 
 /// A unique index, an exclusion constraint or a foreign key.
 #[derive(Deserialize)]
@@ -35,61 +36,56 @@ pub struct Clash {
 
 impl Writer<'_> {
     pub(super) fn copied(&self) -> std::ops::Range<usize> {
-        let description = self.scanner.description;
+        let description = self.description;
         let start = description.layout().columns().count();
         start..start + description.copied.len()
     }
 
     /// Tests the staged rows against the rules that `wanted` picks.
-    pub(super) fn clashes(&self, wanted: impl Fn(&Rule) -> bool) -> Vec<Clash> {
+    pub(super) fn clashes(&self, wanted: impl Fn(&Rule) -> bool) -> Result<Vec<Clash>> {
         let facts = &self.stage.facts;
         if self.copied().is_empty() {
-            return Vec::new();
+            return Ok(Vec::new());
         }
-        let rules: Vec<Rule> = catalog(include_str!("clashes.sql"), &[oids(self.copied().map(|at| facts[at].table))]);
-        let clash = |rule: Rule| {
+        let tables = Parameter::Oids(self.copied().map(|at| facts[at].table).collect());
+        let rules: Vec<Rule> = catalog(self.connection, include_str!("clashes.sql"), [tables])?;
+        let mut clashes = Vec::new();
+        for rule in rules.into_iter().filter(wanted) {
             let place = |name: &String| facts.iter().position(|facts| facts.table == rule.table && facts.name == *name);
             let places: Vec<usize> = rule.columns.iter().filter_map(place).collect();
             let copied: Vec<usize> =
                 places.iter().copied().filter(|at| self.copied().contains(at) && !facts[*at].generated).collect();
-            let is_testable = rule.testable && places.len() == rule.columns.len();
-            (!copied.is_empty()).then(|| Clash {
-                is_broken: is_testable.then(|| self.is_broken(&rule, &places, &copied)).flatten(),
-                copied,
-                rule,
-            })
-        };
-        rules.into_iter().filter(wanted).filter_map(clash).collect()
+            if !copied.is_empty() {
+                let is_testable = rule.testable && places.len() == rule.columns.len();
+                let is_broken = if is_testable { self.is_broken(&rule, &places, &copied)? } else { None };
+                clashes.push(Clash { is_broken, copied, rule });
+            }
+        }
+        Ok(clashes)
     }
 
-    fn is_broken(&self, rule: &Rule, places: &[usize], copied: &[usize]) -> Option<bool> {
+    fn is_broken(&self, rule: &Rule, places: &[usize], copied: &[usize]) -> Result<Option<bool>> {
         let (stage, is_updated) =
             (self.stage, |at: &usize| self.stage.groups.keys().flatten().any(|other| other == at));
         let condition = match &rule.parent {
-            Some(parent) => orphaned(parent, &rule.comparisons, places),
-            None => self.held(places, places.iter().any(is_updated))?,
+            Some(parent) => Some(orphaned(parent, &rule.comparisons, places)),
+            None => self.held(places, places.iter().any(is_updated)),
         };
+        let Some(condition) = condition else { return Ok(None) };
         let mut sources =
-            vec![format!("{} WHERE NOT {STAGED}.{NUMBER} {EQUALS} ANY ($2) AND {condition}", from(&stage.inserts))];
+            vec![format!("{} WHERE NOT {STAGED}.{NUMBER} {EQUALS} ANY ($1) AND {condition}", from(&stage.inserts))];
         if copied.iter().all(is_updated) {
             sources.push(format!("{} WHERE {condition}", from(&stage.updates)));
         }
-        let any = |source: &String| !self.select::<bool>("true", &format!("{source} LIMIT 1")).is_empty();
-        match attempt(|| sources.iter().any(any)) {
-            Err(thrown) if is_interruption(&thrown) => thrown.rethrow(),
-            outcome => outcome.ok(),
-        }
+        self.if_possible(|| {
+            sources.iter().try_fold(false, |any, source| Ok(any || self.exists(&format!("{source} LIMIT 1"))?))
+        })
     }
 
     /// The condition that a row which keeps them has a staged row's values in these columns.
     fn held(&self, places: &[usize], are_updated: bool) -> Option<String> {
         let same = |&at: &usize| {
-            Some(format!(
-                "{} {} {STAGED}.{}",
-                self.column(at),
-                super::matching::equality(self.columns[at])?,
-                staged(at)
-            ))
+            Some(format!("{} {} {STAGED}.{}", self.column(at), self.reach.equals[at].as_ref()?, staged(at)))
         };
         let mut conditions: Vec<String> = places.iter().map(same).collect::<Option<_>>()?;
         let stays = |store: &Store| format!("NOT EXISTS (SELECT FROM {} WHERE {})", from(store), self.unchanged(store));

@@ -9,7 +9,8 @@ WITH RECURSIVE updated(oid) AS (
     ) next(oid)
 ), triggers AS (
     -- In tgtype, 16 is UPDATE. A row that moves to another partition is deleted and inserted.
-    SELECT tgrelid, tgname, tgdeferrable FROM pg_trigger JOIN updated ON tgrelid = updated.oid JOIN pg_class c ON c.oid = tgrelid
+    SELECT tgrelid, tgname, tgdeferrable, tginitdeferred
+    FROM pg_trigger JOIN updated ON tgrelid = updated.oid JOIN pg_class c ON c.oid = tgrelid
     WHERE NOT tgisinternal AND tgenabled <> 'D' AND (tgtype & 16 <> 0 OR relispartition)
 ), watching(oid) AS (
     SELECT tgrelid FROM triggers
@@ -18,5 +19,6 @@ WITH RECURSIVE updated(oid) AS (
 )
 SELECT json_build_object(
     'any', EXISTS (SELECT FROM watching),
-    'deferrable', ARRAY(SELECT json_build_array(tgrelid::int8, quote_ident(tgname)) FROM triggers WHERE tgdeferrable ORDER BY tgname),
+    'deferrable', ARRAY(SELECT json_build_array(tgrelid::int8, quote_ident(tgname), tginitdeferred)
+                        FROM triggers WHERE tgdeferrable ORDER BY tgname),
     'unwatched', ARRAY(SELECT oid::int8 FROM updated EXCEPT SELECT oid::int8 FROM watching))

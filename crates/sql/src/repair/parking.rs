@@ -8,19 +8,17 @@ use std::cell::Cell;
 use std::collections::BTreeMap;
 
 use recon_core::error::Cause;
-use recon_sql::quote;
+use recon_core::{Error, Result};
 use serde::de::DeserializeOwned;
 
+use super::facts::{Constraints, constraints};
 use super::matching::{EQUALS, STAGED, from};
 use super::placeholder::Style;
-use super::stage::{NUMBER, staged};
+use super::staging::{NUMBER, staged};
 use super::statement::among;
-use super::target::{Constraints, constraints};
 use super::traces::Witnesses;
-use super::writer::{Counts, Writer, is_interruption};
-use crate::pg::error::{Thrown, attempt, raise};
-use crate::pg::scope::with_snapshot;
-use crate::pg::spi::Query;
+use super::writer::{Counts, Tried, Writer, is_interruption};
+use crate::{Failure, quote};
 
 const STAYS: &str = "A row that stays may hold the value: pass deletes => true if that row is extra, or a filter that \
                      passes it. If a unique value moved between rows, make its constraint DEFERRABLE.";
@@ -45,11 +43,13 @@ struct Parked {
 
 impl Writer<'_> {
     /// Writes with rows parked. `failure` is what stopped the plain statement, and stands if parking is no way round it.
-    pub(super) fn try_with_parking(&mut self, failure: Thrown) -> Result<Counts, Thrown> {
+    pub(super) fn try_with_parking(&mut self, failure: Failure) -> Result<Tried> {
         if self.stage.updates.rows == 0 {
-            return Err(failure.or_hint(STAYS));
+            return Ok(Err(failure.or_hint(STAYS)));
         }
-        let (constraints, witnesses) = (constraints(&self.stage.facts), Witnesses::of(&self.reach));
+        let connection = self.connection;
+        let (constraints, witnesses) =
+            (constraints(connection, &self.stage.facts)?, Witnesses::of(connection, self.reach)?);
         let mut styles = [Style::Plain, Style::Distinctive];
         if witnesses.any || constraints.iter().any(|column| column.followed) {
             styles.reverse();
@@ -57,14 +57,14 @@ impl Writer<'_> {
         let mut furthest = None;
         for style in styles {
             let step = Cell::new(Step::Parking);
-            let outcome = attempt(|| self.write_parked(&constraints, &witnesses, style, &step));
+            let outcome = connection.attempt(|| self.write_parked(&constraints, &witnesses, style, &step))?;
             (self.locked, self.condemned) = (None, None);
             match outcome {
-                Ok(Some(done)) => return Ok(done),
+                Ok(Some(done)) => return Ok(Ok(done)),
                 Ok(None) => break,
-                Err(thrown) if is_interruption(&thrown) => return Err(thrown),
-                Err(thrown) if furthest.as_ref().is_none_or(|&(_, reached)| step.get() > reached) => {
-                    furthest = Some((thrown, step.get()));
+                Err(stopped) if is_interruption(&stopped) => return Ok(Err(stopped)),
+                Err(stopped) if furthest.as_ref().is_none_or(|&(_, reached)| step.get() > reached) => {
+                    furthest = Some((stopped, step.get()));
                 }
                 Err(_) => {}
             }
@@ -73,16 +73,16 @@ impl Writer<'_> {
                 break;
             }
         }
-        Err(match furthest {
+        Ok(Err(match furthest {
             None => failure.or_hint(STAYS),
-            Some((thrown, Step::Writing)) if thrown.sqlstate() == failure.sqlstate() => thrown.or_hint(STAYS),
-            Some((thrown, Step::Writing)) => thrown,
-            Some((thrown, _)) => failure.or_hint(&format!(
+            Some((stopped, Step::Writing)) if stopped.sqlstate == failure.sqlstate => stopped.or_hint(STAYS),
+            Some((stopped, Step::Writing)) => stopped,
+            Some((stopped, _)) => failure.or_hint(&format!(
                 "A unique value moved between rows, and no placeholder can stand in for it meanwhile: {}. Move those \
                  values by hand, or make the constraint DEFERRABLE if no foreign key refers to it.",
-                thrown.message()
+                stopped.message
             )),
-        })
+        }))
     }
 
     /// `None` if there is nothing to park. `step` says how far it has got.
@@ -92,53 +92,59 @@ impl Writer<'_> {
         witnesses: &Witnesses,
         style: Style,
         step: &Cell<Step>,
-    ) -> Option<Counts> {
+    ) -> Result<Option<Counts>> {
         let columns = self.columns_to_park(constraints);
         if columns.is_empty() {
-            return None;
+            return Ok(None);
         }
-        let (updates, deletes, alias) = (&self.stage.updates, &self.stage.deletes, &self.scanner.description.alias);
+        let (updates, deletes, alias) = (&self.stage.updates, &self.stage.deletes, &self.description.alias);
         let unchanged = self.unchanged(updates);
         self.locked = Some(self.numbers(&format!(
             "{}, {} WHERE {unchanged} FOR NO KEY UPDATE OF {alias}",
             self.table,
             from(updates)
-        )));
+        ))?);
         // A placeholder that cascades changes rows that are to be deleted.
-        self.condemned = (self.reach.circular && !self.reach.foreign && deletes.rows > 0).then(|| {
-            let unchanged = self.unchanged(deletes);
-            self.numbers(&format!("{}, {} WHERE {unchanged} FOR UPDATE OF {alias}", self.table, from(deletes)))
-        });
-        let (written, watch) = (witnesses.written(), self.watch_cascades());
-        let beside = |&index: &usize| (index, if witnesses.any { self.values_beside(index) } else { BTreeMap::new() });
-        let beside: BTreeMap<_, _> = columns.iter().map(beside).collect();
-        with_snapshot(|| {
-            let parked: Vec<_> =
-                columns.iter().flat_map(|&index| self.park(index, &constraints[index], style)).collect();
-            if parked.is_empty() {
-                return None;
+        self.condemned = (self.reach.circular && !self.reach.foreign && deletes.rows > 0)
+            .then(|| {
+                let unchanged = self.unchanged(deletes);
+                self.numbers(&format!("{}, {} WHERE {unchanged} FOR UPDATE OF {alias}", self.table, from(deletes)))
+            })
+            .transpose()?;
+        self.watching_cascades(|watch| {
+            let written = witnesses.written(self.connection)?;
+            let (mut beside, mut parked) = (BTreeMap::new(), Vec::new());
+            for &index in &columns {
+                beside.insert(index, if witnesses.any { self.values_beside(index)? } else { BTreeMap::new() });
             }
-            if let Some(trigger) = witnesses.deferred() {
-                refuse(format!("the trigger {trigger} may get to see it after the repair"));
+            for &index in &columns {
+                parked.extend(self.park(index, &constraints[index], style)?);
+            }
+            if parked.is_empty() {
+                return Ok(None);
+            }
+            if let Some(trigger) = witnesses.deferred(self.connection, self.staging, &written)? {
+                return Err(refusal(format!("the trigger {trigger} may get to see it after the repair")));
             }
             step.set(Step::Writing);
-            let mut done = self.write_once();
-            self.check_cascades(watch, &mut done, parked.len() as u64);
+            let mut done = self.write_once()?;
+            self.check_cascades(watch, &mut done, parked.len() as u64)?;
             step.set(Step::Searching);
-            parked
-                .chunk_by(|a, b| a.index == b.index)
-                .for_each(|column| self.check_replaced(column, &beside[&column[0].index]));
+            for column in parked.chunk_by(|a, b| a.index == b.index) {
+                self.check_replaced(column, &beside[&column[0].index])?;
+            }
             let mark = |parked: &Parked| parked.value.as_ref().map(|value| self.mark(parked.index, value));
             let marks: Vec<_> = parked.iter().map(mark).collect();
-            witnesses.find(&self.reach, &written, &marks).unwrap_or_else(|reason| refuse(reason));
-            Some(done)
+            witnesses
+                .find(self.connection, self.reach, &written, &marks)?
+                .map_or(Ok(Some(done)), |reason| Err(refusal(reason)))
         })
     }
 
     /// Parks the rows that give up, by a change in this column, an entry of an index which another row wants.
-    fn park(&self, index: usize, constraints: &Constraints, style: Style) -> Vec<Parked> {
+    fn park(&self, index: usize, constraints: &Constraints, style: Style) -> Result<Vec<Parked>> {
         let (Some(placeholder), false) = (self.placeholder(index, constraints, style), constraints.irreversible) else {
-            return Vec::new();
+            return Ok(Vec::new());
         };
         let (own, new) = (self.column(index), staged(index));
         // A narrower type can make the new value the old one, and then no foreign key is to see a change.
@@ -152,40 +158,41 @@ impl Writer<'_> {
             among(&kinds),
             self.finds_locked_row(),
         );
-        let before = self.values(index);
+        let before = self.values(index)?;
         for is_wanted in self.obstacles(constraints).filter_map(|unique| self.is_wanted(index, unique)) {
-            Query::write(&format!("{sql} AND {is_wanted}"), &self.parameters()).over(&self.stage.stores()).run();
+            self.run(format!("{sql} AND {is_wanted}"))?;
         }
-        let mut after = self.values(index);
+        let mut after = self.values(index)?;
         let parked = before.into_iter().filter_map(|(number, (old, _))| match after.remove(&number) {
-            Some((value, _)) => (value != old).then_some(Parked { index, number, value }),
-            None => refuse("it would take its row out of the filter or the view".into()),
+            Some((value, _)) => (value != old).then_some(Ok(Parked { index, number, value })),
+            None => Some(Err(refusal("it would take its row out of the filter or the view"))),
         });
         parked.collect()
     }
 
     /// Refuses a placeholder that is still in its row. They are all of one column, and `beside` is from before parking.
-    fn check_replaced(&self, parked: &[Parked], beside: &BTreeMap<i64, Vec<Text>>) {
-        let values = self.values(parked[0].index);
+    fn check_replaced(&self, parked: &[Parked], beside: &BTreeMap<i64, Vec<Text>>) -> Result<()> {
+        let values = self.values(parked[0].index)?;
         let replaced = |parked: &Parked| {
             values.get(&parked.number).is_some_and(|(value, wanted)| *value != parked.value || value == wanted)
         };
         if !parked.iter().all(replaced) {
-            refuse("the update that replaces it would be skipped".into());
+            return Err(refusal("the update that replaces it would be skipped"));
         }
-        let now = if beside.is_empty() { BTreeMap::new() } else { self.values_beside(parked[0].index) };
+        let now = if beside.is_empty() { BTreeMap::new() } else { self.values_beside(parked[0].index)? };
         let copied = |parked: &Parked| {
             let [then, now] = [beside, &now].map(|rows| rows.get(&parked.number).into_iter().flatten());
             then.zip(now).any(|(then, now)| *now == parked.value && now != then)
         };
         if parked.iter().any(copied) {
-            refuse("a trigger would keep it in another column".into());
+            return Err(refusal("a trigger would keep it in another column"));
         }
+        Ok(())
     }
 
     /// By the number of its update, what each locked row has in the columns that could take a copy of this one.
-    fn values_beside(&self, index: usize) -> BTreeMap<i64, Vec<Text>> {
-        let description = self.scanner.description;
+    fn values_beside(&self, index: usize) -> Result<BTreeMap<i64, Vec<Text>>> {
+        let description = self.description;
         let updated: Vec<_> = self.stage.groups.keys().flatten().map(|&index| self.columns[index].number).collect();
         let class = self.columns[index].base_type().class();
         let others = description.relation.columns.iter().filter(|column| {
@@ -197,17 +204,17 @@ impl Writer<'_> {
     }
 
     /// By the number of its update, the value that each locked row has in a column and the one that it is to get.
-    fn values(&self, index: usize) -> BTreeMap<i64, (Text, Text)> {
+    fn values(&self, index: usize) -> Result<BTreeMap<i64, (Text, Text)>> {
         let (own, new) = (text(&self.column(index)), text(&format!("{STAGED}.{}", staged(index))));
         self.of_locked_rows(&format!("ARRAY[{own}, {new}]"))
     }
 
-    fn of_locked_rows<T: DeserializeOwned>(&self, expression: &str) -> BTreeMap<i64, T> {
+    fn of_locked_rows<T: DeserializeOwned>(&self, expression: &str) -> Result<BTreeMap<i64, T>> {
         let rows = self.select(
             &format!("pg_catalog.json_build_array({STAGED}.{NUMBER}, {expression})"),
             &format!("{}, {} WHERE {}", self.table, from(&self.stage.updates), self.finds_locked_row()),
-        );
-        rows.into_iter().collect()
+        )?;
+        Ok(rows.into_iter().collect())
     }
 }
 
@@ -217,6 +224,6 @@ fn text(value: &str) -> String {
 }
 
 /// Ends a try. The reason goes into the hint of the error that the caller gets.
-fn refuse(reason: String) -> ! {
-    raise(Cause::Prerequisite.error(reason, ""))
+fn refusal(reason: impl Into<String>) -> Error {
+    Cause::Prerequisite.error(reason, "")
 }

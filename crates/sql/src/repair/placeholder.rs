@@ -2,14 +2,13 @@
 
 use std::ops::Range;
 
-use pgrx::pg_sys;
 use recon_core::row::Class;
-use recon_sql::quote;
 
-use super::matching::STAGED;
-use super::stage::{NUMBER, staged};
-use super::target::Constraints;
+use super::facts::Constraints;
+use super::matching::{STAGED, from};
+use super::staging::{NUMBER, staged};
 use super::writer::Writer;
+use crate::types::oid;
 
 /// How far past the greatest value a distinctive number lies: nine digits, which leaves room in an `integer`.
 const FAR: Range<i32> = 100_000_000..1_000_000_000;
@@ -44,7 +43,7 @@ impl Writer<'_> {
             (self.columns[index].base_type(), "OPERATOR(pg_catalog.+)", "pg_catalog.gen_random_uuid()");
         let beyond = |step: String| {
             let [updates, inserts] = [&self.stage.updates, &self.stage.inserts]
-                .map(|store| format!("(SELECT pg_catalog.max({}) FROM {})", staged(index), quote(store.name())));
+                .map(|store| format!("(SELECT pg_catalog.max({}) FROM {})", staged(index), from(store)));
             let own = format!("(SELECT pg_catalog.max({}) FROM {})", self.column(index), self.table);
             format!("GREATEST({own}, {updates}, {inserts}) {plus} {step}")
         };
@@ -52,7 +51,7 @@ impl Writer<'_> {
             let gap = if style == Style::Distinctive { rand::random_range(far) } else { 1 };
             format!("({STAGED}.{NUMBER} {plus} {gap})::pg_catalog.int4")
         };
-        Some(match (of.class(), of.oid.into()) {
+        Some(match (of.class(), of.oid) {
             // The old text stays at the end, where a CHECK on its form may be looking.
             (Class::Text, _) => {
                 let text = format!(
@@ -62,12 +61,12 @@ impl Writer<'_> {
                 if of.modifier < 0 { text } else { format!("pg_catalog.left({text}, {})", of.modifier - 4) }
             }
             (Class::Number | Class::Float4 | Class::Float8, _) => beyond(step(FAR)),
-            (_, pg_sys::DATEOID) => beyond(step(FAR_DAYS)),
-            (_, pg_sys::TIMESTAMPOID | pg_sys::TIMESTAMPTZOID) => {
+            (_, oid::DATE) => beyond(step(FAR_DAYS)),
+            (_, oid::TIMESTAMP | oid::TIMESTAMPTZ) => {
                 beyond(format!("pg_catalog.make_interval(days => {})", step(FAR_DAYS)))
             }
-            (_, pg_sys::UUIDOID) => random.into(),
-            (_, pg_sys::BYTEAOID) => format!("pg_catalog.uuid_send({random})"),
+            (_, oid::UUID) => random.into(),
+            (_, oid::BYTEA) => format!("pg_catalog.uuid_send({random})"),
             _ => return None,
         })
     }
@@ -75,9 +74,9 @@ impl Writer<'_> {
     /// The part of a placeholder's text that a copy of it keeps, also when it is cast or put into a longer text.
     pub(super) fn mark(&self, index: usize, placeholder: &str) -> String {
         let of = self.columns[index].base_type();
-        let length = match (of.class(), of.oid.into()) {
+        let length = match (of.class(), of.oid) {
             (Class::Text, _) => RANDOM_DIGITS,
-            (_, pg_sys::TIMESTAMPOID | pg_sys::TIMESTAMPTZOID) => "2000-01-01".len(),
+            (_, oid::TIMESTAMP | oid::TIMESTAMPTZ) => "2000-01-01".len(),
             _ => usize::MAX,
         };
         placeholder.chars().take(length).collect()

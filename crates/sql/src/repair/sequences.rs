@@ -1,25 +1,23 @@
 //! Keeps the sequence behind a copied column from handing out a value that was copied.
 
-use pgrx::pg_sys::{self, Oid};
+use recon_core::Result;
 use recon_core::row::{Class, Row, fields};
 use serde::Deserialize;
 
-use super::formula::Formula;
-use super::target::{Facts, catalog};
-use crate::pg::datum::Value;
-use crate::pg::error::warning;
-use crate::pg::scope::with_catalog_path;
-use crate::pg::spi::Query;
+use super::facts::Facts;
+use super::formula::{Formula, PLAIN, PRINTING};
+use crate::connection::Returns;
 use crate::table::Description;
+use crate::{Connection, Parameter, Statement};
 
 #[derive(Deserialize)]
 struct Sequence {
     /// The index in the description of the column that it gives values to.
     index: usize,
     /// The column whose default calls it: that one, or its counterpart in a parent or under a view.
-    table: u32,
-    number: i16,
     column: String,
+    is_identity: bool,
+    default: Option<String>,
     oid: u32,
     /// As SQL, and as a literal.
     name: String,
@@ -44,7 +42,7 @@ struct Sequence {
 pub struct Sequences(Vec<(Class, Sequence)>);
 
 impl Sequences {
-    pub fn new(description: &Description, facts: &[Facts]) -> Sequences {
+    pub fn new(connection: &dyn Connection, description: &Description, facts: &[Facts]) -> Result<Sequences> {
         let classes: Vec<_> =
             description.layout().columns().chain(&description.copied).map(|column| &column.class).collect();
         let columns = classes.iter().zip(facts).enumerate().filter(|(_, (class, facts))| {
@@ -53,26 +51,27 @@ impl Sequences {
         let steps: Vec<_> =
             columns.flat_map(|(index, (_, facts))| facts.path.iter().map(move |&step| (index, step))).collect();
         if steps.is_empty() {
-            return Sequences(Vec::new());
+            return Ok(Sequences(Vec::new()));
         }
         let parameters = [
-            Value::array(pg_sys::INT4OID, steps.iter().map(|&(index, _)| Value::of(index as i32))),
-            Value::array(pg_sys::OIDOID, steps.iter().map(|&(_, (table, _))| Value::of(table))),
-            Value::array(pg_sys::INT2OID, steps.iter().map(|&(_, (_, number))| Value::of(number))),
+            Parameter::Integers(steps.iter().map(|&(index, _)| index as i64).collect()),
+            Parameter::Oids(steps.iter().map(|&(_, (table, _))| table).collect()),
+            Parameter::Integers(steps.iter().map(|&(_, (_, number))| number.into()).collect()),
         ];
-        let mut found: Vec<Sequence> = catalog(include_str!("sequences.sql"), &parameters);
+        let query = Statement::catalog(include_str!("sequences.sql")).with(parameters);
+        let mut found: Vec<Sequence> = connection.one(&query.under([("jit", "off")]).under(PRINTING))?;
         for sequence in &mut found {
-            sequence.formula = Formula::of(
-                sequence.table.into(),
-                sequence.number,
-                sequence.oid.into(),
-                description.relation.has_triggers,
-            );
+            sequence.formula = match &sequence.default {
+                _ if sequence.is_identity => Some(PLAIN),
+                Some(default) => Formula::of(connection, default, &sequence.name)?,
+                // A trigger may do anything with the numbers.
+                None => (!description.relation.has_triggers).then_some(PLAIN),
+            };
         }
         // A partition repeats its parent's default.
         found.sort_by_key(|sequence| (sequence.index, sequence.oid));
         found.dedup_by(|a, b| (a.index, a.oid, &a.formula) == (b.index, b.oid, &b.formula));
-        Sequences(found.into_iter().map(|sequence| (classes[sequence.index].clone(), sequence)).collect())
+        Ok(Sequences(found.into_iter().map(|sequence| (classes[sequence.index].clone(), sequence)).collect()))
     }
 
     /// Notes the values of a row's columns that are `written`.
@@ -85,8 +84,8 @@ impl Sequences {
     }
 
     /// `setval` is not rolled back, so this only ever moves a sequence on, and comes after all that may fail.
-    pub fn advance(&self) {
-        self.0.iter().for_each(|(_, sequence)| sequence.advance());
+    pub fn advance(&self, connection: &dyn Connection) -> Result<()> {
+        self.0.iter().try_for_each(|(_, sequence)| sequence.advance(connection))
     }
 }
 
@@ -99,9 +98,9 @@ impl Sequence {
         (self.copied, self.farthest) = (true, if ascending { numbers.max() } else { numbers.min() });
     }
 
-    fn advance(&self) {
+    fn advance(&self, connection: &dyn Connection) -> Result<()> {
         if self.copied && self.formula.is_none() {
-            warning(
+            connection.warning(
                 &format!(
                     "the sequence {} was not advanced: the values copied into {} do not tell which of its numbers they came from",
                     self.name, self.column
@@ -109,8 +108,8 @@ impl Sequence {
                 "If the column's default could repeat a copied value, move the sequence on with setval.",
             );
         }
-        let Some(farthest) = self.farthest else { return };
-        let (name, literal, oid) = (&self.name, &self.literal, Value::of(Oid::from(self.oid)));
+        let Some(farthest) = self.farthest else { return Ok(()) };
+        let (name, literal) = (&self.name, &self.literal);
         // The value that the next one will be an increment past.
         let last = match (self.may_read, self.may_set, self.may_use) {
             (true, ..) => format!("(SELECT last_value::numeric - CASE WHEN is_called THEN 0 ELSE $3 END FROM {name})"),
@@ -128,10 +127,11 @@ impl Sequence {
         let sql = format!(
             "SELECT to_json({action}) FROM (SELECT {last} AS last OFFSET 0) AS s WHERE (($2 - last) / $3 >= 1) IS NOT FALSE"
         );
-        let parameters = [oid, Value::of(farthest), Value::of(self.increment)];
-        let goal: Option<i64> = with_catalog_path(|| Query::write(&sql, &parameters).json());
+        let parameters = [Parameter::Oid(self.oid), Parameter::Integer(farthest), Parameter::Integer(self.increment)];
+        let statement = Statement::write(sql).with(parameters).returning(Returns::Text).under_catalog_path();
+        let goal: Option<i64> = connection.json(&statement)?;
         if let Some(goal) = goal.filter(|_| !self.may_set) {
-            warning(
+            connection.warning(
                 &format!(
                     "the sequence {name} may hand out values that were just copied, until someone with the right to runs SELECT setval({literal}, {goal})"
                 ),
@@ -140,5 +140,6 @@ impl Sequence {
                 ),
             );
         }
+        Ok(())
     }
 }

@@ -3,11 +3,10 @@
 use std::collections::BTreeSet;
 
 use recon_core::row::Class;
-use recon_sql::quote;
 
-use super::matching::{EQUALS, equality};
-use super::stage::staged;
-use super::target::{Constraints, Index};
+use super::facts::{Constraints, Index};
+use super::matching::{EQUALS, from};
+use super::staging::staged;
 use super::writer::Writer;
 
 const WANTED: &str = "\"recon wanted\"";
@@ -34,7 +33,7 @@ impl Writer<'_> {
         let is_equal = |&at: &usize| facts[at].table == facts[index].table && unique.equal.contains(&facts[at].name);
         let sides = |at: usize| (self.column(at), format!("{WANTED}.{}", staged(at)));
         let same = |at: usize| {
-            let ((own, new), equals) = (sides(at), equality(self.columns[at])?);
+            let ((own, new), equals) = (sides(at), self.reach.equals[at].as_ref()?);
             Some(match unique.nulls_collide {
                 // Unlike IS NOT DISTINCT FROM, this can be hashed.
                 true => format!("ARRAY[{own}::{}] {EQUALS} ARRAY[{new}]", self.columns[at].base_type().sql()),
@@ -49,13 +48,13 @@ impl Writer<'_> {
             }
             _ => same(index)?,
         }];
-        let compared = 0..self.scanner.description.layout().columns().count();
+        let compared = 0..self.description.layout().columns().count();
         conditions.extend(compared.filter(|at| *at != index && is_equal(at)).filter_map(same));
 
-        let mut wanted = format!("SELECT * FROM {}", quote(self.stage.updates.name()));
+        let mut wanted = format!("SELECT * FROM {}", from(&self.stage.updates));
         // An action that comes back into the table would take a new row's children for those of the old holder.
         if self.reach.circular {
-            wanted += &format!(" UNION ALL SELECT * FROM {}", quote(self.stage.inserts.name()));
+            wanted += &format!(" UNION ALL SELECT * FROM {}", from(&self.stage.inserts));
         }
         Some(format!("EXISTS (SELECT FROM ({wanted}) AS {WANTED} WHERE {})", conditions.join(" AND ")))
     }

@@ -1,0 +1,85 @@
+//! The arguments that govern a repair, and the guards that they set.
+
+use recon_core::Result;
+use recon_core::error::Cause;
+use recon_core::terms::Term::Measure;
+
+use super::{Compared, Counts, Source};
+use crate::Connection;
+use crate::table::Description;
+
+/// `max_fraction` lets this many rows through, whatever share of the table they are.
+const ALWAYS_ALLOWED: u64 = 100;
+
+#[derive(Clone)]
+pub struct Options {
+    pub inserts: bool,
+    pub updates: bool,
+    pub deletes: bool,
+    pub dry_run: bool,
+    pub max_changes: Option<i64>,
+    pub max_fraction: Option<f64>,
+}
+
+impl Options {
+    pub fn checked(self) -> Result<Options> {
+        if let Some(changes) = self.max_changes.filter(|&changes| changes < 0) {
+            return Err(
+                Cause::Argument.error(format!("max_changes must be 0 or more, not {changes}"), "NULL means no limit.")
+            );
+        }
+        if let Some(fraction) = self.max_fraction.filter(|fraction| !(0.0..=1.0).contains(fraction)) {
+            return Err(Cause::Argument
+                .error(format!("max_fraction must be from 0 to 1, not {fraction}"), "It is a share: 0.1 is 10%."));
+        }
+        Ok(self)
+    }
+
+    /// Refuses deletes if row security has `hidden` rows of the source.
+    pub fn check_row_security(&self, hidden: bool, description: &Description, source: Source) -> Result<()> {
+        if !(self.deletes && hidden && description.origin.filter.is_none()) {
+            return Ok(());
+        }
+        let (table, side) = (description.relation.display(), source.side());
+        Err(Cause::Argument.error(
+            format!("deletes from {table} are refused: row security hides {side} rows, which would look extra"),
+            format!("Give a filter that passes only rows that the {side} role can see, or read the {side} side as a role that sees all."),
+        ))
+    }
+
+    pub(super) fn check_guards(
+        &self,
+        connection: &dyn Connection,
+        planned: &Counts,
+        &Compared { rows, advice }: &Compared<'_>,
+        table: &str,
+    ) -> Result<()> {
+        let usual = format!(
+            "Check that the remote side is the right one, and that the tolerance is above the drift: {Measure} shows it."
+        );
+        let (total, overwritten) = (planned.total(), planned.updated + planned.deleted);
+        let too_many = self
+            .max_changes
+            .filter(|&most| total > most as u64)
+            .map(|most| (format!("would write {total} rows, and max_changes is {most}"), "max_changes"));
+        let too_large =
+            self.max_fraction.filter(|&most| overwritten > ALWAYS_ALLOWED && overwritten as f64 > most * rows as f64);
+        let too_large = too_large.map(|most| {
+            (
+                format!("would update or delete {overwritten} of its {rows} rows, and max_fraction is {most}"),
+                "max_fraction",
+            )
+        });
+        for (what, guard) in too_many.into_iter().chain(too_large) {
+            let error = Cause::Guard.error(
+                format!("the repair of {table} {what}"),
+                format!("{} If so many rows do differ, raise {guard}.", advice.unwrap_or(&usual)),
+            );
+            if !self.dry_run {
+                return Err(error);
+            }
+            connection.warning(&error.message, &error.hint);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,86 @@
+//! What a repair must know of the relation that it writes to.
+
+use recon_core::Result;
+use recon_core::error::Cause;
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+
+use super::Options;
+use super::facts::Facts;
+use crate::table::Description;
+use crate::{Connection, Parameter, Statement};
+
+/// The bits of `pg_relation_is_updatable`.
+const TAKES_UPDATES: i32 = 1 << 2;
+const TAKES_INSERTS: i32 = 1 << 3;
+const TAKES_DELETES: i32 = 1 << 4;
+
+/// Refuses a repair that this kind of relation cannot take.
+pub fn check(connection: &dyn Connection, description: &Description, options: &Options, by_place: bool) -> Result<()> {
+    let (relation, keyed) = (&description.relation, description.layout().is_keyed());
+    let refuse = |what: &str, hint: &str| Err(Cause::Unsupported.error(format!("{} {what}", relation.display()), hint));
+    if relation.kind == 'm' {
+        return refuse(
+            "is a materialized view, which cannot be repaired",
+            "Repair the tables under it, and refresh it.",
+        );
+    }
+    if options.deletes && !keyed && !by_place {
+        return refuse(
+            "is a view, through which rows without a key cannot be deleted",
+            "Give a key, or repair the table under it.",
+        );
+    }
+    let sql = "SELECT to_json(pg_relation_is_updatable($1, true))";
+    let allowed: i32 = catalog(connection, sql, [Parameter::Oid(relation.oid)])?;
+    let commands = [
+        (options.inserts, TAKES_INSERTS, "inserts"),
+        (options.updates && keyed, TAKES_UPDATES, "updates"),
+        (options.deletes, TAKES_DELETES, "deletes"),
+    ];
+    match commands.into_iter().find(|&(wanted, bit, _)| wanted && allowed & bit == 0) {
+        Some((.., name)) => {
+            refuse(&format!("does not take {name}"), &format!("Repair the table under it, or pass {name} => false."))
+        }
+        None => Ok(()),
+    }
+}
+
+/// Where a write to the relation goes.
+#[derive(Deserialize)]
+pub struct Reach {
+    /// The relation, the views and tables under it, and their partitions and children.
+    pub family: Vec<u32>,
+    /// Whether the actions of foreign keys lead from the family back into it.
+    pub circular: bool,
+    /// Whether a delete may come back by them as an update.
+    pub deletes_update: bool,
+    pub has_rules: bool,
+    /// Whether the family has ordinary tables, foreign tables, and foreign tables of postgres_fdw.
+    pub local: bool,
+    pub foreign: bool,
+    pub postgres_fdw: bool,
+    /// Whether an `INSTEAD OF` trigger does the writing.
+    pub updates_instead: bool,
+    pub deletes_instead: bool,
+    /// For each column, the equality operator that the indexes of its type use, if it has one.
+    #[serde(skip)]
+    pub equals: Vec<Option<String>>,
+}
+
+pub fn reach(connection: &dyn Connection, description: &Description, facts: &[Facts]) -> Result<Reach> {
+    let under = facts.iter().flat_map(|facts| &facts.path).map(|&(relation, _)| relation);
+    let relations = Parameter::Oids(under.chain([description.relation.oid]).collect());
+    let types = Parameter::Oids(description.attributes().map(|column| column.base_type().oid).collect());
+    let equals = catalog(connection, include_str!("equals.sql"), [types])?;
+    Ok(Reach { equals, ..catalog(connection, include_str!("reach.sql"), [relations])? })
+}
+
+/// Runs a query of the catalog that gives one value. The planner overrates recursive ones, and would compile them.
+pub fn catalog<T: DeserializeOwned>(
+    connection: &dyn Connection,
+    sql: &'static str,
+    parameters: impl Into<Vec<Parameter>>,
+) -> Result<T> {
+    connection.one(&Statement::catalog(sql).with(parameters).under([("jit", "off")]))
+}
