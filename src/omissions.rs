@@ -8,12 +8,14 @@ use std::collections::BTreeSet;
 
 use recon_core::Result;
 use recon_core::error::Cause;
+use recon_core::metric::Metric;
 use recon_core::sketch::{Format, Origin, Shape, Sketch};
 use recon_core::vector::Vector;
 use recon_sql::show;
 
 use crate::pg::error::warning;
 use crate::table::Relation;
+use crate::table::given::{argument, list};
 use crate::types::storage::{Storage, spelling};
 
 /// Each note is longer than any column's name can be.
@@ -179,12 +181,13 @@ impl Doubt {
     }
 }
 
+/// A part with `WITHIN` takes no metric from the call, so it names its own.
 fn remedy(shape: &Shape) -> String {
-    let column = shape.origin.as_ref().and_then(|origin| origin.vector.first());
+    let columns = shape.origin.as_ref().map_or("<column>".into(), |origin| list(&origin.vector));
+    let tolerance = shape.tolerance.map_or("<tolerance>".into(), |tolerance| format!("{:?}", tolerance.get()));
+    let part = format!("{columns} WITHIN {tolerance} {}", shape.metric.map_or("", Metric::name));
     format!(
-        "Make the sketch with recon.sketch_table(..., vector => '{} WITHIN {}'), which writes format 2, or use \
-         recon.diff() or recon.sync().",
-        column.map_or("<column>".into(), |name| show(name).replace('\'', "''")),
-        shape.tolerance.map_or("<tolerance>".into(), |tolerance| format!("{:?}", tolerance.get())),
+        "Make the sketch with recon.sketch_table(..., {}), which writes format 2, or use recon.diff() or recon.sync().",
+        argument("vector", part.trim_end())
     )
 }

@@ -4,6 +4,7 @@ from typing import Any
 
 import pytest
 from support.checks import ids, refused
+from support.hints import pasted
 from support.methods import LIVE, SKETCH, Method
 from support.sides import Pair, only
 
@@ -86,7 +87,7 @@ def test_format_1_warns_of_shapes_and_writes_none_flat(pair: Pair) -> None:
     sketch = pair.remote.sketch(tolerance=0.5)
     described = pair.remote.one("describe", sketch)
     assert (described["format"], described["details"]["ignored"]) == (1, [])
-    assert "'v WITHIN 0.5'" in pair.remote.said("WARNING")
+    assert "'v WITHIN 0.5 l2'" in pair.remote.said("WARNING")
     assert ids(pair.local.call("decode", sketch, "items"), "missing") == [100]
     assert "shape" in pair.local.said("WARNING")
     # Only the sketch can tell an empty table that its arrays had a shape.
@@ -95,6 +96,26 @@ def test_format_1_warns_of_shapes_and_writes_none_flat(pair: Pair) -> None:
         with refused("22023", naming=["shape", "WITHIN"]):
             call(pair, tolerance=0.5)
     assert pair.local.contents() == []
+
+
+@pytest.mark.parametrize("metric", ["cosine", "l1"])
+def test_the_hint_for_format_2_keeps_the_metric(pair: Pair, metric: str) -> None:
+    longer, nudged = "{{2,4,6},{8,10,12}}", "{{1.2,2.2,3.2},{4,5,6}}"
+    load(pair, "real[]", {1: (WIDE, TALL), 2: (WIDE, longer), 3: (WIDE, nudged)})
+    pair.remote.sketch(tolerance=0.5, metric=metric)
+    hinted = pasted(pair.remote.said("WARNING"))
+    assert ids(SKETCH.diff(pair, **hinted), "changed") == {"cosine": [1], "l1": [1, 2, 3]}[metric]
+
+
+def test_the_hint_for_format_2_keeps_every_column(pair: Pair) -> None:
+    load(pair, "real[]", {1: (None, "{{1},{2}}")})
+    pair.remote.run("""DROP TABLE items; CREATE TABLE items (id int PRIMARY KEY, lon real, "Lat" real);
+                       INSERT INTO items VALUES (1, 1, 2)""")
+    sketch = pair.remote.sketch(tolerance=25, vector='lon, "Lat"', metric="sphere")
+    pair.local.call("decode", sketch, "items", vector="v")
+    hinted = pasted(pair.local.said("WARNING"))
+    assert hinted == {"vector": 'lon, "Lat" WITHIN 25.0 sphere'}
+    assert ids(pair.local.call("decode", pair.remote.sketch(**hinted), "items", vector="v"), "changed") == [1]
 
 
 def test_an_aggregate_warns_once(pair: Pair) -> None:

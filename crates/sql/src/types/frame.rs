@@ -146,7 +146,7 @@ impl Framing {
         match shape.format {
             Format::One if storage.is_new() && storage.kind != Kind::Sparsevec => Err(Cause::TypeMismatch.error(
                 format!("a sketch of format 1 cannot hold or match {}", storage.types[0].display()),
-                "Make the sketch with recon.sketch_table(..., vector => '<column> WITHIN <tolerance>'), which writes format 2.",
+                "Make the sketch with recon.sketch_table(..., vector => '<column> WITHIN <tolerance> <metric>'), which writes format 2.",
             )),
             Format::One => Ok(own),
             Format::Two(traits) => Framing { traits, ..own }.check_against_sketch(storage),
