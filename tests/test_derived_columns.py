@@ -74,3 +74,17 @@ def test_a_generated_part_is_warned_of_only_if_it_still_differs(
     assert bool(method.truth(pair, vector=vector)) == differs
     assert ("1 rows of public.items still differ" in pair.local.said("WARNING")) == differs
     assert bool(pair.local.notices) == differs
+
+
+@pytest.mark.parametrize(
+    ("vector", "compared"),
+    [("v", True), ("v; s", True), ("v; s WITHIN 0", True), ("v; s WITHIN 1", False)],
+)
+def test_it_is_compared_if_every_part_is_exact(
+    method: Method, pair: Pair, vector: str, compared: bool
+) -> None:
+    for side, axis in (pair.local, 1), (pair.remote, 2):
+        side.run(TABLE.format(f"GENERATED ALWAYS AS (v[{axis}]) STORED, s real"))
+        side.run("INSERT INTO items (id, v, s) VALUES (1, '{3,4}', 0), (2, '{5,5}', 0)")
+    found = [(row["key"], row["columns"]) for row in method.diff(pair, tolerance=0, vector=vector)]
+    assert found == ([({"id": 1}, ["n"])] if compared else [])

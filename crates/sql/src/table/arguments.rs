@@ -56,6 +56,12 @@ impl Arguments {
         self.within.or(self.tolerance)
     }
 
+    /// Whether every part's tolerance is 0.
+    pub fn is_exact(&self) -> bool {
+        let more = self.more.iter().map(|part| part.within.or(self.tolerance));
+        more.chain([self.first_tolerance()]).all(|tolerance| tolerance.is_some_and(Tolerance::is_exact))
+    }
+
     pub fn has_within(&self) -> bool {
         self.within.is_some() || self.more.iter().any(|part| part.within.is_some())
     }

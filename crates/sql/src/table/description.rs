@@ -86,9 +86,8 @@ impl Description {
             return Err(no_vector(&relation, &[&key[..], &ignore].concat()));
         }
 
-        let is_derived = |column: &Attribute| {
-            (!exact || !more.is_empty()) && column.is_generated_from(|source| drifting.contains(source))
-        };
+        let is_derived =
+            |column: &Attribute| !arguments.is_exact() && column.is_generated_from(|source| drifting.contains(source));
         let rest =
             relation.columns.iter().filter(|column| !key.contains(&column.name) && !drifting.contains(&column.name));
         let (uncarried, others): (Vec<&Attribute>, Vec<_>) = rest.partition(|column| {
