@@ -1,7 +1,8 @@
 """A column that is generated from the vector is not compared, and is not lost for that."""
 
 import pytest
-from support.checks import refused
+from support.checks import ids, refused
+from support.hints import pasted
 from support.methods import LIVE, SKETCH, Method
 from support.repairs import load
 from support.sides import Pair, only
@@ -22,6 +23,33 @@ def test_a_column_that_only_the_remote_side_generates(pair: Pair) -> None:
     assert pair.local.column("SELECT n FROM items") == [None]
     LIVE.repair(pair)
     assert pair.local.column("SELECT n FROM items") == [3]
+
+
+@pytest.mark.parametrize("vector", ["v", "v; s"])
+def test_a_column_that_only_the_local_side_generates(
+    method: Method, pair: Pair, key: str | None, vector: str
+) -> None:
+    pair.local.run(TABLE.format(f"{GENERATED}, s real, t text"))
+    pair.remote.run(TABLE.format(", s real, t text"))
+    rows = "INSERT INTO items (id, v, s, t) SELECT i, ARRAY[i, 1], 0, '' FROM generate_series(1, 5) i"
+    pair.run(rows)
+    pair.remote.run("""UPDATE items SET n = (ARRAY[1, 9, NULL, 9, 9])[id];
+                       UPDATE items SET t = 'new' WHERE id = 4; UPDATE items SET v[2] = 2 WHERE id = 5""")
+    found = method.diff(pair, key=key, vector=vector)
+    if key is None:
+        assert {row["key"]["id"]: row["columns"] for row in found} == {4: ["t"], 5: ["v"]}
+    else:
+        assert (ids(found, "missing"), ids(found, "extra")) == ([4, 5], [4, 5])
+
+
+def test_a_sketch_that_it_overfills_names_it(pair: Pair) -> None:
+    pair.local.run(TABLE.format(GENERATED))
+    pair.remote.run(TABLE.format(""))
+    pair.run("INSERT INTO items (id, v) SELECT i, ARRAY[i, 1] FROM generate_series(1, 500) i")
+    with refused("54000") as caught:
+        SKETCH.diff(pair, capacity=10)
+    assert pasted(caught.value) == {"ignore": "n"}
+    assert SKETCH.diff(pair, capacity=10, ignore="n") == []
 
 
 def test_a_live_run_still_shows_it(pair: Pair) -> None:

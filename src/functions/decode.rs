@@ -20,7 +20,7 @@ use crate::pg::error::OrRaise;
 use crate::progress::Stopwatch;
 use crate::report::Report;
 use crate::shards::Pieces;
-use crate::table::{Completion, Description, Scanner, of_row_type, read_decoding_arguments, with_table};
+use crate::table::{Completion, Derived, Description, Scanner, of_row_type, read_decoding_arguments, with_table};
 use crate::types;
 use crate::types::field::Codec;
 use crate::types::frame::Framing;
@@ -80,8 +80,14 @@ fn against_table(call: Call, table: Option<Oid>, purpose: Purpose) -> Result<()>
         let stored: Vec<_> = description.parts().map(|part| part.storage.stored()).collect();
         let host = Host { stored: &stored, complete: Some(&complete), layout: Some(description.layout()) };
         report.parts(&description.origin.vector, space, description.layout());
-        let decoded =
-            sketch::decode(remote, own, &mut pieces, host).map_err(|error| with_dimensions(error, dimensions))?;
+        let derived = Derived::in_sketch(&description, space.tolerance.is_exact());
+        let uncarried = shape.origin.as_ref().map_or(&[][..], |origin| &origin.uncarried);
+        let mut decoded = sketch::decode(remote, own, &mut pieces, host)
+            .map_err(|error| derived.blame(with_dimensions(error, dimensions), uncarried))?;
+        derived.forgive(
+            &mut decoded.differences,
+            Space { tolerance: decoded.resolution.min(f64::MAX).try_into()?, ..space },
+        );
         let shards = pieces.traffic();
         drop(pieces);
         if !shards.is_empty() {
