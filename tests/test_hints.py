@@ -71,6 +71,25 @@ def test_a_number_that_drifts_is_offered_as_a_part(pair: Pair, key: str | None) 
     assert differing_nodes(pair) == set()
 
 
+@pytest.mark.parametrize(
+    ("given", "hint"),
+    [
+        ({"vector": "lon, lat", "metric": "sphere"}, "lon, lat sphere; title l2"),
+        ({"vector": "lon, lat WITHIN 9 sphere", "metric": "hamming"}, "lon, lat WITHIN 9.0 sphere; title l2"),
+        ({"vector": "lon, lat", "metric": "l1"}, "lon, lat l1; title"),
+    ],
+)
+def test_an_offered_part_takes_no_metric_that_does_not_suit_it(
+    pair: Pair, given: dict[str, str], hint: str
+) -> None:
+    chunks(pair, own_ids=False, lon=("float8", "n / 10.0"), lat=("float8", "n / 20.0"))
+    options = given | {"tolerance": 1e-3, "ignore": "body"}
+    hinted = pasted(refusal(pair, "P0003", max_changes=50, **options))
+    assert hinted == {"vector": hint}
+    sync(pair, max_changes=50, **options | hinted)
+    assert differing_nodes(pair) == {11}
+
+
 def test_the_part_that_moved_is_named(pair: Pair, key: str | None) -> None:
     chunks(pair, own_ids=False)
     pair.local.call("diff", pair.peer, "items", 1e-3, vector="body; title WITHIN 1e-9", key=key)

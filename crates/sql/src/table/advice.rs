@@ -72,10 +72,11 @@ impl<'a> Advice<'a> {
     pub fn hint(&self) -> String {
         let (ignores, mut sentences) = (self.ignores.without(&self.drifting), Vec::new());
         if !self.drifting.is_empty() {
+            let Description { relation, clauses, common_metric, .. } = self.description;
             sentences.push(format!(
                 "To compare {} by distance, pass {}. recon.measure() suggests a tolerance for each part.",
                 the_columns(&self.drifting),
-                self.description.clauses.with(&self.drifting).argument()
+                clauses.with_columns(relation, &self.drifting, *common_metric).argument()
             ));
         }
         if self.drifting.len() < self.columns.len() {

@@ -17,6 +17,8 @@ pub struct Arguments {
     pub more: Vec<Clause>,
     /// For the parts that have none of their own.
     pub tolerance: Option<Tolerance>,
+    /// The argument `metric`, which a part that a hint adds would take.
+    pub common_metric: Option<Metric>,
     pub key: Option<Vec<String>>,
     pub ignore: Vec<String>,
     /// The columns that are marked `LOCAL`, and the columns and parts that are marked `COPY`.
@@ -44,6 +46,7 @@ impl Arguments {
             vector: parts.first().map(|part| part.columns.clone()),
             within: parts.first().and_then(|part| part.within),
             metric: parts.first().map_or(metric, |part| part.metric),
+            common_metric: metric,
             more: parts.iter().skip(1).cloned().collect(),
             ignore: ignored.iter().map(|(name, _)| name.clone()).collect(),
             local: marked(Handling::Local).collect(),

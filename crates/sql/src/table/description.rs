@@ -37,9 +37,10 @@ pub struct Description {
     more: Vec<Storage>,
     /// See [`Dialect::binary`].
     pub binary: bool,
-    /// The user's arguments, for hints. Both are empty where the description is another side's.
+    /// The user's arguments, for hints. They are empty where the description is another side's.
     pub ignores: Ignores,
     pub clauses: Clauses,
+    pub(super) common_metric: Option<Metric>,
     pub watch: Recheck,
 }
 
@@ -77,7 +78,8 @@ impl Description {
         }
         let mut key = key.unwrap_or_else(|| relation.key.clone());
         key.sort();
-        let vector = vector.map_or_else(|| default_vector(&relation, &[&key[..], &ignore].concat(), exact), Ok)?;
+        let vector =
+            vector.map_or_else(|| default_vector(&relation, &[&key[..], &ignore].concat(), metric, exact), Ok)?;
         let drifting: Vec<String> = vector.iter().chain(more.iter().flat_map(|part| &part.columns)).cloned().collect();
         let (ignores, clauses) = (Ignores::given(arguments), Clauses::given(arguments, &vector));
         check_roles(&key, &drifting, &ignores)?;
@@ -104,7 +106,7 @@ impl Description {
         let layout = Layout { more, ..Layout::new(key, others) };
         check_cosines(&relation, &clauses)?;
         let description = Description::assemble(relation, Origin { layout, vector, uncarried, filter }, metric, exact)?;
-        Ok(Description { ignores, clauses, ..description })
+        Ok(Description { ignores, clauses, common_metric: arguments.common_metric, ..description })
     }
 
     pub(super) fn assemble(
@@ -130,6 +132,7 @@ impl Description {
             binary: true,
             ignores: Ignores::default(),
             clauses: Clauses::default(),
+            common_metric: None,
         })
     }
 
@@ -224,7 +227,12 @@ fn named<'a>(relation: &'a Relation, name: &str, argument: &str) -> Result<&'a A
 
 /// The only column of a vector type that is not generated from others. An exact comparison needs none, so there any
 /// other number will do.
-pub(super) fn default_vector(relation: &Relation, taken: &[String], exact: bool) -> Result<Vec<String>> {
+pub(super) fn default_vector(
+    relation: &Relation,
+    taken: &[String],
+    metric: Option<Metric>,
+    exact: bool,
+) -> Result<Vec<String>> {
     let columns = relation.columns.iter().filter(|column| !taken.contains(&column.name));
     let candidates: Vec<&Attribute> = columns.filter(|column| column.base_type().is_default_vector()).collect();
     let is_derived = |column: &Attribute| {
@@ -240,7 +248,7 @@ pub(super) fn default_vector(relation: &Relation, taken: &[String], exact: bool)
             format!("{} has several columns that could be the vector: {}", relation.display(), names.join(", ")),
             format!(
                 "Name each that drifts as a part: {}. Any that you leave out is compared exactly, unless ignore names it.",
-                Clauses::default().with(&names).argument()
+                Clauses::default().with_columns(relation, &names, metric).argument()
             ),
         )),
     }

@@ -1,7 +1,10 @@
 //! The arguments `ignore` and `vector` as the user gave them, so that a hint can give them back amended.
 
-use super::Arguments;
+use recon_core::metric::Metric;
+
+use super::description::storage;
 use super::lists::{self, Clause, Handling};
+use super::{Arguments, Relation};
 use crate::show;
 
 /// A peer learns the caller's `ignore` from among the uncarried names, which every release reads. This begins that
@@ -84,6 +87,17 @@ impl Clauses {
     pub fn with(&self, names: impl IntoIterator<Item = impl AsRef<str>>) -> Clauses {
         let more = names.into_iter().map(|name| Clause { columns: vec![name.as_ref().into()], ..Clause::default() });
         Clauses(self.0.iter().cloned().chain(more).collect())
+    }
+
+    /// The same for columns of a relation. One that the argument `metric` does not suit names its own.
+    pub fn with_columns(&self, relation: &Relation, names: &[impl AsRef<str>], metric: Option<Metric>) -> Clauses {
+        self.with(names).amended(|index, clause| {
+            if let (true, Some(metric), Ok(storage)) =
+                (index >= self.0.len(), metric, storage(relation, &clause.columns, None))
+            {
+                clause.metric = (!storage.suits(metric)).then(|| storage.default_metric());
+            }
+        })
     }
 
     pub fn amended(&self, mut amend: impl FnMut(usize, &mut Clause)) -> Clauses {

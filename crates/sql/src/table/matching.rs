@@ -51,7 +51,7 @@ impl Description {
         let mut origin = match &shape.origin {
             Some(origin) => Origin { vector: vector.unwrap_or_else(|| origin.vector.clone()), ..origin.clone() },
             None => Origin {
-                vector: vector.map_or_else(|| default_vector(&relation, &ignore, false), Ok)?,
+                vector: vector.map_or_else(|| default_vector(&relation, &ignore, None, false), Ok)?,
                 uncarried: relation.columns.iter().map(|column| column.name.clone()).collect(),
                 ..Origin::default()
             },

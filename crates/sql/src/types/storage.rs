@@ -110,6 +110,17 @@ impl Storage {
         }
     }
 
+    /// Whether a metric that was chosen for another part is likely to be right for this one too.
+    pub fn suits(&self, metric: Metric) -> bool {
+        let is_bits = self.default_metric() == Metric::Hamming;
+        match metric {
+            Metric::Hamming => is_bits,
+            Metric::Sphere => self.has_srids() || self.kind == Kind::Point,
+            Metric::Cosine => !(is_bits || self.has_srids() || self.kind == Kind::Scalars),
+            Metric::L1 | Metric::L2 => !is_bits,
+        }
+    }
+
     /// Whether 0.1.0 took no column of this type, so that neither format 1 nor protocol 1 does.
     pub fn is_new(&self) -> bool {
         match self.kind {
