@@ -31,10 +31,13 @@ def test_a_column_that_only_the_local_side_generates(
 ) -> None:
     pair.local.run(TABLE.format(f"{GENERATED}, s real, t text"))
     pair.remote.run(TABLE.format(", s real, t text"))
-    rows = "INSERT INTO items (id, v, s, t) SELECT i, ARRAY[i, 1], 0, '' FROM generate_series(1, 5) i"
+    rows = (
+        "INSERT INTO items (id, v, s, t) SELECT i, ARRAY[i, 1], 0, '' FROM generate_series(1, 5) i"
+    )
     pair.run(rows)
     pair.remote.run("""UPDATE items SET n = (ARRAY[1, 9, NULL, 9, 9])[id];
-                       UPDATE items SET t = 'new' WHERE id = 4; UPDATE items SET v[2] = 2 WHERE id = 5""")
+                       UPDATE items SET t = 'new' WHERE id = 4;
+                       UPDATE items SET v[2] = 2 WHERE id = 5""")
     found = method.diff(pair, key=key, vector=vector)
     if key is None:
         assert {row["key"]["id"]: row["columns"] for row in found} == {4: ["t"], 5: ["v"]}

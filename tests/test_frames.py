@@ -109,13 +109,16 @@ def test_the_hint_for_format_2_keeps_the_metric(pair: Pair, metric: str) -> None
 
 def test_the_hint_for_format_2_keeps_every_column(pair: Pair) -> None:
     load(pair, "real[]", {1: (None, "{{1},{2}}")})
-    pair.remote.run("""DROP TABLE items; CREATE TABLE items (id int PRIMARY KEY, lon real, "Lat" real);
+    pair.remote.run("""DROP TABLE items;
+                       CREATE TABLE items (id int PRIMARY KEY, lon real, "Lat" real);
                        INSERT INTO items VALUES (1, 1, 2)""")
     sketch = pair.remote.sketch(tolerance=25, vector='lon, "Lat"', metric="sphere")
     pair.local.call("decode", sketch, "items", vector="v")
     hinted = pasted(pair.local.said("WARNING"))
     assert hinted == {"vector": 'lon, "Lat" WITHIN 25.0 sphere'}
-    assert ids(pair.local.call("decode", pair.remote.sketch(**hinted), "items", vector="v"), "changed") == [1]
+    assert ids(
+        pair.local.call("decode", pair.remote.sketch(**hinted), "items", vector="v"), "changed"
+    ) == [1]
 
 
 def test_an_aggregate_warns_once(pair: Pair) -> None:

@@ -75,7 +75,10 @@ def test_a_number_that_drifts_is_offered_as_a_part(pair: Pair, key: str | None) 
     ("given", "hint"),
     [
         ({"vector": "lon, lat", "metric": "sphere"}, "lon, lat sphere; title l2"),
-        ({"vector": "lon, lat WITHIN 9 sphere", "metric": "hamming"}, "lon, lat WITHIN 9.0 sphere; title l2"),
+        (
+            {"vector": "lon, lat WITHIN 9 sphere", "metric": "hamming"},
+            "lon, lat WITHIN 9.0 sphere; title l2",
+        ),
         ({"vector": "lon, lat", "metric": "l1"}, "lon, lat l1; title"),
     ],
 )

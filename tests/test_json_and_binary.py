@@ -51,6 +51,32 @@ def test_documents_compare_as_jsonb_does(
     assert pair.local.said("WARNING") == ""
 
 
+UNHELD = ['"\\u0000"', '{"\\ud800": 1}', '["\\udc00\\ud800"]', "1e131072", "[1e-16384]"]
+HELD = [
+    '"\\\\u0000 \\ud83d\\ude00 \\u0001\\u007f\\/\\b\\n 1e99999"',
+    '{"bb": [], "a": {}, "\\u0061": [true, null], "\\"": 0}',
+    "[0e5, -0.00, 0.012e1, 1.50E+1, 12e-5, -1e3, 1e300]",
+    "[" * 500 + "]" * 500,
+]
+
+
+@pytest.mark.parametrize("types", [("json", "jsonb"), ("jsonb", "json")], ids=" against ".join)
+def test_a_document_that_jsonb_cannot_hold_differs(
+    method: Method, pair: Pair, key: str | None, types: tuple[str, str]
+) -> None:
+    rows = [(text, '"?"') for text in UNHELD] + [(text, text) for text in HELD]
+    load(pair, types, [(a, b) if types[0] == "json" else (b, a) for a, b in rows])
+    found = method.diff(pair, tolerance=0, key=key)
+    assert ids(found, "changed" if key is None else "missing") == list(range(len(UNHELD)))
+    shown = {row["data"]["value"] for row in found if row["kind"] != "extra"}
+    assert shown == ({"?"} if types[0] == "json" else set(UNHELD))
+    if types[0] == "json":
+        method.repair(pair, tolerance=0, key=key, deletes=True)
+        assert pair.local.value("SELECT count(*) FROM items WHERE value::text = '\"?\"'") == len(
+            UNHELD
+        )
+
+
 def test_two_json_columns_compare_by_their_text(method: Method, pair: Pair) -> None:
     load(pair, ("json", "json"), DOCUMENTS)
     reconcile(method, pair, Counts(changed=sum(a != b for a, b in DOCUMENTS)), tolerance=0)

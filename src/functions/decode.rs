@@ -1,6 +1,6 @@
 //! `recon.decode`, `recon.missing` and `recon.apply`.
 
-use pgrx::pg_sys::{self, Datum, Oid};
+use pgrx::pg_sys::{Datum, Oid};
 use recon_core::difference::Difference;
 use recon_core::error::Cause;
 use recon_core::metric::{Metric, Tolerance};
@@ -9,6 +9,7 @@ use recon_core::sketch::{self, Decoded, Format, Host, Shape, Sketch};
 use recon_core::space::Space;
 use recon_core::{Error, Result};
 use recon_sql::repair::Source;
+use recon_sql::types::jsonb;
 
 use super::required_sketch;
 use crate::omissions::{Doubt, Omissions};
@@ -21,8 +22,6 @@ use crate::progress::Stopwatch;
 use crate::report::Report;
 use crate::shards::Pieces;
 use crate::table::{Completion, Derived, Description, Scanner, of_row_type, read_decoding_arguments, with_table};
-use crate::types;
-use crate::types::field::Codec;
 use crate::types::frame::Framing;
 
 export!(decode, missing, apply, decode_difference);
@@ -160,7 +159,7 @@ fn read_json_as_jsonb(sketched: &Layout, compared: &Layout, row: &mut Row<'stati
     for field in fields(&row.record) {
         match columns.next().is_none_or(|(a, b)| a == b) {
             true => put_field(&mut record, field),
-            false => Codec::new(types::of(pg_sys::JSONBOID, -1)).put_again(field, &mut record),
+            false => put_field(&mut record, field.map(jsonb::field).as_deref()),
         }
     }
     row.record = record.into();

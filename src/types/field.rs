@@ -4,6 +4,7 @@ use pgrx::pg_sys::{self, Datum};
 use recon_core::canonical::BINARY;
 use recon_core::row::{Class, Field, put_field};
 use recon_sql::types::field::{Form, jsonb};
+use recon_sql::types::jsonb;
 
 use super::numbers::NO_FRACTION;
 use super::packed::Packer;
@@ -19,8 +20,8 @@ pub struct Codec {
     /// For a vector, which it reads in either form and writes in binary if `binary`.
     packer: Option<Packer>,
     binary: bool,
-    /// For `json` that is compared as `jsonb`, the codec of that.
-    as_jsonb: Option<Box<Codec>>,
+    /// Whether it is `json` that is compared as `jsonb`.
+    as_jsonb: bool,
 }
 
 impl Codec {
@@ -28,18 +29,17 @@ impl Codec {
     pub fn new(of: Type) -> Codec {
         let form = of.form();
         let printer = matches!(form, Form::Printed { .. }).then(|| Printer::new(&of, false));
-        Codec { printer, packer: Packer::new(&of), binary: false, as_jsonb: None, of, form }
+        Codec { printer, packer: Packer::new(&of), binary: false, as_jsonb: false, of, form }
     }
 
     /// For a column that is compared as one of `class`, if at all.
     pub fn for_column(of: Type, class: Option<&Class>, binary: bool) -> Codec {
         let as_jsonb = of.oid == oid::JSON && class == Some(&jsonb());
-        let as_jsonb = as_jsonb.then(|| Box::new(Codec::new(super::of(pg_sys::JSONBOID, -1))));
         Codec { binary, as_jsonb, ..Codec::new(of) }
     }
 
     /// Appends a field from anywhere, as this type prints the value that it reads from it.
-    pub fn put_again(&mut self, field: Field<'_>, record: &mut Vec<u8>) {
+    fn put_again(&mut self, field: Field<'_>, record: &mut Vec<u8>) {
         // SAFETY: the value comes from the same codec.
         unsafe { self.put(self.get(field).datum, record) }
     }
@@ -71,9 +71,7 @@ impl Codec {
                 Form::Word(bytes) => put(&(value.value() as u64).to_be_bytes()[8 - bytes..]),
                 Form::Uuid => put(&*value.cast_mut_ptr::<[u8; 16]>()),
                 Form::Bytea => put(datum::bytes(value)),
-                Form::Printed { .. } if let Some(jsonb) = &mut self.as_jsonb => {
-                    jsonb.put_again(Some(&datum::from_server(datum::bytes(value))), record);
-                }
+                Form::Printed { .. } if self.as_jsonb => put(&jsonb::field(&datum::from_server(datum::bytes(value)))),
                 Form::Printed { .. }
                     if let Some(field) =
                         self.packer.as_mut().filter(|_| self.binary).and_then(|packer| packer.pack(value)) =>

@@ -53,6 +53,8 @@ impl Shower {
             Class::Float4 => Some(pg_sys::FLOAT4OID),
             Class::Float8 => Some(pg_sys::FLOAT8OID),
             Class::Other(name) if name == "number[]" => Some(pg_sys::NUMERICARRAYOID),
+            // It may be a `json` value that `jsonb` cannot hold.
+            Class::Other(name) if name == "jsonb" => Some(pg_sys::JSONOID),
             Class::Other(name) if name == "text[]" => Some(pg_sys::TEXTARRAYOID),
             Class::Other(name) => match local {
                 Some(local) if local.kind == 'e' => None,

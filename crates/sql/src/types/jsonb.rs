@@ -7,6 +7,9 @@
 const MOST_WHOLE_DIGITS: i64 = 131_072;
 const MOST_FRACTION_DIGITS: i64 = 16_383;
 
+/// A short exponent can stand for many digits. This bounds those of one document, as `jsonb` bounds its size.
+const MOST_DIGITS: usize = 1 << 28;
+
 /// The field of a `json` value that is compared as `jsonb`. One that `jsonb` cannot hold stays as it was written, and
 /// so equals none that it can.
 pub fn field(json: &[u8]) -> Vec<u8> {
@@ -21,7 +24,7 @@ struct Open {
 
 /// `None` for `\u0000`, a lone surrogate, or a number past the range of `numeric`. It does not check the grammar.
 fn print(json: &[u8]) -> Option<Vec<u8>> {
-    let (mut open, mut rest) = (Vec::<Open>::new(), json);
+    let (mut open, mut rest, mut room) = (Vec::<Open>::new(), json, MOST_DIGITS);
     loop {
         let mut take = |len: usize| rest.split_off(..len);
         let value = match take(1)?[0] {
@@ -41,7 +44,10 @@ fn print(json: &[u8]) -> Option<Vec<u8>> {
             first => {
                 let len = rest.iter().take_while(|byte| byte.is_ascii_alphanumeric() || b"+-.".contains(byte)).count();
                 let word = [&[first], rest.split_off(..len)?].concat();
-                if first.is_ascii_alphabetic() { word } else { number(str::from_utf8(&word).ok()?)?.into_bytes() }
+                let word =
+                    if first.is_ascii_alphabetic() { word } else { number(str::from_utf8(&word).ok()?)?.into_bytes() };
+                room = room.checked_sub(word.len())?;
+                word
             }
         };
         match open.last_mut() {
