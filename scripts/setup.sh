@@ -69,6 +69,8 @@ setup_venv() {
 conda_create() {
     micromamba create --quiet --yes --always-copy --prefix "$1" \
         --override-channels --channel conda-forge "${@:2}" >&2
+    # These builds' headers ask for one that glibc has since merged into locale.h.
+    echo '#include <locale.h>' >"$1/include/server/xlocale.h"
 }
 
 # Usage: setup_with_pgvector NAME WHEEL CONDA_PACKAGE...
