@@ -43,6 +43,15 @@ pub struct Traffic {
     pub round_trips: u64,
 }
 
+impl std::ops::Add for Traffic {
+    type Output = Traffic;
+
+    fn add(self, more: Traffic) -> Traffic {
+        let (sent, received) = (self.sent + more.sent, self.received + more.received);
+        Traffic { sent, received, round_trips: self.round_trips + more.round_trips }
+    }
+}
+
 impl Report {
     /// Begins a call's report. If the call fails, `recon.last_run()` has none.
     pub fn begin(method: &'static str) -> Report {

@@ -2,12 +2,31 @@
 
 use std::time::Duration;
 
-use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting, pg_sys};
+use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting, PostgresGucEnum, pg_sys};
 
 static MAX_MEMORY_KB: GucSetting<i32> = GucSetting::<i32>::new(1 << 20);
 static PEER_TIMEOUT_MS: GucSetting<i32> = GucSetting::<i32>::new(60_000);
+static PROTOCOL: GucSetting<Protocol> = GucSetting::<Protocol>::new(Protocol::Auto);
+
+#[derive(Clone, Copy, PartialEq, PostgresGucEnum)]
+pub enum Protocol {
+    #[name = c"auto"]
+    Auto,
+    #[name = c"native"]
+    Native,
+    #[name = c"stock"]
+    Stock,
+}
 
 pub fn define() {
+    GucRegistry::define_enum_guc(
+        c"recon.protocol",
+        c"How a live run speaks to its peer.",
+        c"native needs the extension there, stock needs nothing, and auto takes native where the peer has this version.",
+        &PROTOCOL,
+        GucContext::Userset,
+        GucFlags::default(),
+    );
     GucRegistry::define_int_guc(
         c"recon.max_memory",
         c"Memory that a live run may use on each side.",
@@ -34,6 +53,10 @@ pub fn define() {
 
 pub fn max_memory() -> usize {
     MAX_MEMORY_KB.get() as usize * 1024
+}
+
+pub fn protocol() -> Protocol {
+    PROTOCOL.get()
 }
 
 pub fn peer_timeout() -> Option<Duration> {

@@ -5,7 +5,7 @@ use recon_core::Result;
 use recon_core::difference::{Change, Difference};
 use recon_core::edition::Edition;
 use recon_core::error::Cause;
-use recon_core::live::{self, Census, Settings, Widespread};
+use recon_core::live::{Census, Settings, Widespread};
 use recon_core::metric::Tolerance;
 use recon_core::row::Column;
 use recon_core::space::Space;
@@ -14,7 +14,7 @@ use recon_sql::repair::Source;
 use super::null_argument;
 use crate::foreign::warn_of_unchecked;
 use crate::output::Purpose;
-use crate::peer::{Opened, Peer, Role};
+use crate::peer::{Counterpart, dial};
 use crate::pg::backend::Spi;
 use crate::pg::call::{Call, export};
 use crate::pg::error::{OrRaise, notice};
@@ -67,7 +67,8 @@ fn compare(call: Call, table: Option<Oid>, purpose: Purpose) -> Result<()> {
             false => description.copy(&arguments, matches!(purpose, Purpose::MissingRows))?,
         }
         let seed = call.get::<i64>("seed").map_or_else(rand::random, |seed| seed as u64);
-        let (mut peer, opened, settings) = connect(call, &mut description, tolerance, seed)?;
+        let mut peer = connect(call, &mut description, tolerance, seed)?;
+        let opened = &peer.opened;
         purpose.check_row_security(opened.hides_rows, &description)?;
         if purpose.deletes() {
             warn_of_unchecked("the remote table", &opened.unchecked);
@@ -98,11 +99,11 @@ fn compare(call: Call, table: Option<Oid>, purpose: Purpose) -> Result<()> {
         };
         let needs_places = purpose.needs_places(description.layout());
         let mut output = purpose.output(call, &Scanner::new(&description, "local", needs_places), space)?;
-        let judged = Settings { layout: description.layout().clone(), space, ..settings.clone() };
+        let judged = Settings { layout: description.layout().clone(), space, ..peer.settings.clone() };
         let mut census = Census::new(&judged);
         let scanner = Scanner::new(&compared, "local", needs_places);
         let mut scanner = if is_listing { scanner } else { scanner.without_copied() };
-        let totals = live::diff(&mut scanner, &mut peer, &settings, &mut |mut difference| {
+        let totals = peer.diff(&mut scanner, &mut |mut difference| {
             completion.difference(&mut difference);
             if let (Difference::Changed { remote, local, change, .. }, true) = (&mut difference, is_old) {
                 let Some(judged) = Change::between(remote, &local.row, description.layout(), space) else {
@@ -116,7 +117,9 @@ fn compare(call: Call, table: Option<Oid>, purpose: Purpose) -> Result<()> {
         })?;
         peer.finish()?;
         (report.local_rows, report.remote_rows) = (Some(totals.local_rows as i64), Some(totals.remote_rows as i64));
-        (report.traffic, report.peer, report.resolution) = (peer.traffic(), Some(peer.label()), tolerance.get());
+        (report.traffic, report.peer, report.resolution) =
+            (peer.traffic(), Some(peer.connection().label.clone()), tolerance.get());
+        report.detail("protocol", peer.protocol());
         report.detail("keyed", description.layout().is_keyed());
         report.parts(&description.origin.vector, space, description.layout());
         report.detail("seed", seed as i64);
@@ -168,7 +171,7 @@ pub(super) fn connect(
     description: &mut Description,
     tolerance: Tolerance,
     seed: u64,
-) -> Result<(Peer, Opened, Settings)> {
+) -> Result<Counterpart> {
     let address = call
         .get::<String>("peer")
         .ok_or_else(|| null_argument("peer", "Give a foreign server's name or a connection string."))?;
@@ -177,18 +180,16 @@ pub(super) fn connect(
     let table = call.get("remote_rel").unwrap_or_else(|| description.relation.display());
     let mut offered = description.clone();
     description.ignores.note_in(&mut offered.origin.uncarried);
-    let mut peer = Peer::open(&address, table, &offered, Role::Remote(settings))?;
-    let opened = peer.opened()?;
-    description.check_ignored(&opened.ignored)?;
-    let settings = peer.agree(description);
-    if settings.layout.edition == Edition::First {
+    let peer = Counterpart::open(dial(&address), table, (description, &offered), settings)?;
+    description.check_ignored(&peer.opened.ignored)?;
+    if peer.settings.layout.edition == Edition::First {
         notice(
             &format!(
                 "the peer {} has robust_recon 0.1.0, whose summaries leave out an array's shape and a point's SRID",
-                peer.label()
+                peer.connection().label
             ),
-            "Rows that differ in those alone go unseen, and runs may send more, until the peer is upgraded.",
+            "Rows that differ in those alone go unseen, and runs may send more. Upgrade the peer, or SET recon.protocol = auto.",
         );
     }
-    Ok((peer, opened, settings))
+    Ok(peer)
 }

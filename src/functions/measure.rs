@@ -2,7 +2,7 @@
 
 use pgrx::pg_sys::Datum;
 use recon_core::Result;
-use recon_core::live::{self, Measurement, Spread};
+use recon_core::live::{Measurement, Spread};
 use recon_core::metric::Tolerance;
 use recon_core::row::Column;
 use serde_json::json;
@@ -23,7 +23,7 @@ const STAND_IN: f64 = 1.0;
 
 fn measure(call: Call) -> Option<Datum> {
     let _stopwatch = Stopwatch::start();
-    let (found, description) = sample(call).or_raise();
+    let (found, description, protocol) = sample(call).or_raise();
     let advice = Advice::new(&Spi::default(), &description, found.unlike.iter().copied()).or_raise();
     let key = found.other_keys.as_deref().map(|candidates| other_key(&description, candidates));
     let suggested = suggested(&description, &found.parts);
@@ -47,6 +47,7 @@ fn measure(call: Call) -> Option<Datum> {
             "drift_max": part.drift_max,
             "local_rows": found.local_rows,
             "remote_rows": found.remote_rows,
+            "protocol": protocol,
         });
         let distances =
             [part.drift_median, part.drift_p99, part.nearest_p1, part.nearest_median, part.suggested_tolerance];
@@ -64,13 +65,13 @@ fn measure(call: Call) -> Option<Datum> {
     None
 }
 
-fn sample(call: Call) -> Result<(Measurement, Description)> {
+fn sample(call: Call) -> Result<(Measurement, Description, &'static str)> {
     let arguments = read_arguments(call, call.get("rel"), Some(STAND_IN))?;
     let describe = |relation| Description::new(relation, &arguments);
     with_table(call.get("rel"), describe, |mut description| {
-        let (mut peer, _, settings) = connect(call, &mut description, Tolerance::try_from(0.0)?, rand::random())?;
-        let found = live::measure(&mut Scanner::new(&description, "local", false), &mut peer, &settings)?;
-        peer.finish().map(|()| (found, description))
+        let mut peer = connect(call, &mut description, Tolerance::try_from(0.0)?, rand::random())?;
+        let found = peer.measure(&mut Scanner::new(&description, "local", false))?;
+        peer.finish().map(|()| (found, description, peer.protocol()))
     })
 }
 

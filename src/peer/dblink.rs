@@ -209,7 +209,7 @@ impl Dblink {
         (ours && ["3F000", "42883"].contains(&thrown.sqlstate().as_str())).then(|| {
             Cause::Prerequisite.error(
                 format!("the peer {} does not have the extension robust_recon: {message}", self.label),
-                "Run CREATE EXTENSION robust_recon in the peer's database.",
+                "Run CREATE EXTENSION robust_recon in the peer's database. With recon.protocol = auto, a live run needs nothing there.",
             )
         })
     }

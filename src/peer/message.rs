@@ -10,6 +10,10 @@ use recon_core::sketch::{Origin, Shape};
 pub use recon_sql::table::{Opened, Terms};
 use serde::{Deserialize, Serialize};
 
+use super::filter;
+use crate::pg::scope::setting;
+use crate::table::Description;
+
 /// The caller's settings that decide what a filter means.
 pub const FILTER_SETTINGS: [&str; 4] = ["TimeZone", "DateStyle", "IntervalStyle", "standard_conforming_strings"];
 
@@ -45,6 +49,27 @@ pub struct Opening {
     /// The values of [`FILTER_SETTINGS`], and then perhaps schemas to search first, which 0.1.0 passes over.
     pub filter_settings: Vec<String>,
     pub role: Role,
+}
+
+impl Opening {
+    pub fn new(table: String, description: &Description, role: Role) -> Opening {
+        let mut origin = description.origin.clone();
+        origin.filter = origin.filter.as_deref().map(filter::settled);
+        let mut filter_settings = Vec::from(FILTER_SETTINGS.map(setting));
+        // Tables of one name most likely have their neighbours under the same names too.
+        if origin.filter.is_some() && matches!(role, Role::Remote(_)) && table == description.relation.display() {
+            filter_settings.extend(filter::search_path());
+        }
+        Opening {
+            table,
+            alias: description.relation.name.clone(),
+            origin,
+            metric: description.metric,
+            copied: description.copied.clone(),
+            filter_settings,
+            role,
+        }
+    }
 }
 
 #[derive(Clone, Serialize, Deserialize)]

@@ -1,8 +1,10 @@
-//! The other server: [`Peer`] is the caller's end of a connection to it, and [`serve`] is what answers there.
+//! The other server. A live run has it as a [`Counterpart`]. Where it has the extension, [`Peer`] is the caller's end of
+//! a connection to it, and [`serve`] is what answers there.
 //!
 //! Each request is one call of `recon._serve`, inside one read-only transaction, with bytes as base64 both ways.
 
 mod connect;
+mod counterpart;
 mod dblink;
 mod destination;
 mod dial;
@@ -13,6 +15,9 @@ mod libpq;
 mod message;
 mod plain;
 mod serve;
+mod stock;
+
+use std::rc::Rc;
 
 use base64_simd::STANDARD_NO_PAD as BASE64;
 use recon_core::edition::Edition;
@@ -22,18 +27,31 @@ use recon_core::{Error, Result};
 
 use crate::pg::datum::to_string;
 use crate::pg::error::{OrRaise, attempt};
-use crate::pg::scope::setting;
 use crate::report::Traffic;
 use crate::table::{Description, Dialect, Outlines, SNAPSHOT_TRIES};
+pub use counterpart::Counterpart;
 pub use dblink::Dblink;
 pub use filter::reads_clock;
-use message::{FILTER_SETTINGS, Opening, Terms};
 pub use message::{Message, Opened, Role};
+use message::{Opening, Terms};
 pub use serve::serve;
+
+const SNAPSHOT: &str = "ISOLATION LEVEL REPEATABLE READ READ ONLY";
+
+/// Hanging up is how a run is cancelled, since a cancel request can block. This has the peer notice.
+const NOTICE_HANG_UP: &str = "SET LOCAL client_connection_check_interval = 100";
+
+/// Makes a new connection to the peer.
+pub type Dial = Rc<dyn Fn() -> Result<Dblink>>;
+
+pub fn dial(address: &str) -> Dial {
+    let address = address.to_string();
+    Rc::new(move || Dblink::open(&address))
+}
 
 pub struct Peer {
     connection: Dblink,
-    address: String,
+    dial: Dial,
     opening: Opening,
     /// What was offered, and once the table is open what was agreed.
     dialect: Dialect,
@@ -50,25 +68,13 @@ impl Peer {
     /// Connects, begins a snapshot, and has the peer match `table` to the description. The answer is
     /// [`Peer::opened`], so that several peers can work on this at once.
     pub fn open(address: &str, table: String, description: &Description, role: Role) -> Result<Peer> {
-        let mut origin = description.origin.clone();
-        origin.filter = origin.filter.as_deref().map(filter::settled);
-        let mut filter_settings = Vec::from(FILTER_SETTINGS.map(setting));
-        // Tables of one name most likely have their neighbours under the same names too.
-        if origin.filter.is_some() && matches!(role, Role::Remote(_)) && table == description.relation.display() {
-            filter_settings.extend(filter::search_path());
-        }
-        let opening = Opening {
-            table,
-            alias: description.relation.name.clone(),
-            origin,
-            metric: description.metric,
-            copied: description.copied.clone(),
-            filter_settings,
-            role,
-        };
+        Peer::open_by(dial(address), Opening::new(table, description, role), description)
+    }
+
+    fn open_by(dial: Dial, opening: Opening, description: &Description) -> Result<Peer> {
         let mut peer = Peer {
-            connection: Dblink::open(address)?,
-            address: address.into(),
+            connection: dial()?,
+            dial,
             opening,
             dialect: description.dialect(),
             jsonb: Vec::new(),
@@ -85,15 +91,17 @@ impl Peer {
         if self.dialect.edition != Edition::First {
             put_value(&mut request, &self.dialect);
         }
-        // Hanging up is how a run is cancelled, since a cancel request can block. The interval has the peer notice.
-        let begin =
-            "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; SET LOCAL client_connection_check_interval = 100; ";
-        self.call(begin, &request);
+        self.call(&format!("BEGIN {SNAPSHOT}; {NOTICE_HANG_UP}; "), &request);
+    }
+
+    pub fn opened(&mut self) -> Result<Opened> {
+        self.opened_unless_lacking(false).map(|opened| opened.expect("a peer that lacks something has failed"))
     }
 
     /// Begins again if the peer's snapshot was older than its table. The remote side of a live run may be 0.1.0, which
-    /// refuses any protocol but its own.
-    pub fn opened(&mut self) -> Result<Opened> {
+    /// refuses any protocol but its own. With `may_lack`, the answer is `None` for that peer, for one without the
+    /// extension, and for a role that may not call it.
+    fn opened_unless_lacking(&mut self, may_lack: bool) -> Result<Option<Opened>> {
         let mut tries = SNAPSHOT_TRIES;
         let reply = loop {
             let thrown = match attempt(|| self.receive().or_raise()) {
@@ -102,16 +110,17 @@ impl Peer {
             };
             match (thrown.sqlstate().as_str(), &self.opening.role, self.dialect.edition) {
                 ("40001", ..) if tries > 1 => tries -= 1,
+                ("55000" | "42501", ..) if may_lack => return Ok(None),
                 ("55000", Role::Remote(_), Edition::Second) if !self.is_new => self.fall_back(),
                 _ => thrown.rethrow(),
             }
             self.earlier = self.traffic();
-            self.connection = Dblink::open(&self.address)?;
+            self.connection = (self.dial)()?;
             self.begin();
         };
         let opened = self.read_opened(&reply).map_err(|_| Error::protocol("the peer's first answer is malformed"))?;
         self.connection.expect_rows(opened.rows);
-        Ok(opened)
+        Ok(Some(opened))
     }
 
     fn read_opened(&mut self, reply: &[u8]) -> Result<Opened> {
@@ -137,7 +146,7 @@ impl Peer {
     }
 
     /// Has the description read rows as the peer of a live run does, and returns the settings that both now have.
-    pub fn agree(&self, description: &mut Description) -> Settings {
+    fn agree(&self, description: &mut Description) -> Settings {
         let Role::Remote(settings) = &self.opening.role else { unreachable!("a shard takes no part in a live run") };
         description.speak(self.dialect.clone());
         description.agree(&Terms { srids: self.dialect.srids(), jsonb: self.jsonb.clone() });
@@ -145,7 +154,7 @@ impl Peer {
     }
 
     /// Ends a live run. A peer of 0.1.0 does not check its own snapshot, so that is done for it.
-    pub fn finish(&mut self) -> Result<()> {
+    fn finish(&mut self) -> Result<()> {
         if self.dialect.edition != Edition::First {
             return Ok(());
         }
@@ -171,17 +180,8 @@ impl Peer {
         self.connection.send(&(sql + "')"));
     }
 
-    pub fn label(&self) -> String {
-        self.connection.label.clone()
-    }
-
     pub fn traffic(&self) -> Traffic {
-        let (earlier, latest) = (self.earlier, self.connection.traffic());
-        Traffic {
-            sent: earlier.sent + latest.sent,
-            received: earlier.received + latest.received,
-            round_trips: earlier.round_trips + latest.round_trips,
-        }
+        self.earlier + self.connection.traffic()
     }
 }
 

@@ -47,7 +47,6 @@ impl Dblink {
     }
 
     /// Has a transaction of this mode begin with the next statement.
-    #[expect(dead_code)]
     pub fn begin(&self, mode: &str) {
         self.queue(format!("BEGIN {mode}"));
         self.preamble.borrow_mut().in_transaction = true;

@@ -51,6 +51,12 @@ impl<'a> Scanner<'a> {
         Scanner { copies: false, ..self.clone() }
     }
 
+    /// A scanner of the same relation under another filter, with the same addresses.
+    pub fn with_description<'b>(&self, description: &'b Description) -> Scanner<'b> {
+        let Scanner { source, leaves, side, copies, memory, .. } = self.clone();
+        Scanner { description, source, leaves, side, copies, memory }
+    }
+
     /// A scanner of one leaf alone, with the same addresses.
     pub fn of_leaf(&self, leaf: &super::Leaf) -> Scanner<'a> {
         Scanner { source: format!("ONLY {}", leaf.name), ..self.clone() }

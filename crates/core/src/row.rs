@@ -8,7 +8,7 @@ use crate::edition::Edition;
 use crate::part::Part;
 use crate::random::{hash, mix};
 use crate::space::Space;
-use crate::vector::Vector;
+use crate::vector::{Coords, Vector};
 use crate::wire::{Reader, put_bytes, put_varint};
 use crate::{Error, Result, canonical};
 
@@ -196,6 +196,19 @@ impl<'a> Row<'a> {
 
     pub fn vectors_mut(&mut self) -> impl Iterator<Item = &mut Vector<'a>> {
         [&mut self.vector].into_iter().chain(&mut self.more)
+    }
+
+    /// About how many bytes it takes in a message, without its copied fields.
+    #[inline]
+    pub fn width(&self) -> usize {
+        let bytes = |vector: &Vector<'_>| match &vector.coords {
+            Coords::Null => 0,
+            Coords::F32(xs) => 4 * xs.len(),
+            Coords::F64(xs) => 8 * xs.len(),
+            Coords::Sparse(sparse) => 6 * sparse.values.len(),
+            Coords::Bits { bytes, .. } => bytes.len(),
+        };
+        self.record.len() + bytes(&self.vector) + self.more.iter().map(bytes).sum::<usize>() + 4
     }
 
     pub fn into_owned(self) -> Row<'static> {

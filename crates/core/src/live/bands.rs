@@ -3,7 +3,6 @@
 //! A band is a coarse grid on a few of the lanes. Twins share its cell often enough that a few dozen bands find nearly
 //! all of them, and each band works only on the rows that the earlier ones left.
 
-use super::keyless::TightLanes;
 use crate::interrupt;
 use crate::random::{Stream, mix};
 use crate::simd::LANES;
@@ -28,19 +27,23 @@ pub struct Matches {
     pub local: Vec<bool>,
 }
 
-pub fn match_lanes(remote: &[Lanes], local: &TightLanes<'_>, seed: u64) -> Matches {
-    let (locals, local) = (local.rows(), |index: usize| local.get(index));
-    let mut matches = Matches { remote: vec![false; remote.len()], local: vec![false; locals] };
+/// Each side is how many rows it has, and the lanes of each by its index.
+pub fn match_lanes<'a>(
+    (remotes, remote): (usize, impl Fn(usize) -> &'a Lanes),
+    (locals, local): (usize, impl Fn(usize) -> &'a Lanes),
+    seed: u64,
+) -> Matches {
+    let mut matches = Matches { remote: vec![false; remotes], local: vec![false; locals] };
     let mut stream = Stream::new(seed, "bands");
     let (mut lanes, mut idle) = (12, 0);
     // A row is a band key, a bit that is set for local rows, and its index.
-    let mut rows: Vec<u64> = (0..remote.len() as u64).chain((0..locals as u64).map(|index| index | 1 << 31)).collect();
+    let mut rows: Vec<u64> = (0..remotes as u64).chain((0..locals as u64).map(|index| index | 1 << 31)).collect();
     let is_local = |row: &u64| row >> 31 & 1 == 1;
     let index = |row: &u64| (row & 0x7fff_ffff) as usize;
     while idle < IDLE_BANDS && !rows.is_empty() {
         let band = Band::draw(&mut stream, lanes);
         for row in &mut rows {
-            let key = band.key(if is_local(row) { local(index(row)) } else { &remote[index(row)] });
+            let key = band.key(if is_local(row) { local(index(row)) } else { remote(index(row)) });
             *row = key << 32 | *row & 0xffff_ffff;
         }
         rows.sort_unstable();
@@ -53,7 +56,7 @@ pub fn match_lanes(remote: &[Lanes], local: &TightLanes<'_>, seed: u64) -> Match
                 for y in (0..locals.len().min(MOST_COMPARED)).map(|step| index(&locals[(start + step) % locals.len()]))
                 {
                     compared += 1;
-                    if separation(&remote[x], local(y)) <= NEAR {
+                    if separation(remote(x), local(y)) <= NEAR {
                         (matches.remote[x], matches.local[y]) = (true, true);
                     }
                 }

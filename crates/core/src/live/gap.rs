@@ -7,11 +7,11 @@
 use ahash::AHashSet;
 
 use super::Sink;
-use super::bands::match_lanes;
 use super::keyless::{Keyless, Open, tight_lanes};
 use super::message::{Request, Runs};
-use super::nearby::{ANY_NEAR, LIKELY_NEAR, Search};
+use super::nearby::Search;
 use super::rateless::{self, SYMBOL_BYTES, Symbol};
+use super::reach::{ANY_NEAR, LIKELY_NEAR};
 use super::roster::{Entry, Roster, fetch};
 use super::session::Session;
 use crate::difference::{Difference, Found};
@@ -146,7 +146,7 @@ impl GapRun<'_, '_> {
             remote.extend_from_slice(Reader::new(&reply).take(count * LANES)?.as_chunks().0);
         }
         let open = &self.local.entries[..self.open.rows];
-        let matches = match_lanes(&remote, &tight_lanes(self.session.table, open, settings)?, settings.seed);
+        let matches = tight_lanes(self.session.table, open, settings)?.match_with(&remote, settings.seed);
         self.open.keep(&mut self.local, |index, _| !matches.local[index]);
         Ok((0..self.remote_open).filter(|&index| !matches.remote[index]).collect())
     }
@@ -171,7 +171,7 @@ impl GapRun<'_, '_> {
         self.session.fetch(wanted, |table, mut rows| {
             if let Some(open_lanes) = &open_lanes {
                 let lanes: Vec<Lanes> = rows.iter().map(|row| locator.locate(row, true).low).collect();
-                let matches = match_lanes(&lanes, open_lanes, settings.seed);
+                let matches = open_lanes.match_with(&lanes, settings.seed);
                 near.extend(open.iter().zip(matches.local).filter_map(|(entry, near)| near.then_some(entry.address())));
                 let mut matched = matches.remote.into_iter();
                 rows.retain(|_| matched.next() == Some(false));

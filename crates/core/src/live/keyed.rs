@@ -3,8 +3,8 @@
 use std::ops::Range;
 
 use super::Settings;
-use super::message::Split;
-use super::roster::{Entry, Roster};
+use super::descent::Split;
+use super::roster::{Entry, Roster, Slotted};
 use crate::row::Address;
 use crate::simd::LANES;
 use crate::summary::Recipe;
@@ -20,9 +20,15 @@ pub struct Keyed {
     checksum: Checksum,
 }
 
-impl Entry for Keyed {
+impl Slotted for Keyed {
     const BUDGET: usize = 64;
 
+    fn slot(&self) -> u64 {
+        self.key
+    }
+}
+
+impl Entry for Keyed {
     fn recipe(settings: &Settings) -> Recipe {
         Recipe::Checksum { space: settings.space, seed: settings.seed }
     }
@@ -34,10 +40,6 @@ impl Entry for Keyed {
 
     fn address(&self) -> Address {
         self.address
-    }
-
-    fn slot(&self) -> u64 {
-        self.key
     }
 }
 

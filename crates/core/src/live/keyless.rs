@@ -3,7 +3,8 @@
 use ahash::AHashMap;
 
 use super::Settings;
-use super::roster::{Entry, Roster, fetch};
+use super::bands::{Matches, match_lanes};
+use super::roster::{Entry, Roster, Slotted, fetch};
 use crate::Result;
 use crate::gauge::Gauge;
 use crate::metric::Metric;
@@ -22,9 +23,16 @@ pub struct Keyless {
     pub high: [u8; WIDE_LANES],
 }
 
-impl Entry for Keyless {
+impl Slotted for Keyless {
     const BUDGET: usize = 128;
 
+    /// Slices are slabs along the first lane, so that most twins fall in one. Those that do not cost more, no worse.
+    fn slot(&self) -> u64 {
+        u64::from(u16::from_le_bytes([self.low[0], self.high[0]])) << 48 | self.id >> 32 << 16 | mix(self.address) >> 48
+    }
+}
+
+impl Entry for Keyless {
     fn recipe(settings: &Settings) -> Recipe {
         Recipe::Lanes { space: settings.space, seed: settings.seed }
     }
@@ -36,11 +44,6 @@ impl Entry for Keyless {
 
     fn address(&self) -> Address {
         self.address
-    }
-
-    /// Slices are slabs along the first lane, so that most twins fall in one. Those that do not cost more, no worse.
-    fn slot(&self) -> u64 {
-        u64::from(u16::from_le_bytes([self.low[0], self.high[0]])) << 48 | self.id >> 32 << 16 | mix(self.address) >> 48
     }
 }
 
@@ -106,11 +109,13 @@ pub enum TightLanes<'a> {
 }
 
 impl TightLanes<'_> {
-    pub fn rows(&self) -> usize {
-        match self {
+    /// These are the local rows.
+    pub fn match_with(&self, remote: &[Lanes], seed: u64) -> Matches {
+        let rows = match self {
             TightLanes::Stored(entries) => entries.len(),
             TightLanes::Recomputed(lanes) => lanes.len(),
-        }
+        };
+        match_lanes((remote.len(), |index| &remote[index]), (rows, |index| self.get(index)), seed)
     }
 
     #[inline]

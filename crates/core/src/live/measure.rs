@@ -75,6 +75,39 @@ pub struct Spread {
     pub far_nearer: Option<usize>,
 }
 
+/// A uniform sample of the remote rows, as a responder sends it.
+pub struct Sample<'a> {
+    settings: &'a Settings,
+    bytes: Vec<u8>,
+    left: usize,
+}
+
+impl<'a> Sample<'a> {
+    /// An empty sample of a table of so many rows.
+    pub fn new(settings: &'a Settings, rows: usize) -> Sample<'a> {
+        let mut bytes = Vec::new();
+        put_varint(&mut bytes, rows as u64);
+        Sample { settings, bytes, left: (COMPARISONS / rows.max(1)).clamp(*SAMPLE.start(), *SAMPLE.end()).min(rows) }
+    }
+
+    /// How many more rows it takes.
+    pub fn wanted(&self) -> usize {
+        if self.bytes.len() < 8 * self.settings.message_bytes() { self.left } else { 0 }
+    }
+
+    pub fn push(&mut self, row: Row<'_>) {
+        if self.wanted() > 0 {
+            self.left -= 1;
+            Row { ignored: Default::default(), ..row }.write(&mut self.bytes);
+        }
+    }
+
+    /// As [`measure`].
+    pub fn measure(&self, table: &mut dyn Table) -> Result<Measurement> {
+        measure_against(table, &self.bytes, self.settings)
+    }
+}
+
 /// The peer's part: a reservoir sample of at most `most` rows.
 pub(super) fn sample(table: &mut dyn Table, settings: &Settings, most: usize) -> Result<Vec<u8>> {
     let most = most.min(*SAMPLE.end());
@@ -90,17 +123,14 @@ pub(super) fn sample(table: &mut dyn Table, settings: &Settings, most: usize) ->
         }
         Ok(())
     })?;
-    addresses.truncate((COMPARISONS / rows.max(1)).max(*SAMPLE.start()));
-    let (mut out, mut left) = (Vec::new(), addresses.len());
-    put_varint(&mut out, rows as u64);
-    table.fetch(Some(&addresses), &mut |mut row, _| {
-        if left > 0 && out.len() < 8 * settings.message_bytes() {
-            (row.ignored, left) = (Default::default(), left - 1);
-            row.write(&mut out);
-        }
+    let mut sample = Sample::new(settings, rows);
+    addresses.truncate(sample.left);
+    sample.left = addresses.len();
+    table.fetch(Some(&addresses), &mut |row, _| {
+        sample.push(row);
         Ok(())
     })?;
-    Ok(out)
+    Ok(sample.bytes)
 }
 
 /// What lies near one part of a sampled row, in lengths that scale as the checksums' do, or in bits. Infinite where
@@ -144,9 +174,13 @@ impl Distances {
 
 /// The settings' tolerances are not used.
 pub fn measure(table: &mut dyn Table, link: &mut dyn Link, settings: &Settings) -> Result<Measurement> {
-    let layout = &settings.layout;
     let reply = Session::new(table, link, settings).ask(&Request::Sample { rows: *SAMPLE.end() })?;
-    let (remote_rows, mut sampled) = read_sample(&reply, settings).map_err(as_protocol_error)?;
+    measure_against(table, &reply, settings)
+}
+
+fn measure_against(table: &mut dyn Table, reply: &[u8], settings: &Settings) -> Result<Measurement> {
+    let layout = &settings.layout;
+    let (remote_rows, mut sampled) = read_sample(reply, settings).map_err(as_protocol_error)?;
     let is_wide = reply.len() > NARROW_BYTES * sampled.len();
     if remote_rows > *SAMPLE.end() as u64 {
         thin(&mut sampled);

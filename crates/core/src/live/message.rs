@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
+use super::descent::Split;
 use crate::error::Cause;
 use crate::{Error, Result};
 
@@ -42,13 +43,6 @@ pub struct Scanned {
     /// With a key the checksum of all rows, and keyless a gauge of their ids.
     #[serde(with = "serde_bytes")]
     pub summary: Vec<u8>,
-}
-
-/// The rows whose key hashes begin with the bits of `node` after its leading 1, split by `bits` more.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub struct Split {
-    pub node: u64,
-    pub bits: u8,
 }
 
 /// Ascending ranges of indexes, each as the gap before it and its length.

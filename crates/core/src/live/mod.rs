@@ -2,8 +2,12 @@
 //!
 //! Both protocols narrow the table down to suspects by cheap summaries, then fetch those rows and decide by their true
 //! distance. So a summary can cost bytes or, once in a million, miss a row, but never makes a false one.
+//!
+//! A peer that has no responder is compared by [`stateless`].
 
 mod bands;
+mod decide;
+mod descent;
 mod gap;
 mod keyed;
 mod keyless;
@@ -11,14 +15,16 @@ mod measure;
 mod message;
 mod nearby;
 pub mod rateless;
+mod reach;
 mod responder;
 mod roster;
 mod session;
+pub mod stateless;
 mod tree;
 
 use serde::{Deserialize, Serialize};
 
-pub use measure::{Census, Measurement, Spread, Unlike, Widespread, measure};
+pub use measure::{Census, Measurement, Sample, Spread, Unlike, Widespread, measure};
 pub use responder::Responder;
 use session::Session;
 
@@ -75,7 +81,7 @@ impl Settings {
     }
 
     /// About how long a message may be. A side holds a few copies of one while it is encoded and sent.
-    fn message_bytes(&self) -> usize {
+    pub fn message_bytes(&self) -> usize {
         (self.memory / 32).clamp(16 << 10, 4 << 20)
     }
 

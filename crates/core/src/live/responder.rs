@@ -3,10 +3,12 @@
 use ahash::AHashSet;
 
 use super::Settings;
+use super::descent::Split;
 use super::keyed::{Keyed, tag};
 use super::keyless::{Keyless, Open, tight_lanes};
-use super::message::{Request, Runs, Scanned, Split, as_protocol_error, span};
-use super::nearby::{ANY_NEAR, LIKELY_NEAR, Search};
+use super::message::{Request, Runs, Scanned, as_protocol_error, span};
+use super::nearby::Search;
+use super::reach::{ANY_NEAR, LIKELY_NEAR};
 use super::roster::{Entry, Roster, fetch};
 use super::{measure, rateless};
 use crate::error::reserve;

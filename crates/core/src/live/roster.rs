@@ -11,15 +11,19 @@ use crate::table::Table;
 use crate::terms::Term::MaxMemory;
 use crate::wire::Reader;
 
-pub trait Entry: Sized {
+pub trait Slotted {
     /// The memory to allow for each row, with all that later rounds build from it.
     const BUDGET: usize;
 
+    /// Slices are ranges of slots.
+    fn slot(&self) -> u64;
+}
+
+/// What is kept of a row that a [`Table`] summarised.
+pub trait Entry: Slotted + Sized {
     fn recipe(settings: &Settings) -> Recipe;
     fn read(summary: &mut Reader<'_>, address: Address) -> Result<Self>;
     fn address(&self) -> Address;
-    /// Slices are ranges of slots.
-    fn slot(&self) -> u64;
 }
 
 pub struct Roster<E> {
@@ -31,26 +35,43 @@ pub struct Roster<E> {
 }
 
 impl<E: Entry> Roster<E> {
-    /// Keeps the rows from slot `first` on, and draws the end of the slice in whenever they outgrow the memory.
+    /// Keeps as many rows as fit from slot `first` on.
     pub fn scan(table: &mut dyn Table, settings: &Settings, first: u64) -> Result<Self> {
-        let most = (settings.memory / E::BUDGET).clamp(1024, i32::MAX as usize);
-        let mut roster = Roster::<E> { entries: Vec::new(), first, last: u64::MAX, width: 0 };
+        let mut roster = Roster::starting_at(first);
         let (mut rows, mut bytes) = (0, 0);
         table.summarise(&E::recipe(settings), &mut |summary, address| {
             let mut reader = Reader::new(summary);
             let entry = E::read(&mut reader, address)?;
             (rows, bytes) = (rows + 1, bytes + u32::from_le_bytes(reader.array()?) as usize);
-            if roster.entries.len() == most {
-                roster.shrink(settings)?;
-            }
-            if (first..=roster.last).contains(&entry.slot()) {
-                reserve(&mut roster.entries, 1)?;
-                roster.entries.push(entry);
-            }
-            Ok(())
+            roster.admit(entry, settings)
         })?;
         roster.width = bytes / rows.max(1);
         Ok(roster)
+    }
+}
+
+impl<E: Slotted> Roster<E> {
+    pub fn starting_at(first: u64) -> Self {
+        Roster { entries: Vec::new(), first, last: u64::MAX, width: 0 }
+    }
+
+    /// How many rows fit in memory.
+    #[inline]
+    pub fn capacity(settings: &Settings) -> usize {
+        (settings.memory / E::BUDGET).clamp(1024, i32::MAX as usize)
+    }
+
+    /// Keeps an entry if it is in the slice, and draws the end of the slice in whenever they outgrow the memory.
+    #[inline(always)]
+    pub fn admit(&mut self, entry: E, settings: &Settings) -> Result<()> {
+        if self.entries.len() == Self::capacity(settings) {
+            self.shrink(settings)?;
+        }
+        if (self.first..=self.last).contains(&entry.slot()) {
+            reserve(&mut self.entries, 1)?;
+            self.entries.push(entry);
+        }
+        Ok(())
     }
 
     fn shrink(&mut self, settings: &Settings) -> Result<()> {

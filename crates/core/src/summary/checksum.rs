@@ -70,7 +70,7 @@ impl Checksummer {
 
 /// Pseudo-random bytes from a hash.
 #[inline(always)]
-pub(super) fn offsets<const N: usize>(hash: u64) -> [u8; N] {
+pub(crate) fn offsets<const N: usize>(hash: u64) -> [u8; N] {
     let mut bytes = [0; N];
     bytes.as_chunks_mut().0.iter_mut().zip(0..).for_each(|(chunk, n)| *chunk = derive(hash, n).to_le_bytes());
     bytes

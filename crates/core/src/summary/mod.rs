@@ -13,7 +13,6 @@ use crate::Result;
 use crate::row::{Layout, Row};
 use crate::sketch::{Namer, Shape};
 use crate::space::Space;
-use crate::vector::{Coords, Vector};
 use checksum::Checksummer;
 use lanes::Locator;
 
@@ -64,13 +63,5 @@ impl Summariser {
 /// Ends a summary with about how many bytes the row takes in a message.
 #[inline]
 fn put_width(row: &Row<'_>, out: &mut Vec<u8>) {
-    let bytes = |vector: &Vector<'_>| match &vector.coords {
-        Coords::Null => 0,
-        Coords::F32(xs) => 4 * xs.len(),
-        Coords::F64(xs) => 8 * xs.len(),
-        Coords::Sparse(sparse) => 6 * sparse.values.len(),
-        Coords::Bits { bytes, .. } => bytes.len(),
-    };
-    let coords = bytes(&row.vector) + row.more.iter().map(bytes).sum::<usize>();
-    out.extend(((row.record.len() + coords + 4) as u32).to_le_bytes());
+    out.extend((row.width() as u32).to_le_bytes());
 }

@@ -22,7 +22,7 @@ pub struct Offer {
     pub dialect: Dialect,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Opened {
     /// The ignored names that the remote table has.
     pub ignored: Vec<String>,

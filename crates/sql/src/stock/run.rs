@@ -1,0 +1,101 @@
+//! A live run with a server that has nothing installed.
+
+use recon_core::Result;
+use recon_core::live::stateless::Run;
+use recon_core::live::{Measurement, Sample, Settings, Sink, Totals};
+use recon_core::table::Table;
+
+use super::glance::Glance;
+use super::row::{Grade, RowFormat, field_texts};
+use super::rows::Rows;
+use super::server::Server;
+use super::sides::{Local, Peer};
+use super::sums::{Hashing, Summariser, from};
+use crate::table::Description;
+
+/// What to plan for where neither table has been analysed.
+const UNKNOWN_ROWS: u64 = 4096;
+
+/// Reads some of the local rows, in the snapshot of the local connection.
+pub trait LocalRows {
+    /// Gives `work` a table of the rows that also meet a condition, which needs these settings.
+    fn within(
+        &self,
+        condition: &str,
+        settings: &[(&'static str, String)],
+        work: &mut dyn FnMut(&mut dyn Table) -> Result<()>,
+    ) -> Result<()>;
+}
+
+/// A table, and the server that has it in one snapshot.
+#[derive(Clone, Copy)]
+pub struct Stock<'a> {
+    pub server: &'a Server<'a>,
+    pub description: &'a Description,
+}
+
+impl<'a> Stock<'a> {
+    /// Gives `sink` every row that differs between this, the remote table, and the local one, which `table` and `rows`
+    /// also read.
+    pub fn diff(
+        self,
+        local: Stock<'_>,
+        (table, rows): (&mut dyn Table, &dyn LocalRows),
+        settings: &Settings,
+        sink: &mut Sink<'_>,
+    ) -> Result<Totals> {
+        let (servers, sides) = ([local.server, self.server], [local.description, self.description]);
+        let estimates = sides.map(|side| side.relation.leaves.iter().map(|leaf| leaf.rows).sum::<u64>());
+        let estimate = estimates.into_iter().filter(|&rows| rows > 0).max().unwrap_or(UNKNOWN_ROWS) as usize;
+        let Glance { width, scales } = Glance::take(servers, sides, settings, estimate)?;
+        let is_alike = servers[0].facts.probe == servers[1].facts.probe
+            && sides[0].relation.encoding == sides[1].relation.encoding;
+        let is_key_fine = sides.iter().all(|side| {
+            let [fine, loose] = [Grade::Fine, Grade::Loose].map(|grade| field_texts(side, grade));
+            fine.iter().zip(&loose).take(settings.layout.key.len()).all(|(fine, loose)| fine == loose)
+        });
+        let summariser = |own: usize| {
+            // SQL_ASCII holds any bytes, which cannot all be converted. They are most likely UTF-8.
+            let encoding = if sides[own].relation.encoding == "SQL_ASCII" { "SQL_ASCII" } else { "UTF8" };
+            Summariser {
+                description: sides[own],
+                other: sides[1 - own],
+                scales: &scales,
+                hashing: Hashing { seed: settings.seed, portable: (!is_alike).then_some(encoding) },
+                pgvector: servers[own].facts.pgvector.clone(),
+                is_key_fine,
+            }
+        };
+        let remote = Peer {
+            rows: self.rows(width, settings),
+            summariser: summariser(1),
+            message_bytes: settings.message_bytes(),
+        };
+        table.check_key()?;
+        remote.check_key()?;
+        let local = Local { server: local.server, summariser: summariser(0), rows };
+        Run { settings, local: &local, remote: &remote, scales: &scales, rows: estimate, width }.diff(table, sink)
+    }
+
+    /// Measures the drift between this, the remote table, and the local one.
+    pub fn measure(self, local: &mut dyn Table, settings: &Settings) -> Result<Measurement> {
+        let source = format!("{} WHERE {}", from(self.description), self.description.condition());
+        let count = self.server.statement(format!("SELECT pg_catalog.to_json(count(*)) {source}"));
+        let count: usize = self.server.connection.one(&count)?;
+        let mut sample = Sample::new(settings, count);
+        // Six deviations more than are wanted are drawn, so that only those are sorted.
+        let wanted = sample.wanted();
+        let share = (wanted as f64 + 6.0 * (wanted as f64).sqrt()) / count.max(1) as f64;
+        let rows = self.rows(None, settings);
+        rows.start(&format!("{source} AND random()<'{share:e}' ORDER BY random() LIMIT {wanted}"))?;
+        rows.finish(&mut |row| {
+            sample.push(row);
+            Ok(())
+        })?;
+        sample.measure(local)
+    }
+
+    fn rows(self, width: Option<usize>, settings: &Settings) -> Rows<'a> {
+        Rows::new(self.server, RowFormat::new(self.description), width, settings.message_bytes())
+    }
+}

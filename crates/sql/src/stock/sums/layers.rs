@@ -1,0 +1,57 @@
+//! Nested subqueries, each of which adds columns to the one below.
+//!
+//! The planner would put an expression in the place of each use of its column. `OFFSET 0` keeps it from that, so a
+//! value is computed once however many lanes use it, and the plan may still be parallel.
+
+#[derive(Default)]
+pub struct Layers {
+    columns: Vec<Vec<String>>,
+    count: usize,
+}
+
+impl Layers {
+    /// Names an expression. One of level 0 reads the table's columns, and any other the names of lower levels.
+    pub fn define(&mut self, level: usize, expression: impl AsRef<str>) -> String {
+        self.count += 1;
+        let name = format!("c{}", self.count);
+        self.columns.resize(self.depth().max(level + 1), Vec::new());
+        self.columns[level].push(format!("{} {name}", expression.as_ref()));
+        name
+    }
+
+    /// The first level that can read every name so far.
+    pub fn depth(&self) -> usize {
+        self.columns.len()
+    }
+
+    /// An item for FROM that has all the names. `source` ends the innermost query.
+    pub fn over(&self, source: &str) -> String {
+        let mut levels = self.columns.iter().map(|columns| columns.join(","));
+        let innermost = format!("(SELECT {} {source} OFFSET 0)s", levels.next().unwrap_or_default());
+        levels
+            .filter(|columns| !columns.is_empty())
+            .fold(innermost, |below, columns| format!("(SELECT *,{columns} FROM {below} OFFSET 0)s"))
+    }
+}
+
+/// Defines names that each read the ones before.
+pub struct Chain<'a> {
+    pub layers: &'a mut Layers,
+    level: usize,
+}
+
+impl<'a> Chain<'a> {
+    pub fn new(layers: &'a mut Layers) -> Chain<'a> {
+        Chain { layers, level: 0 }
+    }
+
+    /// Defines a name beside the last, which it cannot read.
+    pub fn beside(&mut self, expression: impl AsRef<str>) -> String {
+        self.layers.define(self.level, expression)
+    }
+
+    pub fn then(&mut self, expression: impl AsRef<str>) -> String {
+        self.level += 1;
+        self.beside(expression)
+    }
+}

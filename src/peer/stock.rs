@@ -1,0 +1,82 @@
+//! The backend's part in a run with a peer that has nothing installed: the transaction there, and the scans here.
+
+use recon_core::Result;
+use recon_core::error::Cause;
+use recon_core::live::{Settings, Sink, Totals};
+use recon_core::table::Table;
+use recon_sql::stock::{LocalRows, Server, Stock};
+use recon_sql::table::{Remote, lock};
+
+use super::message::{FILTER_SETTINGS, Opening};
+use super::{Dblink, NOTICE_HANG_UP, SNAPSHOT};
+use crate::pg::backend::Spi;
+use crate::pg::error::reworded;
+use crate::pg::scope::with_settings;
+use crate::table::{Description, Scanner};
+
+pub fn open(mut connection: Dblink, opening: &Opening, offered: &Description) -> Result<(Dblink, Remote)> {
+    connection.begin(SNAPSHOT);
+    connection.queue(NOTICE_HANG_UP);
+    let locked = lock(&connection, &opening.table)?;
+    let mut offered = offered.clone();
+    offered.origin.filter.clone_from(&opening.origin.filter);
+    let remote = Remote::open(&connection, &opening.table, locked, &offered)?;
+    connection.expect_rows(remote.opened.rows);
+    Ok((connection, remote))
+}
+
+/// The caller's settings, where the peer runs an expression that may depend on them.
+pub fn meaning(opening: &Opening, remote: &Description) -> Vec<(&'static str, String)> {
+    let names = FILTER_SETTINGS.into_iter().chain(["search_path"]);
+    names.zip(opening.filter_settings.clone()).filter(|_| !remote.reads_nothing_else()).collect()
+}
+
+pub fn with_remote<T>(
+    connection: &Dblink,
+    remote: &Remote,
+    meaning: &[(&'static str, String)],
+    work: impl FnOnce(Stock<'_>) -> Result<T>,
+) -> Result<T> {
+    let server = reworded(
+        || Server::new(connection, meaning),
+        |thrown| {
+            (thrown.sqlstate() == "22023").then(|| {
+                Cause::Argument.error(
+                    format!(
+                        "the peer does not know a setting of the caller's, on which a filter or a view may depend: {}",
+                        thrown.message()
+                    ),
+                    "SET it to a value that both servers know.",
+                )
+            })
+        },
+    )?;
+    work(Stock { server: &server, description: &remote.description })
+}
+
+pub fn diff(remote: Stock<'_>, scanner: &mut Scanner<'_>, settings: &Settings, sink: &mut Sink<'_>) -> Result<Totals> {
+    let (backend, rows) = (Spi::default(), scanner.clone());
+    let server = Server::new(&backend, &[])?;
+    remote.diff(Stock { server: &server, description: rows.description }, (scanner, &rows), settings, sink)
+}
+
+pub fn finish(connection: &Dblink, remote: &Remote) -> Result<()> {
+    remote.check(connection, || {
+        connection.queue("COMMIT");
+        connection.begin("READ ONLY");
+        Ok(())
+    })
+}
+
+impl LocalRows for Scanner<'_> {
+    fn within(
+        &self,
+        condition: &str,
+        settings: &[(&'static str, String)],
+        work: &mut dyn FnMut(&mut dyn Table) -> Result<()>,
+    ) -> Result<()> {
+        let mut narrowed = self.description.clone();
+        narrowed.origin.filter = Some(format!("{} AND {condition}", self.description.condition()));
+        with_settings(settings, || work(&mut self.with_description(&narrowed)))
+    }
+}
