@@ -10,6 +10,7 @@ use pgrx::pg_sys;
 use recon_core::Result;
 
 use crate::pg::error::{OrRaise, attempt, warning};
+use crate::table::Relation;
 use server::Server;
 pub use watch::Watch;
 
@@ -27,9 +28,12 @@ pub struct Policies {
 }
 
 impl Policies {
-    pub fn under(relation: u32) -> Policies {
+    pub fn under(relation: &Relation) -> Policies {
         let mut policies = Policies::default();
-        for server in Server::under(|| vec![relation.into()]) {
+        if relation.kind != 'v' && !relation.has_foreign_rows() {
+            return policies;
+        }
+        for server in Server::under(|| vec![relation.oid.into()]) {
             let reason = match or_reason(|| server.survey()) {
                 Ok(survey) => {
                     policies.hide_rows |= survey.reach.has_policy;

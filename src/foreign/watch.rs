@@ -19,6 +19,9 @@ impl Watch {
     /// Must come before a scan is planned, which may already take the snapshot. A server that cannot be asked is left
     /// out.
     pub fn begin(description: &Description) -> Result<Watch> {
+        if description.reads_nothing_else() {
+            return Ok(Watch::default());
+        }
         let mut watched = Vec::new();
         for server in Server::under(|| named_relations(description)) {
             let Ok(survey) = or_reason(|| server.survey()) else { continue };

@@ -121,7 +121,7 @@ fn open(opening: Opening, dialect: Dialect) -> Result<(Serving, Vec<u8>)> {
             Cause::Unsupported.error(format!("the rows of {} have no one place", relation.display()), "Give a key.")
         );
     }
-    let foreign = Policies::under(relation.oid);
+    let foreign = Policies::under(relation);
     let opened = Opened::of(&description, foreign.hide_rows || has_policy(relation), foreign.unchecked);
     let mut reply = to_bytes(&opened);
     if description.layout().edition != Edition::First {

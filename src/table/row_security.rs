@@ -9,7 +9,7 @@ use crate::pg::spi::Query;
 /// Whether row security applies to this role, here or on a foreign server. It is asked of the side that is copied
 /// from, whose every absent row may be deleted, so it warns of what it could not find out.
 pub fn hides_rows(relation: &Relation) -> bool {
-    let foreign = Policies::under(relation.oid);
+    let foreign = Policies::under(relation);
     warn_of_unchecked(&relation.display(), &foreign.unchecked);
     foreign.hide_rows || has_policy(relation)
 }
