@@ -5,9 +5,11 @@ Any other run, and one in which a job fails, writes both into target/bench/.
 """
 
 import argparse
+import fnmatch
 import shlex
 import sys
 from contextlib import ExitStack
+from itertools import chain
 from pathlib import Path
 from typing import get_args
 
@@ -26,7 +28,7 @@ def _arguments() -> argparse.Namespace:
     names = list(sections(_ROWS))
     parser = argparse.ArgumentParser(prog="python -m bench.speed", description=__doc__)
     add = parser.add_argument
-    add("sections", nargs="*", help=f"any of {', '.join(names)}; all unless given")
+    add("sections", nargs="*", help=f"any of {', '.join(names)}, or as 'stock*'; else all")
     add("--rows", type=int, default=_ROWS, help="of the small tables; large ones have ten times")
     add("--only", choices=["small", "large"], help="leave out the tables of the other size")
     add("--workers", choices=get_args(Workers), help="parallel workers; both unless given")
@@ -34,13 +36,14 @@ def _arguments() -> argparse.Namespace:
     add("--set", action="append", default=[], metavar="NAME=VALUE", help="a server setting")
     add("--keep", action="store_true", help=f"keep and reuse the loaded servers in {_KEPT}")
     arguments = parser.parse_args()
-    if unknown := set(arguments.sections) - set(names):
+    matches = {given: fnmatch.filter(names, given) for given in arguments.sections or ["*"]}
+    if unknown := [given for given, found in matches.items() if not found]:
         parser.error(f"no such section: {', '.join(sorted(unknown))}")
     if arguments.rows < 1000 or arguments.runs < 1:
         parser.error("--rows must be at least 1000, and --runs at least 1")
     if not all("=" in setting for setting in arguments.set):
         parser.error("--set takes NAME=VALUE")
-    arguments.sections = arguments.sections or names
+    arguments.sections = list(dict.fromkeys(chain(*matches.values())))
     return arguments
 
 

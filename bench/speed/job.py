@@ -35,6 +35,8 @@ class Answer:
 
     rows: int
     right: bool
+    round_trips: int = 0
+    """Those of a live run, once it has connected."""
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """robust_recon's jobs."""
 
-from dataclasses import dataclass
-from typing import ClassVar
+from dataclasses import dataclass, replace
+from typing import ClassVar, Literal
 
 import numpy as np
 from psycopg import sql
@@ -59,15 +59,26 @@ class _Reconciliation(Job):
 @dataclass(frozen=True)
 class Diff(_Reconciliation):
     max_memory: str | None = None
+    protocol: Literal["native", "stock"] | None = None
+    """Left to the server unless given, as release 0.1.0 has no such setting."""
 
     @property
     def label(self) -> str:
         bound = f", recon.max_memory = {self.max_memory}" if self.max_memory else ""
-        return f"diff, {self._mode}{bound}"
+        return f"{self.protocol or ''} diff, {self._mode}{bound}".strip()
 
     def prepare(self, link: Link) -> None:
         if self.max_memory:
             link.local.execute(f"SET recon.max_memory = {sql.quote(self.max_memory)}")
+        if self.protocol:
+            link.local.execute(f"SET recon.protocol = {self.protocol}")
+
+    def check(self, link: Link, found: Rows) -> Answer:
+        query = "SELECT round_trips, details ->> 'protocol' FROM recon.last_run()"
+        [(round_trips, protocol)] = link.local.execute(query)
+        if self.protocol not in (None, protocol):
+            raise RuntimeError(f"its protocol was {protocol}")
+        return replace(super().check(link, found), round_trips=round_trips)
 
     def run(self, link: Link) -> Rows:
         query = f"""{self._select} FROM recon.diff(%s, '{self.table.name}', {self._description},

@@ -10,7 +10,7 @@ import psutil
 
 from bench.speed.job import Measured
 from bench.speed.measure import Measurement, Results, Workers
-from bench.speed.targets import Target
+from bench.speed.section import Target
 
 MISSED = "**missed**"
 
@@ -71,9 +71,9 @@ def _verdict(target: Target, workers: Workers, results: Results) -> str:
     if any((job, workers) not in results for job in target.jobs):
         return ""
     value = target.figure(*(results[job, workers] for job in target.jobs))
-    if target.must is None or target.aim is None:
+    if target.must is None:
         return f"{value:.2f}"
-    if target.meets(target.aim, value):
+    if target.aim is not None and target.meets(target.aim, value):
         return f"{value:.2f} aim reached"
     return f"{value:.2f} {'reached' if target.meets(target.must, value) else MISSED}"
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import ClassVar, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,6 +27,8 @@ class Table:
     type: Literal["vector", "real[]"] = "vector"
     differences: int = 100
 
+    dimensions: ClassVar[int] = DIMENSIONS
+
     @property
     def name(self) -> str:
         return f"{self.type.strip('[]')}_{self.drift}_{self.rows}_{self.differences}"
@@ -39,7 +41,13 @@ class Table:
     @property
     def row_bytes(self) -> int:
         """A row's values in their binary forms, with pgvector's for a vector."""
-        return 8 + 4 + 4 * DIMENSIONS
+        return 8 + 4 + 4 * self.dimensions
+
+    @property
+    def differing_bytes(self) -> int:
+        """The missing and changed rows, which any method must send."""
+        planted = self.planted()
+        return self.row_bytes * (len(planted["missing"]) + len(planted["changed"]))
 
     @property
     def arguments(self) -> str:
@@ -56,7 +64,7 @@ class Table:
 
     @property
     def columns(self) -> str:
-        column = f"vector({DIMENSIONS})" if self.type == "vector" else self.type
+        column = f"vector({self.dimensions})" if self.type == "vector" else self.type
         return f"id bigint, v {column}"
 
     def planted(self) -> dict[str, Ids]:
@@ -85,10 +93,13 @@ class Table:
             copy.write(self._binary(ids, vectors))
         copy.write(_COPY_TRAILER)
 
+    def _vectors(self) -> Iterator[Vectors]:
+        return recombined(self.rows, self.drift)
+
     def _chunks(self) -> Iterator[tuple[Ids, Vectors]]:
         # Rotating a vector's coordinates takes it far from every row, and keeps its length.
         planted, start = self.planted(), 0
-        for vectors in recombined(self.rows, self.drift):
+        for vectors in self._vectors():
             ids = np.arange(start, start + len(vectors))
             start += len(vectors)
             extra = np.isin(ids + self.rows, planted["extra"])
@@ -102,10 +113,10 @@ class Table:
         """The rows as binary COPY has them, built from big-endian 32-bit words."""
         elements = vectors.view(np.uint32)
         if self.type == "vector":
-            header = [DIMENSIONS << 16]
+            header = [self.dimensions << 16]
         else:
-            header = [1, 0, _FLOAT4_OID, DIMENSIONS, 1]
-            elements = np.insert(elements, np.arange(DIMENSIONS), 4, axis=1)
+            header = [1, 0, _FLOAT4_OID, self.dimensions, 1]
+            elements = np.insert(elements, np.arange(self.dimensions), 4, axis=1)
         words = len(header) + elements.shape[1]
         layout = [("fields", ">i2"), ("sized_id", ">u4", 3), ("size", ">u4"), ("v", ">u4", words)]
         rows = np.zeros(len(ids), layout)
@@ -113,3 +124,22 @@ class Table:
         rows["sized_id"][:, 0], rows["sized_id"][:, 2] = 8, ids
         rows["v"][:, : len(header)], rows["v"][:, len(header) :] = header, elements
         return rows.tobytes()
+
+
+@dataclass(frozen=True)
+class Wide(Table):
+    """Four embeddings make each vector, which is then too long to be stored in its row."""
+
+    dimensions: ClassVar[int] = 4 * DIMENSIONS
+
+    @property
+    def name(self) -> str:
+        return f"wide_{super().name}"
+
+    @property
+    def contents(self) -> str:
+        return f"vector({self.dimensions})"
+
+    def _vectors(self) -> Iterator[Vectors]:
+        for vectors in recombined(4 * self.rows, self.drift):
+            yield vectors.reshape(-1, self.dimensions) / np.float32(2)

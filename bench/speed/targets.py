@@ -1,43 +1,15 @@
 """The jobs of each section of the benchmark, and the targets that their figures must meet."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
+from bench.speed import stock
 from bench.speed.hybrid import Parts, Sparse
-from bench.speed.job import RELEASE, Job, Measured, Turn
+from bench.speed.job import RELEASE, Job, Turn
 from bench.speed.measure import Measurement
 from bench.speed.ours import Decode, Diff, Sketch, Sync
 from bench.speed.peers import Comparator, Copy, Floor, Join, Reladiff
+from bench.speed.section import Section, Target, time_ratio, times_as_fast
 from bench.speed.tables import Table
-
-
-@dataclass(frozen=True)
-class Target:
-    """`figure` takes the measurement of each of `jobs`. With no `must`, it is only reported."""
-
-    what: str
-    jobs: tuple[Measured, ...]
-    figure: Callable[..., float]
-    must: float | None = None
-    aim: float | None = None
-
-    def meets(self, limit: float, value: float) -> bool:
-        """The aim lies on the good side of `must`, which tells whether more is better."""
-        if self.must is not None and self.aim is not None and self.aim > self.must:
-            return value >= limit
-        return value <= limit
-
-
-@dataclass(frozen=True)
-class Section:
-    """Targets, and further jobs that are measured for their own sake."""
-
-    targets: list[Target]
-    others: list[Job] = field(default_factory=list)
-
-    @property
-    def jobs(self) -> list[Measured]:
-        return [*(job for target in self.targets for job in target.jobs), *self.others]
 
 
 def sections(rows: int) -> dict[str, Section]:
@@ -59,14 +31,14 @@ def sections(rows: int) -> dict[str, Section]:
 
     def tenfold(job: Job, must: float = 13, aim: float = 10) -> Target:
         what = f"{job.label}, {job.table.drift}: ten times the rows, × the time"
-        return Target(what, (resized(job), job), _time_ratio, must, aim)
+        return Target(what, (resized(job), job), time_ratio, must, aim)
 
     def scan(job: Job, must: float, aim: float) -> list[Target]:
         return [
             Target(
                 f"{sized.label}, {sized.table.rows:,} rows: × the floor",
                 (sized, Floor(sized.table)),
-                _time_ratio,
+                time_ratio,
                 must,
                 aim,
             )
@@ -79,16 +51,15 @@ def sections(rows: int) -> dict[str, Section]:
 
     def as_array(job: Job) -> Target:
         what = f"{job.label}: real[], × the time of vector"
-        return Target(what, (replace(job, table=array), job), _time_ratio, 1.3, 1)
+        return Target(what, (replace(job, table=array), job), time_ratio, 1.3, 1)
 
     def as_released(job: Job) -> Target:
         what = f"{job.label}: × the time of {RELEASE}"
         turns = Turn(job, released=False), Turn(job, released=True)
-        return Target(what, turns, _time_ratio, 1.05, 1)
+        return Target(what, turns, time_ratio, 1.05, 1)
 
     def traffic(table: Table, rows: str, must: float, aim: float) -> Target:
-        planted = table.planted()
-        needed = table.row_bytes * (len(planted["missing"]) + len(planted["changed"]))
+        needed = table.differing_bytes
         what = f"diff, keyed, {table.rows:,} {rows}: bytes, × the missing and changed rows"
         return Target(what, (Diff(table),), lambda run: run.socket_bytes / needed, must, aim)
 
@@ -96,26 +67,26 @@ def sections(rows: int) -> dict[str, Section]:
     sync = Target(
         f"sync of {rows:,} missing rows: × the time of binary COPY",
         (Sync(small), Copy(small)),
-        _time_ratio,
+        time_ratio,
         2,
         1.2,
     )
     decoding = Target(
         f"decode of {many.differences:,} differences: × the time of {few.differences:,}",
         (Decode(many), Decode(few)),
-        _time_ratio,
+        time_ratio,
         15,
         10,
     )
     lead = Target(
         "diff, keyed: times as fast as the fastest of the join, pg_comparator and reladiff",
         (Diff(small), *peers),
-        lambda ours, *others: min(other.seconds for other in others) / ours.seconds,
+        times_as_fast,
         15,
         50,
     )
     against_copy = Target(
-        "diff, keyed: times as fast as binary COPY", (Copy(small), Diff(small)), _time_ratio
+        "diff, keyed: times as fast as binary COPY", (Copy(small), Diff(small)), time_ratio
     )
     int8 = replace(small, drift="int8")
     return {
@@ -137,11 +108,8 @@ def sections(rows: int) -> dict[str, Section]:
         "decode": Section([decoding]),
         "peers": Section([lead, against_copy], [Diff(exact)]),
         "release": Section([as_released(job) for job in (*main_jobs, Sync(small))]),
+        **stock.sections(small, large),
     }
-
-
-def _time_ratio(one: Measurement, other: Measurement) -> float:
-    return one.seconds / other.seconds
 
 
 def _memory(run: Measurement) -> int:
