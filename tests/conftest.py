@@ -1,4 +1,4 @@
-"""Fixtures. Select a major version with `-k pg15`, and a method with `-k sketch` or `-k live`."""
+"""Fixtures. `-k` selects a version by `pg15`, and a method by `sketch`, `native` or `stock`."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, closing
@@ -6,7 +6,7 @@ from contextlib import ExitStack, closing
 import pytest
 from support.cluster import Cluster
 from support.databases import Databases
-from support.methods import LIVE, SKETCH, Method
+from support.methods import NATIVE, SKETCH, STOCK, Method
 from support.sides import Pair, Side
 from support.tables import plant
 
@@ -17,6 +17,20 @@ def pytest_make_parametrize_id(val: object, argname: str) -> str | None:
     if argname == "key":
         return "keyed" if val is None else "keyless"
     return f"pg{val}" if argname.endswith("major") else None
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items: list[pytest.Item]) -> None:
+    """To save time, a stock variant that runs on 18 is left out on 15, unless it is marked."""
+    names = {item.nodeid for item in items}
+
+    def is_spare(item: pytest.Item) -> bool:
+        given = item.callspec.params if hasattr(item, "callspec") else {}
+        is_stock = given.get("method") is STOCK or given.get("protocol") == "stock"
+        has_twin = given.get("major") == 15 and item.nodeid.replace("pg15", "pg18") in names
+        return is_stock and has_twin and not item.get_closest_marker("stock_on_every_major")
+
+    items[:] = [item for item in items if not is_spare(item)]
 
 
 @pytest.fixture(scope="session")
@@ -36,10 +50,19 @@ def major(request: pytest.FixtureRequest) -> int:
     return int(request.param)
 
 
-@pytest.fixture(params=[SKETCH, LIVE], ids=["sketch", "live"])
+@pytest.fixture(params=[SKETCH, NATIVE, STOCK], ids=["sketch", "native", "stock"])
 def method(request: pytest.FixtureRequest) -> Method:
     chosen: Method = request.param
     return chosen
+
+
+@pytest.fixture(params=["native", "stock"])
+def protocol(request: pytest.FixtureRequest, local: Side, remote: Side) -> str:
+    """That of every live run that either side makes."""
+    for side in local, remote:
+        side.protocol = request.param
+        side.run(f"SET recon.protocol = {side.protocol}")
+    return str(request.param)
 
 
 @pytest.fixture(params=[None, ""])

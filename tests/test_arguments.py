@@ -6,7 +6,7 @@ from typing import Any
 import pytest
 from support.checks import refused, tally
 from support.methods import LIVE, SKETCH, Method
-from support.sides import Pair, only
+from support.sides import Pair, both_protocols, only
 from support.tables import PLANTED, TOLERANCE
 
 pytestmark = only(18)
@@ -123,10 +123,12 @@ def test_the_columns_of_a_difference(items: Pair, method: Method) -> None:
         assert 0 <= rows[number]["error"] <= (0 if method.exact else TOLERANCE)
 
 
+@both_protocols
 def test_a_live_run_needs_no_seed(items: Pair) -> None:
     assert tally(LIVE.diff(items, seed=None)) == PLANTED
 
 
+@both_protocols
 def test_a_tolerance_below_the_drift_is_pointed_out(items: Pair, key: str | None) -> None:
     items.local.call("diff", items.peer, "items", 0.01, key=key)
     assert items.local.notices == []

@@ -10,7 +10,7 @@ from scipy.spatial import distance
 from support.checks import agree, assert_same, tally
 from support.methods import LIVE, SKETCH, Method
 from support.real_data import Array, Options, binary, copy_in, keyed_by
-from support.sides import Pair, only
+from support.sides import Pair, both_protocols, only
 from support.tables import Counts, create
 
 from harness import datasets
@@ -103,6 +103,7 @@ def arrange(pair: Pair, case: Case, metric: str, key: str | None) -> tuple[Optio
 
 @cases
 @pytest.mark.parametrize("metric", METRICS)
+@both_protocols
 def test_live_runs_decide_by_true_distance(
     pair: Pair, case: Case, metric: str, key: str | None
 ) -> None:
@@ -142,6 +143,7 @@ def test_rows_that_swapped_vectors(pair: Pair, method: Method, metric: str) -> N
     agree(method, pair, Counts(), **copies.options | keyed_by(""))
 
 
+@both_protocols
 def test_hamming_distance_at_the_tolerance_is_near(pair: Pair, key: str | None) -> None:
     create(pair, "bit(256)")
     bits = "('x' || encode(sha256(int4send(n)), 'hex'))::bit(256)"

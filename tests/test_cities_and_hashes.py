@@ -6,7 +6,7 @@ from support import real_data
 from support.checks import advice, agree, reconcile
 from support.methods import LIVE, SKETCH, Method
 from support.real_data import HUNDRED_KEYLESS, Options, keyed_by
-from support.sides import Pair, only
+from support.sides import Pair, both_protocols, only
 
 
 def with_enough_capacity(method: Method, pair: Pair, options: Options) -> Options:
@@ -40,6 +40,7 @@ def test_hashes_with_a_few_flipped_bits(pair: Pair, method: Method, key: str | N
 
 
 @only(15)
+@both_protocols
 def test_hashes_of_recompressed_images(pair: Pair, key: str | None) -> None:
     options = real_data.hashes(pair, "jpeg", HUNDRED_KEYLESS) | keyed_by(key)
     agree(LIVE, pair, None, tolerance=11, **options)

@@ -3,7 +3,7 @@
 import pytest
 from support.checks import agree, reconcile, refused, tally
 from support.methods import LIVE, SKETCH, Method
-from support.sides import Pair, only
+from support.sides import Pair, both_protocols, only
 from support.tables import MISSING, PLANTED, RETITLED, TOLERANCE, Counts, fill
 
 
@@ -41,6 +41,7 @@ def test_another_name_on_the_remote_side(items: Pair, method: Method) -> None:
     reconcile(method, items, PLANTED, remote_rel='"Other".goods')
 
 
+@both_protocols
 def test_the_remote_table_defaults_to_the_local_schema(items: Pair) -> None:
     items.run("CREATE SCHEMA shop; ALTER TABLE items SET SCHEMA shop")
     items.remote.run("CREATE TABLE public.items (LIKE shop.items)")
@@ -87,7 +88,7 @@ def test_ignored_columns(items: Pair, method: Method) -> None:
     items.remote.run("UPDATE items SET note = 'remote'")
     reconcile(method, items, PLANTED, ignore="note")
     notes = "SELECT DISTINCT note FROM items WHERE id = ANY (%s)"
-    assert items.local.column(notes, MISSING) == ["remote" if method is LIVE else "default"]
+    assert items.local.column(notes, MISSING) == ["remote" if method is not SKETCH else "default"]
     assert items.local.column(notes, RETITLED) == ["local"]
 
 

@@ -7,7 +7,16 @@ import pytest
 from psycopg.errors import SerializationFailure
 from support.checks import agree, found, reconcile, refused, written
 from support.methods import LIVE, Method
-from support.sides import PATIENCE, Pair, Record, Side, eventually, in_background, only
+from support.sides import (
+    PATIENCE,
+    Pair,
+    Record,
+    Side,
+    both_protocols,
+    eventually,
+    in_background,
+    only,
+)
 from support.tables import PLANTED, ROWS, Counts, point
 
 LOCAL_WRITES = """
@@ -39,6 +48,7 @@ def test_writes_that_commit_while_the_repair_waits_for_them(items: Pair, method:
     assert_local_writes_survived(method, items, run.result(PATIENCE))
 
 
+@both_protocols
 def test_writes_that_commit_while_the_peer_is_read(items: Pair) -> None:
     holder = items.remote.lock()
     run = start_blocked(LIVE, items, items.remote)
@@ -66,6 +76,7 @@ def test_a_write_through_a_view_is_not_overwritten(items: Pair, method: Method) 
     assert items.local.column(MINE) == [21, 301]
 
 
+@both_protocols
 def test_a_row_replicated_during_the_run_is_not_taken_for_extra(items: Pair) -> None:
     holder = items.remote.lock()
     run = start_blocked(LIVE, items, items.remote)
@@ -151,6 +162,7 @@ def test_repeatable_read_never_loses_a_write(items: Pair, method: Method) -> Non
 
 
 @only(18)
+@both_protocols
 def test_the_peer_is_read_in_one_snapshot(items: Pair, key: str | None) -> None:
     """Every remote transaction gives the same new title and vector to every tenth row."""
     writer, finished = items.remote.session(), False

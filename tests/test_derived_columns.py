@@ -5,12 +5,13 @@ from support.checks import ids, refused
 from support.hints import pasted
 from support.methods import LIVE, SKETCH, Method
 from support.repairs import load
-from support.sides import Pair, only
+from support.sides import Pair, both_protocols, only
 
 TABLE = "CREATE TABLE items (id int PRIMARY KEY, v real[], n real {})"
 GENERATED = "GENERATED ALWAYS AS (v[1]) STORED"
 
 
+@both_protocols
 def test_a_column_that_only_the_remote_side_generates(pair: Pair) -> None:
     pair.local.run(TABLE.format(""))
     pair.remote.run(TABLE.format(GENERATED) + "; INSERT INTO items VALUES (1, '{3,4}')")
@@ -55,6 +56,7 @@ def test_a_sketch_that_it_overfills_names_it(pair: Pair) -> None:
     assert SKETCH.diff(pair, capacity=10, ignore="n") == []
 
 
+@both_protocols
 def test_a_live_run_still_shows_it(pair: Pair) -> None:
     pair.run(TABLE.format(GENERATED))
     pair.remote.run("INSERT INTO items VALUES (1, '{3,4}')")
@@ -64,6 +66,7 @@ def test_a_live_run_still_shows_it(pair: Pair) -> None:
     assert SKETCH.repair(pair)["inserted"] == 1
 
 
+@both_protocols
 def test_an_ignored_column_that_cannot_be_copied_is_mentioned(pair: Pair) -> None:
     pair.local.run(TABLE.format(""))
     pair.remote.run(TABLE.format("") + "; ALTER TABLE items ALTER n TYPE text")
@@ -74,6 +77,7 @@ def test_an_ignored_column_that_cannot_be_copied_is_mentioned(pair: Pair) -> Non
 
 
 @only(15)
+@both_protocols
 def test_a_generated_part_is_repaired_through_its_sources(pair: Pair) -> None:
     columns = """id int PRIMARY KEY, lon float8, lat float8,
                  p point GENERATED ALWAYS AS (point(lon, lat)) STORED"""

@@ -11,8 +11,17 @@ import pytest
 from support.checks import reconcile, refused, written
 from support.cluster import EXTENSION, Cluster, accepts_connections
 from support.databases import Databases
-from support.methods import LIVE, Method
-from support.sides import PATIENCE, Pair, Side, eventually, in_background, invocation, only
+from support.methods import LIVE, NATIVE, Method
+from support.sides import (
+    PATIENCE,
+    Pair,
+    Side,
+    both_protocols,
+    eventually,
+    in_background,
+    invocation,
+    only,
+)
 from support.tables import MISSING, PLANTED, plant
 
 from harness.proxy import Proxy
@@ -48,6 +57,7 @@ def pause_inserts(side: Side) -> Side:
     return side.lock("gate")
 
 
+@both_protocols
 def test_a_cut_at_any_byte(items: Pair, proxy: Proxy, key: str | None) -> None:
     proxied = items.through(proxy)
 
@@ -74,6 +84,7 @@ def test_a_cut_at_any_byte(items: Pair, proxy: Proxy, key: str | None) -> None:
 
 @only(18)
 @pytest.mark.parametrize("share", [0, 0.2, 0.7], ids=["connecting", "early", "late"])
+@both_protocols
 def test_a_silent_peer(items: Pair, proxy: Proxy, share: float) -> None:
     LIVE.diff(items.through(proxy))
     whole = proxy.total
@@ -95,6 +106,7 @@ def test_a_peer_that_does_not_listen(items: Pair) -> None:
         LIVE.repair(Pair(items.local, items.remote, peer))
 
 
+@both_protocols
 def test_a_terminated_peer(items: Pair) -> None:
     with no_harm_done(LIVE, items):
         holder = items.remote.lock()
@@ -107,6 +119,7 @@ def test_a_terminated_peer(items: Pair) -> None:
 
 
 @pytest.mark.parametrize("cause", ["cancel", "timeout"])
+@both_protocols
 def test_stopping_a_run_stops_the_peer_too(items: Pair, cause: str) -> None:
     with no_harm_done(LIVE, items):
         holder = items.remote.lock()
@@ -124,6 +137,7 @@ def test_stopping_a_run_stops_the_peer_too(items: Pair, cause: str) -> None:
 
 
 @only(18)
+@both_protocols
 def test_a_timeout_at_any_moment(pair: Pair, key: str | None) -> None:
     plant(pair, rows=20_000)
     with no_harm_done(LIVE, pair):
@@ -176,10 +190,12 @@ def test_a_backend_stopped_while_it_writes(
 
 @only(18)
 @pytest.mark.parametrize("victim", ["local", "remote"])
+@both_protocols
 def test_a_backend_killed_outright(pair: Pair, major: int, victim: str) -> None:
     """The victim has a server of its own, because SIGKILL makes a whole server restart."""
 
     def with_doomed(side: Side) -> Pair:
+        side.protocol = pair.local.protocol
         return Pair.of(side, pair.remote) if victim == "local" else Pair.of(pair.local, side)
 
     with Server(major) as server:
@@ -213,6 +229,7 @@ def test_a_constraint_that_fails_on_one_row(items: Pair, method: Method, row: st
         items.local.run("ALTER TABLE items DROP CONSTRAINT picky")
 
 
+@both_protocols
 def test_the_peers_own_errors_keep_their_state(items: Pair) -> None:
     with no_harm_done(LIVE, items):
         with refused("42P01", naming=["nowhere"]):
@@ -227,7 +244,7 @@ def test_a_peer_without_the_extension(
     plain = databases.create(cluster.server(major, "remote"), extensions=())
     plain.run("CREATE TABLE items (id bigint PRIMARY KEY, title text, embedding real[])")
     with refused("55000", naming=[EXTENSION]):
-        LIVE.diff(Pair.of(items.local, plain))
+        NATIVE.diff(Pair.of(items.local, plain))
 
 
 def test_a_caller_without_dblink(items: Pair) -> None:
@@ -235,6 +252,7 @@ def test_a_caller_without_dblink(items: Pair) -> None:
         LIVE.diff(Pair.of(items.remote, items.local))
 
 
+@both_protocols
 def test_the_callers_own_dblink_connections_survive(items: Pair) -> None:
     items.local.run("SELECT dblink_connect(%s), dblink_connect('mine', %s)", items.peer, items.peer)
     reconcile(LIVE, items, PLANTED)

@@ -3,7 +3,7 @@
 import pytest
 from support.checks import agree, found, ids, reconcile, refused, written
 from support.methods import LIVE, SKETCH, Method
-from support.sides import Pair, only
+from support.sides import Pair, both_protocols, only
 from support.tables import PLANTED, TOLERANCE, Counts
 
 
@@ -88,6 +88,7 @@ def test_a_sketch_under_a_filter_that_reads_the_clock_deletes_nothing(items: Pai
     assert SKETCH.repair(items, deletes=True, filter="current_user <> ''")["deleted"] == 3
 
 
+@both_protocols
 def test_the_peer_finds_a_filters_names_where_the_caller_does(items: Pair) -> None:
     items.run("""CREATE SCHEMA tenant; CREATE TABLE public.active AS SELECT 0 AS id;
                  CREATE TABLE tenant.active AS SELECT generate_series(100, 200) AS id""")

@@ -5,7 +5,7 @@ from support.checks import found, ids
 from support.cluster import READER, WRITER
 from support.methods import LIVE
 from support.repairs import load, mend, repair
-from support.sides import Pair
+from support.sides import Pair, both_protocols
 from support.tables import Counts
 
 
@@ -20,6 +20,7 @@ from support.tables import Counts
         "at > (SELECT max(t) FROM now() AS t)",
     ],
 )
+@both_protocols
 def test_a_row_between_the_two_clocks_stays(pair: Pair, key: str | None, predicate: str) -> None:
     load(pair, "id int PRIMARY KEY, at timestamptz", "", "")
     pair.local.run("SET TimeZone = 'Asia/Kolkata'; SET DateStyle = 'SQL, DMY'; BEGIN")
@@ -39,6 +40,7 @@ def test_a_row_between_the_two_clocks_stays(pair: Pair, key: str | None, predica
         "coalesce(current_setting('app.unset', true), user)",
     ],
 )
+@both_protocols
 def test_the_callers_rows_are_compared(pair: Pair, owner: str) -> None:
     both = f"(1, '{WRITER}'), (2, '{READER}')"
     load(pair, "id int PRIMARY KEY, owner text", both, f"{both}, (3, '{WRITER}'), (4, '{READER}')")
@@ -51,6 +53,7 @@ def test_the_callers_rows_are_compared(pair: Pair, owner: str) -> None:
     assert (ids(rows, "missing"), len(rows)) == ([3], 1)
 
 
+@both_protocols
 def test_a_setting_is_sent_as_data(pair: Pair) -> None:
     load(pair, "id int PRIMARY KEY, owner text", "", "(1, 'it''s \\ é)')")
     pair.local.run("SET app.tenant = 'it''s \\ é)'")

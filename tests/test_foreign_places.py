@@ -63,7 +63,7 @@ def test_only_the_rows_that_differ_are_written(
 @pytest.mark.parametrize("store", ["plain", "partitioned", "inherited"])
 def test_keyless_rows(pair: Pair, method: Method, store: str, front: str) -> None:
     arrange(pair, store, front)
-    if method is LIVE and store != "plain":
+    if method is not SKETCH and store != "plain":
         with harmless(pair.local, "0A000", ["ctid", "sketch"]):
             repair(method, pair, key="")
     else:

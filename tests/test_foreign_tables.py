@@ -9,7 +9,7 @@ from support.checks import refused, written
 from support.cluster import EXTENSION, READER, WRITER, Cluster
 from support.coordinator import EXACT, ROWS, SLOWLY, Coordinator, coordinating
 from support.methods import LIVE, SKETCH, Method
-from support.sides import Pair, Side, during, only
+from support.sides import Pair, Side, both_protocols, during, only
 from support.tables import Counts
 
 from harness.servers import PASSWORD
@@ -106,6 +106,7 @@ def test_a_coordinator_without_dblink_still_works(coordinator: Coordinator) -> N
     assert coordinator.copy.call("decode", sketch, "items") == []
 
 
+@both_protocols
 def test_a_peer_that_cannot_check_warns_the_caller_of_deletes(coordinator: Coordinator) -> None:
     coordinator.side.run(f"GRANT SELECT ON items TO {WRITER}")
     pair = coordinator.as_remote.acting_as("postgres", WRITER)
@@ -135,6 +136,7 @@ def test_a_table_replaced_on_a_shard(
     assert len(coordinator.copy.contents()) == ROWS
 
 
+@both_protocols
 def test_rows_that_collide_with_a_rewritten_shard(coordinator: Coordinator) -> None:
     coordinator.on_shards(f"DROP EXTENSION {EXTENSION}; ALTER TABLE part ADD PRIMARY KEY (id)")
     pair = coordinator.as_local
@@ -151,6 +153,7 @@ def test_a_table_replaced_on_a_shard_that_sketches(coordinator: Coordinator) -> 
 
 
 @only(15)
+@both_protocols
 def test_a_partition_reloaded_under_two_views(coordinator: Coordinator) -> None:
     coordinator.shards[0].run(f"""
         ALTER TABLE part RENAME TO leaf; CREATE TABLE tree (LIKE leaf) PARTITION BY RANGE (id);

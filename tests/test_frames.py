@@ -6,7 +6,9 @@ import pytest
 from support.checks import ids, refused
 from support.hints import pasted
 from support.methods import LIVE, SKETCH, Method
-from support.sides import Pair, only
+from support.sides import Pair, both_protocols, only
+
+pytestmark = pytest.mark.stock_on_every_major
 
 WITHIN = {"vector": "v WITHIN 0.5", "tolerance": None}
 WIDE, TALL, FLAT = "{{1,2,3},{4,5,6}}", "{{1,2},{3,4},{5,6}}", "{1,2,3,4,5,6}"
@@ -74,6 +76,7 @@ def test_lower_bounds_count_at_tolerance_0(
     assert pair.local.contents() == pair.remote.contents()
 
 
+@both_protocols
 def test_a_shape_is_shown_and_survives_another_type(pair: Pair) -> None:
     load(pair, "int[]", {1: ("{{1.0,2.0,3.0},{4.0,5.0,6.0}}", TALL)}, remote="numeric[]")
     (row,) = LIVE.diff(pair, vector="v")

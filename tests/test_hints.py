@@ -5,7 +5,7 @@ import pytest
 from support.checks import refused
 from support.hints import CREATED, PARTS, PLANTED_NODES, SCORE, chunks, differing_nodes, pasted
 from support.repairs import trigger
-from support.sides import Pair, Record
+from support.sides import Pair, Record, both_protocols
 
 
 def sync(pair: Pair, **options: object) -> Record:
@@ -21,6 +21,7 @@ def refusal(pair: Pair, state: str, **options: object) -> psycopg.Error:
     return caught.value
 
 
+@both_protocols
 def test_a_new_user_gets_there_by_hints_alone(pair: Pair) -> None:
     chunks(pair, created_at=CREATED, updated_at=CREATED)
     own = "SELECT id, node_id, created_at FROM items WHERE node_id <> 'node 0'"
@@ -40,6 +41,7 @@ def test_a_new_user_gets_there_by_hints_alone(pair: Pair) -> None:
     assert before < set(pair.local.rows(own))
 
 
+@both_protocols
 def test_a_column_that_differs_in_most_rows_is_named(pair: Pair, key: str | None) -> None:
     chunks(pair, own_ids=False, created_at=CREATED, note=("text DEFAULT ''", "drift"))
     options = {"vector": PARTS, "key": key, "ignore": "note LOCAL"}
@@ -192,6 +194,7 @@ def test_a_check_that_ties_an_ignored_column_to_the_text(pair: Pair) -> None:
     assert differing_nodes(pair) == set()
 
 
+@both_protocols
 def test_columns_that_do_not_correspond_are_all_listed(pair: Pair) -> None:
     chunks(pair, created_at=CREATED)
     pair.local.run("""ALTER TABLE items ADD a int, ADD "it's" int, ADD c int""")

@@ -4,7 +4,7 @@ import pytest
 from support.checks import ids, reconcile
 from support.hybrid import binary_size, traffic
 from support.methods import LIVE, SKETCH, Method
-from support.sides import Pair, only
+from support.sides import Pair, both_protocols, only
 from support.tables import Counts, point
 
 DOCUMENTS = [
@@ -85,6 +85,7 @@ def test_two_json_columns_compare_by_their_text(method: Method, pair: Pair) -> N
 
 @pytest.mark.parametrize("types", [("json", "jsonb"), ("jsonb", "json")], ids=" against ".join)
 @pytest.mark.parametrize("word", ["", "COPY"])
+@both_protocols
 def test_an_ignored_document_is_copied_into_the_other_type(
     pair: Pair, types: tuple[str, str], word: str
 ) -> None:
@@ -120,6 +121,7 @@ def second_vector(pair: Pair, kind: str, value: str) -> int:
 @only(18)
 @pytest.mark.parametrize("kind", SECOND)
 @pytest.mark.parametrize("ignore", [None, "second", "second COPY"])
+@both_protocols
 def test_a_second_vector_travels_in_binary(
     pair: Pair, key: str | None, kind: str, ignore: str | None
 ) -> None:
@@ -130,6 +132,7 @@ def test_a_second_vector_travels_in_binary(
 
 
 @only(18)
+@both_protocols
 def test_a_second_array_travels_as_its_numbers(pair: Pair) -> None:
     size = second_vector(pair, "real[]", point("-id", 256))
     report = LIVE.repair(pair, vector="embedding")
@@ -196,6 +199,7 @@ def test_a_second_vector_takes_its_zeros_by_value(
 
 
 @pytest.mark.parametrize("ignore", [None, "second"])
+@both_protocols
 def test_a_second_array_may_be_longer_than_a_part(pair: Pair, ignore: str | None) -> None:
     pair.run("CREATE TABLE items (id int PRIMARY KEY, v real[], second real[])")
     pair.remote.run("INSERT INTO items VALUES (1, '{1}', array_fill(1.5, '{300000}'))")

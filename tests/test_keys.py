@@ -3,8 +3,10 @@
 import pytest
 from support.checks import agree, reconcile, refused, tally
 from support.methods import LIVE, SKETCH, Method
-from support.sides import Pair, only
+from support.sides import Pair, both_protocols, only
 from support.tables import PLANTED, Counts, fill, point
+
+pytestmark = pytest.mark.stock_on_every_major
 
 KEYS = {
     "uuid": ("k uuid PRIMARY KEY", "md5(id::text)::uuid"),
@@ -82,6 +84,7 @@ def test_a_table_with_no_key_is_keyless(items: Pair, method: Method) -> None:
 
 
 @pytest.mark.parametrize("tolerance", [0.01, 0])
+@both_protocols
 def test_only_sketches_count_identical_rows(pair: Pair, tolerance: float) -> None:
     pair.run("CREATE TABLE items (title text, embedding real[])")
     copies = "INSERT INTO items SELECT %s, %s::real[] FROM generate_series(1, %s)"

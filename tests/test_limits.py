@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 from support.checks import agree, reconcile, refused
-from support.methods import LIVE, Method
+from support.methods import LIVE, SKETCH, Method
 from support.real_data import keyed_by
 from support.sides import PATIENCE, Pair, Side, only
 from support.tables import PLANTED, Counts, create, fill, plant
@@ -47,7 +47,7 @@ def test_the_cap_holds(capped: Pair) -> None:
 def test_dimensions(
     capped: Pair, method: Method, kind: str, value: str, placed: int, whole: int, tolerance: int
 ) -> None:
-    limit = whole if method is LIVE or tolerance == 0 else placed
+    limit = whole if method is not SKETCH or tolerance == 0 else placed
     create(capped, kind)
     capped.remote.run(f"INSERT INTO items VALUES (1, '', {value.format(limit)})")
     reconcile(method, capped, Counts(missing=1), capacity=2, tolerance=tolerance)
@@ -61,10 +61,10 @@ def test_a_sparse_vector_of_a_billion_dimensions(capped: Pair, method: Method) -
     create(capped, "sparsevec")
     capped.run("INSERT INTO items VALUES (1, '', '{7:1}/1000000000')")
     capped.remote.run("INSERT INTO items VALUES (2, '', '{3:2,1000000000:0.5}/1000000000')")
-    if method is not LIVE:
+    if method is SKETCH:
         with refused("54000"):
             method.diff(capped)
-    method.repair(capped, tolerance=0.01 if method is LIVE else 0)
+    method.repair(capped, tolerance=0.01 if method is not SKETCH else 0)
     assert capped.local.contents() == capped.remote.contents()
 
 

@@ -2,24 +2,16 @@
 
 import pytest
 from support import real_data
-from support.checks import agree, found, reconcile, tally, written
+from support.checks import agree, found, reconcile, round_trips_to_connect, tally, written
 from support.methods import LIVE
 from support.real_data import EMBEDDINGS, HUNDRED, INTACT, keyed_by
-from support.sides import Pair, only
+from support.sides import Pair, both_protocols, only
 from support.tables import Counts
 
 from harness.datasets import Drift
 from harness.proxy import Proxy
 
 KB, MB = 1_000, 1_000_000
-
-
-def round_trips_to_connect(pair: Pair, proxy: Proxy) -> int:
-    pair.local.run("SELECT dblink_connect('probe', %s)", pair.through(proxy).peer)
-    count = proxy.round_trips
-    pair.local.run("SELECT dblink_disconnect('probe')")
-    proxy.reset()
-    return count
 
 
 @only(18)
@@ -46,7 +38,7 @@ def test_cost_follows_the_difference(
 ) -> None:
     """With no budget given, it is 2.5 times the rows that any method must send."""
     options = real_data.embeddings(pair, drift, HUNDRED) | keyed_by(key)
-    connecting = round_trips_to_connect(pair, proxy)
+    connecting = round_trips_to_connect(pair.through(proxy), proxy)
     counts = tally(agree(LIVE, pair.through(proxy), None, tolerance=tolerance, **options))
     if budget is None:
         row_size = real_data.binary_size(pair.remote, options["remote_rel"]) / EMBEDDINGS
@@ -61,6 +53,7 @@ def test_cost_follows_the_difference(
 
 @only(18)
 @pytest.mark.parametrize("case", ["all differ", "local empty", "remote empty"])
+@both_protocols
 def test_the_worst_case_costs_about_a_copy(
     pair: Pair, proxy: Proxy, key: str | None, case: str
 ) -> None:
@@ -79,6 +72,7 @@ def test_the_worst_case_costs_about_a_copy(
 
 
 @only(18)
+@both_protocols
 def test_sync_copies_bit_for_bit_and_converges(pair: Pair, key: str | None) -> None:
     options = real_data.embeddings(pair, "rerun", HUNDRED) | keyed_by(key)
     copied = [

@@ -7,7 +7,7 @@ from support.checks import agree, reconcile, refused, written
 from support.hybrid import changed_columns
 from support.methods import LIVE, SKETCH, Method
 from support.repairs import harmless, load, repair, trigger
-from support.sides import Pair, only
+from support.sides import Pair, both_protocols, only
 from support.tables import EXTRA, MISSING, MOVED, PLANTED, RETITLED, Counts, create, fill, point
 
 
@@ -45,6 +45,7 @@ def test_each_side_keeps_its_own_ids(method: Method, pair: Pair, own_id: str) ->
     assert pair.local.column("SELECT DISTINCT collection_id FROM items") == [7]
 
 
+@both_protocols
 def test_the_words_say_which_writes_copy_a_column(stamped: Pair, key: str | None) -> None:
     reconcile(LIVE, stamped, PLANTED.under(key), ignore="mine LOCAL, stamp COPY, plain", key=key)
     every = sorted(MISSING + MOVED + RETITLED)
@@ -65,12 +66,14 @@ def test_a_sketch_carries_no_ignored_column_whatever_its_word(
     assert values == [("default", None), ("local", "local")]
 
 
+@both_protocols
 def test_missing_rows_leave_a_local_column_null(stamped: Pair) -> None:
     rows = LIVE.missing(stamped, ignore="mine LOCAL, stamp COPY, plain")
     values = [(row["mine"], row["stamp"], row["plain"]) for row in rows]
     assert values == [(None, "remote", "remote")] * len(MISSING)
 
 
+@both_protocols
 def test_a_local_column_need_not_be_on_the_peer_and_one_to_copy_must(stamped: Pair) -> None:
     stamped.remote.run("ALTER TABLE items DROP mine")
     with refused("42703", naming=["mine", "COPY"]):
@@ -78,11 +81,13 @@ def test_a_local_column_need_not_be_on_the_peer_and_one_to_copy_must(stamped: Pa
     reconcile(LIVE, stamped, PLANTED, ignore="mine LOCAL, stamp, plain")
 
 
+@both_protocols
 def test_a_column_that_only_the_peer_has_may_be_local(stamped: Pair) -> None:
     stamped.local.run("ALTER TABLE items DROP mine")
     reconcile(LIVE, stamped, PLANTED, ignore="mine LOCAL, stamp, plain")
 
 
+@both_protocols
 def test_bits_that_follow_the_vector_are_not_left_stale(pair: Pair, key: str | None) -> None:
     create(pair)
     fill(pair)
@@ -103,6 +108,7 @@ def test_a_trigger_gets_a_new_vector_with_new_text(items: Pair, vector: str) -> 
     assert items.local.said("WARNING") == ""
 
 
+@both_protocols
 def test_only_the_part_that_says_copy_is_written_with_the_rest(items: Pair) -> None:
     for side, drift in (items.local, 1e-6), (items.remote, 0):
         side.run(f"""ALTER TABLE items ADD a float8, ADD b float8;
@@ -164,6 +170,7 @@ def test_a_column_generated_from_anything_else_is_compared(method: Method, items
     reconcile(method, items, PLANTED)
 
 
+@both_protocols
 def test_a_generated_column_that_is_named_is_a_part(items: Pair) -> None:
     items.run("ALTER TABLE items ADD head real[] GENERATED ALWAYS AS (embedding[:2]) STORED")
     for method in LIVE, SKETCH:
@@ -184,6 +191,7 @@ def test_a_virtual_column_is_generated_too(method: Method, items: Pair) -> None:
     reconcile(method, items, PLANTED)
 
 
+@both_protocols
 def test_missing_rows_from_a_peer_have_their_generated_columns(items: Pair) -> None:
     items.run("ALTER TABLE items ADD head real[] GENERATED ALWAYS AS (embedding[:2]) STORED")
     true = items.remote.records(f"SELECT * FROM items WHERE id = ANY (ARRAY{MISSING}) ORDER BY id")

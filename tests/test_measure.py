@@ -7,7 +7,7 @@ from support import real_data
 from support.checks import agree, tally
 from support.methods import LIVE
 from support.real_data import EMBEDDINGS, HUNDRED, Array, Options, keyed_by
-from support.sides import Pair, Record, only
+from support.sides import Pair, Record, both_protocols, only
 from support.tables import PLANTED, Counts, plant
 
 from harness import datasets
@@ -62,6 +62,7 @@ def test_real_embeddings(pair: Pair, key: str | None, drift: datasets.Drift) -> 
 
 
 @pytest.mark.parametrize("metric", ["l2", "l1", "cosine"])
+@both_protocols
 def test_the_suggestion_separates_drift_from_change(
     items: Pair, key: str | None, metric: str
 ) -> None:
@@ -90,6 +91,7 @@ def test_exact_copies(pair: Pair) -> None:
     agree(LIVE, pair, PLANTED, tolerance=result["suggested_tolerance"])
 
 
+@both_protocols
 def test_a_filter_limits_the_sample(items: Pair) -> None:
     result = items.local.one("measure", items.peer, "items", filter="id BETWEEN 101 AND 140")
     assert result["rows_sampled"] == 40
@@ -220,6 +222,7 @@ def test_rounding_in_a_few_rows_is_drift(pair: Pair, key: str | None) -> None:
 
 @only(15)
 @pytest.mark.parametrize("rows", [0, 1, 2])
+@both_protocols
 def test_tiny_tables(pair: Pair, key: str | None, rows: int) -> None:
     base = np.eye(2)[:rows]
     load(pair, "real[]", base + 1e-5, base)
@@ -229,6 +232,7 @@ def test_tiny_tables(pair: Pair, key: str | None, rows: int) -> None:
 
 
 @only(15)
+@both_protocols
 def test_arrays_of_another_shape_are_no_twins(pair: Pair) -> None:
     for side, array in (pair.local, "[[n, 0, 0, 0]]"), (pair.remote, "[[n, 0], [0, 0]]"):
         side.run(f"""CREATE TABLE items (id int PRIMARY KEY, v real[]);

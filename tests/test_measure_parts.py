@@ -7,7 +7,7 @@ import pytest
 from scipy.spatial.distance import cdist
 from support.cluster import Cluster
 from support.hints import CREATED, PLANTED_NODES, ROWS, SCORE, chunks, pasted
-from support.sides import Pair, Record, Side, only
+from support.sides import Pair, Record, Side, both_protocols, only
 
 
 def measure(pair: Pair, **options: object) -> list[Record]:
@@ -20,6 +20,7 @@ def found_nodes(pair: Pair, **options: object) -> set[int]:
 
 
 @pytest.mark.parametrize("vector", ["body; title; score", "score; title WITHIN 5; body"])
+@both_protocols
 def test_each_part_gets_a_row(pair: Pair, key: str | None, vector: str) -> None:
     chunks(pair, own_ids=False, score=SCORE)
     pair.run("UPDATE items SET text = NULL")
@@ -136,6 +137,7 @@ def test_each_column_gets_the_word_that_it_needs(pair: Pair) -> None:
 
 @only(18)
 @pytest.mark.parametrize("metric", ["l2", "l1", "cosine"])
+@both_protocols
 def test_sparse_vectors_and_arrays_of_vectors(pair: Pair, key: str | None, metric: str) -> None:
     elements = """SELECT string_agg(format('%s:%s', 20 * i + (hashint4(n + 999 * i) & 3),
                                            2 + sin(n * i) + 10 * drift), ',')

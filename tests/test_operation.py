@@ -8,7 +8,7 @@ from tempfile import TemporaryDirectory
 from support.checks import agree, reconcile, refused, tally
 from support.cluster import EXTENSION, READER, WRITER
 from support.methods import LIVE, SKETCH
-from support.sides import PATIENCE, Pair, Side, eventually, in_background, only
+from support.sides import PATIENCE, Pair, Side, both_protocols, eventually, in_background, only
 from support.tables import PLANTED, TOLERANCE, Counts, plant
 
 from harness.servers import Server
@@ -33,12 +33,13 @@ def test_the_peer_may_be_a_hot_standby(items: Pair) -> None:
         assert server.crashes() == []
 
 
+@both_protocols
 def test_a_hot_standby_may_compare_but_not_repair(items: Pair) -> None:
     with (
         items.local.server.standby() as server,
         closing(Side(server, items.local.dbname)) as standby,
     ):
-        pair = Pair.of(standby, items.remote)
+        pair, standby.protocol = Pair.of(standby, items.remote), items.local.protocol
         for method in SKETCH, LIVE:
             assert tally(method.diff(pair)) == PLANTED
             assert method.repair(pair, dry_run=True)["inserted"] == PLANTED.missing
@@ -90,6 +91,7 @@ def test_the_crontab_script_tells_three_outcomes_apart(items: Pair) -> None:
 
 
 @only(18)
+@both_protocols
 def test_a_long_run_reports_progress(items: Pair) -> None:
     LIVE.diff(items)
     assert items.local.notices == []

@@ -7,8 +7,10 @@ from support import hybrid
 from support.checks import agree, found, reconcile, refused, tally
 from support.hybrid import MOVES, PARTS, binary_size, changed_columns, move, traffic
 from support.methods import LIVE, Method
-from support.sides import Pair, only
+from support.sides import Pair, both_protocols, only
 from support.tables import Counts, point
+
+pytestmark = pytest.mark.stock_on_every_major
 
 
 @pytest.fixture
@@ -80,6 +82,7 @@ def test_missing_rows_come_with_every_part(method: Method, drifted: Pair, key: s
     }
 
 
+@both_protocols
 def test_parts_that_are_each_just_within_their_tolerances_are_equal(
     pair: Pair, key: str | None
 ) -> None:
@@ -193,6 +196,7 @@ def test_the_report_has_the_first_parts_resolution_and_details_has_all(
     ]
 
 
+@both_protocols
 def test_a_run_in_slices_finds_the_same(pair: Pair, key: str | None) -> None:
     hybrid.create(pair, 30_000)
     move(pair.local, 29_000, "score")
@@ -254,6 +258,7 @@ def test_a_part_of_huge_numbers_hides_no_change_in_another(
     reconcile(method, drifted, Counts(changed=3).under(key), vector=PARTS, key=key)
 
 
+@both_protocols
 def test_a_part_of_large_numbers_hides_no_change_in_another(pair: Pair, key: str | None) -> None:
     """Microseconds since 1970 are 1e15 times this tolerance, where a float8 has few bits left."""
     for side, drift in (pair.local, 1e-6), (pair.remote, 0):

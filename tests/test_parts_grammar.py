@@ -7,7 +7,7 @@ from support import hybrid
 from support.checks import agree, ids, refused
 from support.hybrid import PARTS, changed_columns, move
 from support.methods import LIVE, Method
-from support.sides import Pair
+from support.sides import Pair, both_protocols
 from support.tables import Counts
 
 REST = "title_embedding, lon, lat"
@@ -130,6 +130,7 @@ def test_among_several_parts_cosine_on_one_number_is_refused(method: Method, dri
     assert ids(alone, "changed") == [9]
 
 
+@both_protocols
 def test_a_part_that_the_peer_lacks_or_cannot_measure_is_named(drifted: Pair) -> None:
     drifted.remote.run("ALTER TABLE items ALTER score TYPE text")
     with refused("42804", naming=["score"]):

@@ -5,7 +5,7 @@ import pytest
 from support.checks import agree, ids, reconcile, refused, tally, written
 from support.cluster import READER, SHARED, WRITER
 from support.methods import LIVE, Method
-from support.sides import Pair, only, text_of
+from support.sides import Pair, both_protocols, only, text_of
 from support.tables import PLANTED, TOLERANCE, Counts, fill
 
 from harness.servers import HOST, PASSWORD
@@ -26,6 +26,7 @@ def test_nothing_needs_a_superuser(users: Pair, method: Method, key: str | None)
 
 
 @pytest.mark.parametrize("wrapper", ["dblink_fdw", "postgres_fdw"])
+@both_protocols
 def test_a_foreign_server_as_the_peer(items: Pair, users: Pair, wrapper: str) -> None:
     items.local.run("CREATE EXTENSION postgres_fdw")
     items.local.add_server("Main site", items.remote, wrapper, READER)
@@ -110,6 +111,7 @@ def test_local_row_security_hides_and_protects_rows(
     agree(method, items, Counts(5, 2, 1))
 
 
+@both_protocols
 def test_the_peer_is_never_written(items: Pair) -> None:
     items.run("""
         CREATE TABLE traces (id bigint);
@@ -135,6 +137,7 @@ def test_names_and_values_never_become_sql(pair: Pair, method: Method, key: str 
 
 @only(15)
 @pytest.mark.parametrize("argument", ["vector", "key", "ignore", "metric", "remote_rel"])
+@both_protocols
 def test_arguments_never_become_sql(items: Pair, argument: str) -> None:
     with refused("22023", "42703", "42602", "42601", "42P01", ours=False):
         LIVE.diff(items, **{argument: "id FROM items; DROP TABLE items; --"})
@@ -206,6 +209,7 @@ def test_the_search_path_redirects_nothing(items: Pair, method: Method) -> None:
         "postgresql://{host}:{port}/{db}?user={user}&password={secret}&oops",
     ],
 )
+@both_protocols
 def test_a_password_is_in_no_error(items: Pair, peer: str) -> None:
     secret, port = "hunter2hunter2", items.remote.server.port
     base = f"host={HOST} port={port} dbname={SHARED} user={READER}"

@@ -9,7 +9,7 @@ from support.checks import agree, assert_same, reconcile, refused, written
 from support.cluster import EXTENSION, READER, Cluster
 from support.methods import LIVE, SKETCH
 from support.real_data import Options, binary_size
-from support.sides import PATIENCE, Pair, Side, eventually, in_background, only
+from support.sides import PATIENCE, Pair, Side, both_protocols, eventually, in_background, only
 from support.tables import PLANTED, TOLERANCE, fill
 
 from harness.proxy import Proxy
@@ -163,6 +163,7 @@ def test_row_security_on_the_coordinator_holds(sharded: Sharded) -> None:
 
 
 @only(18)
+@both_protocols
 def test_live_runs_in_both_directions(sharded: Sharded) -> None:
     sharded.pair.remote.run("CREATE EXTENSION dblink")
     mirrored = PLANTED._replace(missing=PLANTED.extra, extra=PLANTED.missing)

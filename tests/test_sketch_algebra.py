@@ -6,7 +6,7 @@ import pytest
 from support.checks import agree, assert_same, refused, tally
 from support.methods import LIVE, SKETCH
 from support.real_data import Options, keyed_by
-from support.sides import Pair, Side, invocation, only
+from support.sides import Pair, Side, both_protocols, invocation, only
 from support.tables import PLANTED, ROWS, TOLERANCE, Counts, plant
 
 SHAPE = invocation("empty_sketch", TOLERANCE, 50)
@@ -80,6 +80,7 @@ def test_a_parallel_aggregate_gives_the_same_bytes(pair: Pair, tolerance: float 
     assert aggregate(side, shape) == serial
 
 
+@both_protocols
 def test_parallel_scans_give_the_same_answers(pair: Pair, key: str | None) -> None:
     plant(pair, rows=20_000)
     pair.run("""CREATE FUNCTION announce() RETURNS boolean PARALLEL SAFE LANGUAGE plpgsql AS

@@ -7,7 +7,7 @@ import pytest
 from support.checks import found, refused, written
 from support.cluster import READER, Cluster
 from support.methods import LIVE, SKETCH, Method
-from support.sides import Pair, during, only
+from support.sides import Pair, both_protocols, during, only
 from support.tables import Counts
 
 ROWS = "SELECT id, id AS n, ARRAY[id, -id]::real[] AS embedding FROM generate_series(1, 100) id"
@@ -86,6 +86,7 @@ def test_a_local_rewrite_does_not_double_a_keyless_table(pair: Pair, method: Met
 
 
 @pytest.mark.parametrize("swap", SWAPS)
+@both_protocols
 def test_a_table_that_is_swapped_in_on_the_peer(pair: Pair, swap: str) -> None:
     pair.run(f"{PLAIN}; CREATE TABLE spare ({COLUMNS})")
     change = f"INSERT INTO spare TABLE items; {SWAPS[swap]}"
@@ -93,6 +94,7 @@ def test_a_table_that_is_swapped_in_on_the_peer(pair: Pair, swap: str) -> None:
     assert (found(report), report["remote_rows"]) == (Counts(), 100)
 
 
+@both_protocols
 def test_a_materialized_view_and_column_privileges(pair: Pair) -> None:
     pair.local.run(f"{PLAIN}; GRANT ALL ON items TO {READER}")
     pair.remote.run(f"""CREATE MATERIALIZED VIEW items AS {ROWS};
@@ -102,6 +104,7 @@ def test_a_materialized_view_and_column_privileges(pair: Pair) -> None:
     assert during(pair.remote, refresh, lambda: LIVE.diff(user, key="id")) == []
 
 
+@both_protocols
 def test_a_table_that_only_a_function_reads(pair: Pair) -> None:
     pair.local.run(PLAIN)
     pair.remote.run(f"""
@@ -138,6 +141,7 @@ def test_changes_that_do_no_harm_are_let_through(pair: Pair, method: Method) -> 
 
 
 @only(18)
+@both_protocols
 def test_measure_and_emd_wait_too(pair: Pair) -> None:
     pair.run(f"{PLAIN}; CREATE TABLE copy AS TABLE items")
     reload = CASES["reload"].change

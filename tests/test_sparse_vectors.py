@@ -6,7 +6,7 @@ import pytest
 from support.checks import agree, found, reconcile, refused
 from support.hybrid import binary_size, traffic
 from support.methods import LIVE, SKETCH, Method
-from support.sides import Pair, Side, only
+from support.sides import Pair, Side, both_protocols, only
 from support.tables import Counts
 
 pytestmark = only(18)
@@ -52,6 +52,7 @@ def most_elements(side: Side) -> int:
 
 @pytest.mark.parametrize("dimensions", [SPLADE, 1_000_000_000])
 @pytest.mark.parametrize("metric", ["l2", "l1", "cosine"])
+@both_protocols
 def test_a_live_run_takes_any_length(
     pair: Pair, key: str | None, dimensions: int, metric: str
 ) -> None:
@@ -86,6 +87,7 @@ def test_a_long_vector_may_be_an_exact_part_of_a_sketch(pair: Pair) -> None:
     reconcile(SKETCH, pair, plant(pair), vector="score; words WITHIN 0")
 
 
+@both_protocols
 def test_a_live_run_costs_about_the_missing_rows(pair: Pair, key: str | None) -> None:
     create(pair, MOST_SKETCHED, rows=2000, elements=50)
     pair.local.run("DELETE FROM items WHERE id % 40 = 0")
@@ -144,6 +146,7 @@ def test_elements_that_only_one_side_has_count(
     reconcile(method, pair, Counts(changed=5).under(key), **options)
 
 
+@both_protocols
 def test_a_long_vector_is_shown_as_pgvector_prints_it(pair: Pair) -> None:
     create(pair, SPLADE, rows=5)
     pair.local.run("DELETE FROM items WHERE id = 1")
@@ -151,6 +154,7 @@ def test_a_long_vector_is_shown_as_pgvector_prints_it(pair: Pair) -> None:
     assert row["data"]["words"] == pair.remote.value("SELECT words::text FROM items WHERE id = 1")
 
 
+@both_protocols
 def test_a_vector_that_the_local_type_cannot_hold_is_refused(pair: Pair) -> None:
     pair.local.run("CREATE TABLE items (id int PRIMARY KEY, words vector)")
     pair.remote.run("""CREATE TABLE items (id int PRIMARY KEY, words sparsevec);

@@ -7,8 +7,10 @@ from support.checks import agree, ids, reconcile, refused, tally
 from support.cluster import EXTENSION, Cluster
 from support.databases import Databases
 from support.methods import LIVE, Method
-from support.sides import Pair, Side, only
+from support.sides import Pair, Side, both_protocols, only
 from support.tables import PLANTED, Counts, plant
+
+pytestmark = pytest.mark.stock_on_every_major
 
 TYPES = """
     CREATE TYPE mood AS ENUM ('sad', 'fine', 'a "b", c');
@@ -205,6 +207,7 @@ def test_numbers_inside_other_values(
     assert (method.diff(pair, **options), pair.local.said("WARNING")) == ([], "")
 
 
+@both_protocols
 def test_a_time_zone_that_the_peer_lacks(cluster: Cluster) -> None:
     with closing(cluster.side(15, "local")) as local, closing(cluster.side(18, "remote")) as remote:
         pair = Pair.of(local, remote)

@@ -4,7 +4,7 @@ import pytest
 from support.checks import agree, reconcile, refused
 from support.hybrid import binary_size, traffic
 from support.methods import LIVE, SKETCH, Method
-from support.sides import Pair, only
+from support.sides import Pair, both_protocols, only
 from support.tables import Counts, point
 
 pytestmark = only(18)
@@ -119,6 +119,7 @@ def test_lower_bounds_are_compared_only_at_tolerance_0(method: Method, pair: Pai
     assert pair.local.contents() == pair.remote.contents()
 
 
+@both_protocols
 def test_a_live_run_copies_lower_bounds_at_any_tolerance(pair: Pair) -> None:
     load(pair, (None, '[0:1]={"[1,2]","[3,4]"}'), (None, '[5:6]={"[1]",NULL}'))
     reconcile(LIVE, pair, Counts(changed=2), vector="tokens")
@@ -126,6 +127,7 @@ def test_a_live_run_copies_lower_bounds_at_any_tolerance(pair: Pair) -> None:
 
 
 @pytest.mark.parametrize("array_side", ["local", "remote"])
+@both_protocols
 def test_lower_bounds_pass_to_and_from_an_array_of_numbers(pair: Pair, array_side: str) -> None:
     for name, side in ("local", pair.local), ("remote", pair.remote):
         kind = "real[]" if name == array_side else "vector[]"
@@ -138,6 +140,7 @@ def test_lower_bounds_pass_to_and_from_an_array_of_numbers(pair: Pair, array_sid
 
 
 @pytest.mark.parametrize("value", ['{"[1]","[2,3]"}', "{NULL,NULL}"])
+@both_protocols
 def test_an_array_of_numbers_cannot_take_a_ragged_one(pair: Pair, value: str) -> None:
     load(pair, (None, value))
     pair.local.run("ALTER TABLE items ALTER tokens TYPE real[] USING NULL")
@@ -145,6 +148,7 @@ def test_an_array_of_numbers_cannot_take_a_ragged_one(pair: Pair, value: str) ->
         LIVE.repair(pair, vector="tokens")
 
 
+@both_protocols
 def test_data_shows_a_list_for_each_member(pair: Pair) -> None:
     load(pair, (None, '{"[1,2]","[3,4]"}'), (None, '{"[1]",NULL,"[2,3.5]"}'))
     shown = {row["key"]["id"]: row["data"]["tokens"] for row in LIVE.diff(pair, vector="tokens")}

@@ -5,8 +5,10 @@ from typing import Any
 import pytest
 from support.checks import agree, reconcile, refused
 from support.methods import LIVE, SKETCH, Method
-from support.sides import Pair, only
+from support.sides import Pair, both_protocols, only
 from support.tables import MISSING, PLANTED, Counts, create, fill, plant, point
+
+pytestmark = pytest.mark.stock_on_every_major
 
 BITS = "(SELECT string_agg((e > 0)::int::text, '') FROM unnest(x) AS e)"
 BYTES = f"substr(varbit_send({BITS}::varbit), 5)"
@@ -213,6 +215,7 @@ def test_other_geometries_are_compared_exactly(pair: Pair, method: Method) -> No
     reconcile(method, pair, PLANTED._replace(changed=PLANTED.changed + 1))
 
 
+@both_protocols
 def test_cosine_keeps_lengths_that_the_common_rows_agree_on(items: Pair) -> None:
     options = {"metric": "cosine", "tolerance": 0.001}
     norm = "sqrt((SELECT sum(e * e) FROM unnest(embedding) AS e))"

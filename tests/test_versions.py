@@ -6,9 +6,9 @@ from contextlib import closing
 import pytest
 from support.checks import agree, ids, reconcile, refused, tally
 from support.cluster import Cluster
-from support.methods import LIVE, SKETCH, Method
+from support.methods import LIVE, NATIVE, SKETCH, Method
 from support.sides import Pair, Side, only
-from support.tables import PLANTED, create, fill, plant
+from support.tables import PLANTED, Counts, create, fill, plant
 
 RELEASE = "0.1.0"
 SEEDS = range(10)
@@ -32,6 +32,7 @@ def mixed(request: pytest.FixtureRequest, pair: Pair, old_local: Side, old_remot
     return Pair.of(old_local, pair.remote) if is_old_caller else Pair.of(pair.local, old_remote)
 
 
+@pytest.mark.parametrize("method", [SKETCH, LIVE], ids=["sketch", "live"])
 @pytest.mark.parametrize("dimensions", [2, 64])
 def test_both_directions(mixed: Pair, method: Method, key: str | None, dimensions: int) -> None:
     plant(mixed, dimensions=dimensions)
@@ -41,11 +42,24 @@ def test_both_directions(mixed: Pair, method: Method, key: str | None, dimension
 
 def test_only_an_old_peer_is_mentioned(pair: Pair, old_remote: Side) -> None:
     plant(pair)
-    agree(LIVE, pair, PLANTED)
+    agree(NATIVE, pair, PLANTED)
     assert pair.local.notices == []
     old_remote.run("CREATE TABLE items (id bigint PRIMARY KEY, title text, embedding real[])")
-    LIVE.diff(Pair.of(pair.local, old_remote))
+    NATIVE.diff(Pair.of(pair.local, old_remote))
     assert RELEASE in pair.local.said("NOTICE")
+
+
+def test_an_old_peer_gives_the_corrected_answers_in_stock_sql(
+    local: Side, old_remote: Side, key: str | None
+) -> None:
+    sides = Pair.of(local, old_remote)
+    sides.run("CREATE TABLE items (id int PRIMARY KEY, doc jsonb, v real[], w real[])")
+    local.run("""INSERT INTO items VALUES (1, '{"a": 1}', '{1,2}', '{0}'),
+                     (2, '{}', '{1,2,3,4}', '{0}'), (3, '{}', '{5}', '{1e-6}')""")
+    old_remote.run("""INSERT INTO items VALUES (1, '{"a": 1.0}', '{1,2}', '{0}'),
+                          (2, '{}', '{{1,2},{3,4}}', '{0}'), (3, '{}', '{5}', '{0}')""")
+    report = reconcile(LIVE, sides, Counts(changed=1).under(key), key=key, vector="v; w")
+    assert report["details"]["protocol"] == "stock"
 
 
 def test_an_old_caller_gets_the_old_answers_at_the_old_cost(
@@ -90,7 +104,7 @@ def test_a_large_round_change_is_seen(
                   FROM generate_series(1, 200) AS i""")
     sides.local.run(f"UPDATE items SET embedding[1] = embedding[1] + {change} WHERE id = 7")
     for seed in SEEDS:
-        rows = LIVE.diff(sides, key=key, metric=metric, tolerance=tolerance, seed=seed)
+        rows = NATIVE.diff(sides, key=key, metric=metric, tolerance=tolerance, seed=seed)
         assert {row["data"]["id"] for row in rows} == {7}, seed
 
 
@@ -101,8 +115,8 @@ def test_rows_from_an_old_peer_are_judged_by_todays_rules(pair: Pair, old_remote
                                                (3, '{}', '{{1,2},{3,4}}')""")
     pair.local.run("INSERT INTO items VALUES (1, '{1}', '{0}'), (2, '{2}', '{0.9999}')")
     for seed in SEEDS:
-        assert tally(LIVE.diff(sides, tolerance=1, seed=seed)) == (1, 0, 0)
-    LIVE.repair(sides, tolerance=1)
+        assert tally(NATIVE.diff(sides, tolerance=1, seed=seed)) == (1, 0, 0)
+    NATIVE.repair(sides, tolerance=1)
     assert pair.local.value("SELECT v FROM items WHERE id = 3") == [[1, 2], [3, 4]]
     assert pair.local.said("WARNING") == ""
 

@@ -92,7 +92,14 @@ def _live(rig: Rig, case: Case, repair: bool) -> list[Record]:
     t = case.traits
     arguments = case.description | {"remote_rel": t.storage("remote").relation, "seed": t.seed}
     function, options = ("sync", case.options) if repair else ("diff", {})
-    return _on_local(rig, case, function, ("peer", rig.peer), arguments | options)
+    local, protocol = rig.session("local"), "stock" if t.stock else "native"
+    if not rig.release:
+        local.run(f"SET recon.protocol = {protocol}")
+    records = _on_local(rig, case, function, ("peer", rig.peer), arguments | options)
+    [report] = local.read("SELECT details FROM recon.last_run()")
+    if report["details"].get("protocol", "native") != protocol:
+        raise RuntimeError(f"the run was not {protocol}: {report}")
+    return records
 
 
 def _by_sketch(rig: Rig, case: Case, repair: bool) -> list[Record]:

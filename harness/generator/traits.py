@@ -30,6 +30,8 @@ class Traits:
 
     sketch: bool = False
     small_sketch: bool = False
+    stock: bool = False
+    """Whether a live run is in stock SQL."""
     local: str = "table"
     remote: str = "table"
     ships_extensions: bool = False
@@ -102,7 +104,7 @@ class Traits:
     def for_0_1_0(self) -> "Traits":
         """The traits, less those that release 0.1.0 does not accept."""
         vector = None if self.vector and VECTORS[self.vector].is_new else self.vector
-        plain = {name: PLAIN[name] for name in ("within", "more", "copy", "ignored_as")}
+        plain = {name: PLAIN[name] for name in ("within", "more", "copy", "ignored_as", "stock")}
         return settle(replace(self, vector=vector, **plain))
 
     def unusual(self) -> dict[str, Any]:
@@ -178,6 +180,7 @@ def draw(seed: int, major: int, **pinned: Any) -> Traits:
         ignored_as=maybe(0.7, "LOCAL", "COPY"),
         more=tuple(random.sample(vectors, random.choice((0, 0, 0, 1, 1, 3)))),
         copy=maybe(0.3, "first", "last"),
+        stock=chance(0.5),
     )
     return settle(replace(drawn, **pinned))
 
@@ -203,6 +206,7 @@ def _fitting(t: Traits) -> dict[str, object]:
     depended_on = not t.race_is_remote and (t.child or t.tree or t.rules or t.published)
     return {
         "small_sketch": t.sketch,
+        "stock": not t.sketch,
         "ships_extensions": local.elsewhere or remote.elsewhere,
         # Only an index says that two spellings are one key.
         "key_type": keyed and not (SERIES[t.key_type].folds and t.key == "unindexed"),

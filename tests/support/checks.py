@@ -14,6 +14,7 @@ from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
 from harness.oracle import Difference
+from harness.proxy import Proxy
 from support.methods import Method
 from support.sides import Pair, Record, text_of
 from support.tables import TOLERANCE, Counts
@@ -130,6 +131,15 @@ def reconcile(method: Method, pair: Pair, counts: Counts | None, **options: Any)
     assert (found(report), written(report), report["skipped"]) == (counts, counts, 0)
     assert method.truth(pair, **options) == []
     return report
+
+
+def round_trips_to_connect(pair: Pair, proxy: Proxy) -> int:
+    """Those that dblink takes to log in through the proxy, which is then reset."""
+    pair.local.run("SELECT dblink_connect('probe', %s)", pair.peer)
+    count = proxy.round_trips
+    pair.local.run("SELECT dblink_disconnect('probe')")
+    proxy.reset()
+    return count
 
 
 def _assert_same_keys(reported: list[Record], expected: list[Difference], slack: float) -> None:

@@ -78,10 +78,17 @@ class _Live(Method):
     exact = True
     _functions = ("diff", "fetch_missing", "sync")
 
+    def __init__(self, protocol: str | None = None) -> None:
+        self._protocol = protocol
+
     def _prepare(self, pair: Pair, rel: str, options: dict[str, Any]) -> tuple[str, dict[str, Any]]:
         options.pop("capacity", None)
+        pair.local.protocol = self._protocol or pair.local.protocol
         return pair.peer, options
 
 
 SKETCH: Method = _Sketch()
 LIVE: Method = _Live()
+"""Under the local side's protocol, which is `auto` until a fixture or one of these chooses."""
+NATIVE: Method = _Live("native")
+STOCK: Method = _Live("stock")

@@ -20,10 +20,16 @@ Record = dict[str, Any]
 PATIENCE = 30
 """Seconds after which something that should be prompt counts as hung."""
 
+_LIVE_FUNCTIONS = ("diff", "fetch_missing", "sync", "push", "measure")
+
 
 def only(*majors: int) -> pytest.MarkDecorator:
     """Runs a test on these major versions alone."""
     return pytest.mark.parametrize("major", majors)
+
+
+both_protocols = pytest.mark.usefixtures("protocol")
+"""Runs a test once under each protocol."""
 
 
 def eventually(condition: Callable[[], object], what: str) -> None:
@@ -68,13 +74,17 @@ class Notice(NamedTuple):
 
 
 class Side:
-    """One connection, and the notices that it got."""
+    """One connection, and the notices that it got.
+
+    With a `protocol`, `call` makes each live run use it, and asserts that it did.
+    """
 
     def __init__(self, server: Server, dbname: str, user: str = SUPERUSER) -> None:
         self.server = server
         self.dbname = dbname
         self.connection = server.connect(dbname, user)
         self.pid = self.connection.info.backend_pid
+        self.protocol: str | None = None
         self.notices: list[Notice] = []
         self.connection.add_notice_handler(
             lambda notice: self.notices.append(Notice(notice.severity, text_of(notice)))
@@ -84,6 +94,7 @@ class Side:
     def session(self, user: str = SUPERUSER) -> "Side":
         """Another connection to the same database, which closes with this one."""
         self._sessions.append(Side(self.server, self.dbname, user))
+        self._sessions[-1].protocol = self.protocol
         return self._sessions[-1]
 
     def close(self) -> None:
@@ -119,7 +130,14 @@ class Side:
 
     def call(self, function: str, /, *positional: object, **named: object) -> list[Record]:
         """The rows that a function of the extension returns."""
-        return self.records(f"SELECT * FROM {invocation(function, *positional, **named)}")
+        query = f"SELECT * FROM {invocation(function, *positional, **named)}"
+        if not (self.protocol and function in _LIVE_FUNCTIONS):
+            return self.records(query)
+        self.run(f"SET recon.protocol = {self.protocol}")
+        rows = self.records(query)
+        report = rows[0] if function == "measure" else self.one("last_run")
+        assert report["details"]["protocol"] == self.protocol
+        return rows
 
     def one(self, function: str, /, *positional: object, **named: object) -> Record:
         """The one row that a function of the extension returns."""
