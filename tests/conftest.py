@@ -28,7 +28,7 @@ def pytest_collection_modifyitems(items: list[pytest.Item]) -> None:
         given = item.callspec.params if hasattr(item, "callspec") else {}
         is_stock = given.get("method") is STOCK or given.get("protocol") == "stock"
         has_twin = given.get("major") == 15 and item.nodeid.replace("pg15", "pg18") in names
-        return is_stock and has_twin and not item.get_closest_marker("stock_on_every_major")
+        return is_stock and has_twin and not item.get_closest_marker("every_major")
 
     items[:] = [item for item in items if not is_spare(item)]
 

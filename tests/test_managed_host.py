@@ -58,7 +58,7 @@ def use_every_function(pair: Pair, key: str | None, **options: str) -> None:
     assert (measured["rows_sampled"], measured["details"]["protocol"]) == (ROWS, "stock")
     given = options | {"key": key, "tolerance": measured["suggested_tolerance"]}
     truth = agree(LIVE, pair, PLANTED.under(key), **given)
-    missing = sorted((row.key or row.others)["id"] for row in truth if row.kind == "missing")
+    missing = sorted(int((row.key or row.others)["id"]) for row in truth if row.kind == "missing")
     assert sorted(row["id"] for row in LIVE.missing(pair, **given)) == missing
     assert reconcile(LIVE, pair, PLANTED.under(key), **given)["details"]["protocol"] == "stock"
 

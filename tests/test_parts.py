@@ -10,7 +10,7 @@ from support.methods import LIVE, Method
 from support.sides import Pair, both_protocols, only
 from support.tables import Counts, point
 
-pytestmark = pytest.mark.stock_on_every_major
+pytestmark = pytest.mark.every_major
 
 
 @pytest.fixture
