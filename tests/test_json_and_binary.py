@@ -2,7 +2,7 @@
 
 import pytest
 from support.checks import ids, reconcile
-from support.hybrid import binary_size, traffic
+from support.hybrid import binary_size, traffic, traffic_for_rows
 from support.methods import LIVE, SKETCH, Method
 from support.sides import Pair, both_protocols, only
 from support.tables import Counts, point
@@ -126,9 +126,10 @@ def test_a_second_vector_travels_in_binary(
     pair: Pair, key: str | None, kind: str, ignore: str | None
 ) -> None:
     size = second_vector(pair, kind, SECOND[kind])
-    report = LIVE.repair(pair, vector="embedding", ignore=ignore, key=key)
+    options = {"vector": "embedding", "ignore": ignore, "key": key}
+    report = LIVE.repair(pair, **options)
     assert pair.local.contents() == pair.remote.contents()
-    assert traffic(report) <= BASE64 * size + FINDING
+    assert traffic_for_rows(pair, report, **options) <= BASE64 * size + FINDING
 
 
 @only(18)

@@ -196,13 +196,15 @@ def test_the_report_has_the_first_parts_resolution_and_details_has_all(
     ]
 
 
-@both_protocols
-def test_a_run_in_slices_finds_the_same(pair: Pair, key: str | None) -> None:
+def test_a_run_in_slices_finds_the_same(pair: Pair, protocol: str, key: str | None) -> None:
     hybrid.create(pair, 30_000)
     move(pair.local, 29_000, "score")
-    pair.local.run("DELETE FROM items WHERE id = 5; SET recon.max_memory = '1MB'")
+    # With a key, stock SQL holds only the rows that differ.
+    missing = 8000 if (protocol, key) == ("stock", None) else 1
+    pair.local.run(f"DELETE FROM items WHERE id BETWEEN 5 AND {4 + missing}")
+    pair.local.run("SET recon.max_memory = '1MB'")
     report = LIVE.repair(pair, vector=PARTS, key=key, dry_run=True)
-    assert found(report) == Counts(1, 0, 1).under(key)
+    assert found(report) == Counts(missing, 0, 1).under(key)
     assert report["details"]["slices"] > 1
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import pytest
 from support.checks import agree, found, reconcile, refused
-from support.hybrid import binary_size, traffic
+from support.hybrid import binary_size, traffic, traffic_for_rows
 from support.methods import LIVE, SKETCH, Method
 from support.sides import Pair, Side, both_protocols, only
 from support.tables import Counts
@@ -92,7 +92,7 @@ def test_a_live_run_costs_about_the_missing_rows(pair: Pair, key: str | None) ->
     create(pair, MOST_SKETCHED, rows=2000, elements=50)
     pair.local.run("DELETE FROM items WHERE id % 40 = 0")
     report = reconcile(LIVE, pair, Counts(missing=50), key=key, twin="id")
-    assert traffic(report) <= 2 * binary_size(pair.remote, "id % 40 = 0")
+    assert traffic_for_rows(pair, report, key=key) <= 2 * binary_size(pair.remote, "id % 40 = 0")
     assert most_elements(pair.local) == 50
 
 

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from support.methods import STOCK
 from support.sides import Pair, Record, Side
 from support.tables import point
 
@@ -58,3 +59,15 @@ def binary_size(side: Side, condition: str = "true", rel: str = "items") -> int:
 def traffic(report: dict[str, Any]) -> int:
     """The bytes of a run, both ways."""
     return int(report["bytes_sent"] + report["bytes_received"])
+
+
+def traffic_for_rows(pair: Pair, report: Record, **options: Any) -> int:
+    """The bytes of a repair that bear on how its rows travel.
+
+    In stock SQL that leaves out the queries, and what the tables cost now that they are equal.
+    """
+    if report["details"]["protocol"] == "native":
+        return traffic(report)
+    received = report["bytes_received"] - STOCK.repair(pair, **options)["bytes_received"]
+    # PostgreSQL's own base64 ends a line after 76 characters.
+    return int(received * 76 // 77)
