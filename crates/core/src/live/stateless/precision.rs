@@ -78,41 +78,43 @@ mod tests {
         }
     }
 
-    /// How often a change passes. Lanes are independent, so the simulated spread of one gives that of all exactly, far
-    /// into the tail. Both sides round, from anywhere between two steps or from a step itself.
-    fn chance_of_passing(precision: Precision, mut change: impl FnMut(&mut Stream) -> f64) -> f64 {
+    /// Draws of one lane of a change, each with where between two steps the lane stood before.
+    fn simulated(mut change: impl FnMut(&mut Stream) -> f64) -> Vec<(f64, f64)> {
+        let mut stream = Stream::new(1, "changes");
+        (0..DRAWS).map(|_| (change(&mut stream), stream.uniform() - 0.5)).collect()
+    }
+
+    /// How often a change passes. Lanes are independent, so the spread of one gives that of all exactly, far into the
+    /// tail. Both sides round, from anywhere between two steps or from a step itself.
+    fn chance_of_passing(precision: Precision, draws: &[(f64, f64)]) -> f64 {
         let most = STEPS_APART.pow(2) as usize * precision.lanes;
-        let mut stream = Stream::new(1, "passing");
-        let mut squares = [vec![0.0; most + 1], vec![0.0; most + 1]];
-        for _ in 0..DRAWS {
-            let steps = change(&mut stream) / precision.step;
-            for (squares, start) in squares.iter_mut().zip([stream.uniform() - 0.5, 0.0]) {
-                let gap = (start + steps).round() as i64 as i8;
-                squares
-                    .get_mut(usize::from(gap.unsigned_abs()).pow(2))
-                    .into_iter()
-                    .for_each(|share| *share += 1.0 / DRAWS as f64);
+        let chance = |is_between: bool| {
+            let mut one = vec![0.0; most + 2];
+            for &(change, start) in draws {
+                let gap = (change / precision.step + if is_between { start } else { 0.0 }).round() as i64 as i8;
+                one[usize::from(gap.unsigned_abs()).pow(2).min(most + 1)] += 1.0 / DRAWS as f64;
             }
-        }
-        let total = |one: &Vec<f64>| {
             let add = |sums: Vec<f64>, _| {
                 (0..=most).map(|sum| (0..=sum).map(|last| sums[sum - last] * one[last]).sum()).collect()
             };
-            (1..precision.lanes).fold(one.clone(), add).iter().sum()
+            (1..precision.lanes).fold(one.clone(), add).iter().sum::<f64>()
         };
-        squares.iter().map(total).fold(0.0, f64::max)
+        chance(true).max(chance(false))
     }
 
     #[test]
     fn a_change_of_one_radius_is_missed_less_than_once_in_a_million() {
+        let (mut in_groups, mut in_rows) = (Vec::new(), Vec::new());
+        for coordinates in [Some(1), Some(2), Some(3), None] {
+            in_rows.push(simulated(|s| lane(s, coordinates)));
+            in_groups.push(simulated(|s| lane(s, coordinates) * multiplier(s)));
+            // Two rows that swap their vectors, or move oppositely.
+            in_groups.push(simulated(|s| lane(s, coordinates) * (multiplier(s) - multiplier(s))));
+        }
         for Level { group, row } in levels() {
-            let (mut as_group, mut as_row) = (0f64, 0f64);
-            for coordinates in [Some(1), Some(2), Some(3), None] {
-                let alone = chance_of_passing(group, |s| lane(s, coordinates) * multiplier(s));
-                let swapped = chance_of_passing(group, |s| lane(s, coordinates) * (multiplier(s) - multiplier(s)));
-                as_group = as_group.max(alone).max(swapped);
-                as_row = as_row.max(chance_of_passing(row, |s| lane(s, coordinates)));
-            }
+            let [as_group, as_row] = [(group, &in_groups), (row, &in_rows)].map(|(precision, changes)| {
+                changes.iter().map(|draws| chance_of_passing(precision, draws)).fold(0.0, f64::max)
+            });
             assert!((5e-9..5e-8).contains(&as_group), "{} lanes pass a group with {as_group:e}", group.lanes);
             assert!((4e-8..4e-7).contains(&as_row), "{} lanes pass a row with {as_row:e}", row.lanes);
         }
