@@ -52,7 +52,7 @@ impl stateless::Side for Peer<'_> {
         let most = self.message_bytes / Packing::of(question).bytes();
         let fits = match question.form {
             Form::Sums { groups, .. } => groups <= most,
-            Form::Rows { .. } => question.within.rows <= most,
+            Form::Rows | Form::Drifts => question.within.rows <= most,
             Form::Places { .. } => false,
         };
         let numbered = format!("SELECT b,row_number()OVER()n FROM({})i(b)", self.summariser.items(question));

@@ -86,7 +86,7 @@ impl Groups for Asked<'_> {
                 }
                 Form::Sums { depth: node.ilog2() + u32::from(bits), most_rows, groups: round.splits.len() << bits }
             }
-            None => Form::Rows { bytes: 1 },
+            None => Form::Rows,
         };
         self.side.ask(self.question.insert(Question { form, precision: round.precision, within }))
     }

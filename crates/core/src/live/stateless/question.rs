@@ -28,17 +28,20 @@ pub struct Question {
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Form {
-    /// For each group of rows whose slots share their top `depth` bits: those bits, how many rows it has, the xor of 32
-    /// bits of their fine hashes, and a byte of the sum of each lane. Each lane of each row is first multiplied by a
-    /// uniform number of variance 1 that its fine hash draws, so that two changes do not cancel.
+    /// For each group of rows whose slots share their top `depth` bits: those bits, how many rows it has, and a byte of
+    /// the sum of each lane. Each lane of each row is first multiplied by a uniform number of variance 1 that its fine
+    /// hash draws, so that two changes do not cancel. The bytes of the xor of the fine hashes are added to the lanes, or
+    /// where there are none are sent in their place.
     Sums {
         depth: u32,
         /// No group has more rows, and there are no more groups.
         most_rows: usize,
         groups: usize,
     },
-    /// For each row: its slot, 32 bits of its fine hash, and `bytes` of each lane.
-    Rows { bytes: usize },
+    /// For each row: its slot, and a byte of each lane, with its fine hash as for a group.
+    Rows,
+    /// For each row: its slot, 32 bits of its fine hash, and four bytes of each lane.
+    Drifts,
     /// Keyless, for each row: 48 bits of its fine hash, its loose hash, whether it is wild, and its lanes. The loose
     /// hash covers the other columns, the parts of tolerance 0, and the number of dimensions of the rest.
     Places {

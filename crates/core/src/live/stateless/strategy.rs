@@ -10,8 +10,8 @@ use crate::Result;
 use crate::live::descent::{Node, Progress, ROOT, Step, Strategy};
 use crate::simd::LANES;
 
-/// Beside its lanes, a group costs about this many bytes for its slots, count and hash, and a row for its slot and hash.
-const ITEM_BYTES: usize = 8;
+/// Beside its lanes, a group costs about this many bytes for its slots and count, and a row for its slot.
+const ITEM_BYTES: usize = 4;
 
 /// A split of fewer bits is not worth a scan. This also keeps a row within ten groups.
 const LEAST_BITS: u32 = 3;
@@ -169,7 +169,7 @@ impl<'a> CostlyRounds<'a> {
             (taken > 0).then(|| span.start..span.start + slots)
         });
         let precision = if self.run.scales.levels.is_empty() { Precision::NONE } else { PILOT };
-        let question = Question { form: Form::Rows { bytes: 4 }, precision, within: Slots::new(spans, PILOT_ROWS) };
+        let question = Question { form: Form::Drifts, precision, within: Slots::new(spans, PILOT_ROWS) };
         self.run.remote.ask(&question)?;
         self.run.local.ask(&question)?;
         let mut local = AHashMap::new();

@@ -22,14 +22,14 @@ impl Packing {
         let lanes = |bytes: &dyn Fn(usize) -> usize| {
             (0..question.precision.lanes).map(|lane| (Field::Lane(lane), bytes(lane))).collect::<Vec<_>>()
         };
+        let checksum = if question.precision.lanes == 0 { vec![(Field::Fine, 4)] } else { lanes(&|_| 1) };
         Packing(match question.form {
             Form::Sums { depth, most_rows, .. } => {
                 let rows = bytes(usize::BITS - most_rows.leading_zeros()).min(4);
-                [vec![(Field::Slot, bytes(depth)), (Field::Rows, rows), (Field::Fine, 4)], lanes(&|_| 1)].concat()
+                [vec![(Field::Slot, bytes(depth)), (Field::Rows, rows)], checksum].concat()
             }
-            Form::Rows { bytes: each } => {
-                [vec![(Field::Slot, bytes(KEY_SLOT_BITS)), (Field::Fine, 4)], lanes(&|_| each)].concat()
-            }
+            Form::Rows => [vec![(Field::Slot, bytes(KEY_SLOT_BITS))], checksum].concat(),
+            Form::Drifts => [vec![(Field::Slot, bytes(KEY_SLOT_BITS)), (Field::Fine, 4)], lanes(&|_| 4)].concat(),
             Form::Places { .. } => {
                 // Without lanes, the loose hash alone tells which rows may be twins.
                 let loose = if question.precision.lanes == 0 { 6 } else { 2 };

@@ -58,22 +58,25 @@ impl Summariser<'_> {
                 Field::Rows => "'1'::int8".into(),
                 Field::Fine => fine.clone(),
                 Field::Loose => summary.loose(),
-                Field::Lane(lane) => summary.rounded(lane, &summary.lane(lane), 1.0),
+                Field::Lane(lane) => {
+                    let steps = summary.rounded(lane, &summary.lane(lane), 1.0);
+                    if question.form == Form::Rows { offset(steps, &fine, lane) } else { steps }
+                }
             });
             return format!("SELECT {item} FROM {}", summary.layers.over(&source));
         };
         let more = 1..question.precision.lanes.div_ceil(MULTIPLIERS_A_HASH);
         let mut hashes = vec![fine.clone()];
         hashes.extend(more.map(|index| summary.layers.define(depth + 1, self.hashing.again(&fine, index))));
-        let group = format!("{slot}>>{}", KEY_SLOT_BITS - bits);
+        let (group, all) = (format!("{slot}>>{}", KEY_SLOT_BITS - bits), format!("bit_xor({fine})"));
         let item = packing.sql(|field| match field {
             Field::Slot => group.clone(),
             Field::Rows => "count(*)".into(),
-            Field::Fine | Field::Loose => format!("bit_xor({fine})"),
+            Field::Fine | Field::Loose => all.clone(),
             Field::Lane(lane) => {
                 let sum =
                     format!("sum({}*{})", summary.lane(lane), multiplier(&hashes[lane / MULTIPLIERS_A_HASH], lane));
-                summary.rounded(lane, &sum, TO_UNIT)
+                offset(summary.rounded(lane, &sum, TO_UNIT), &all, lane)
             }
         });
         format!("SELECT {item} FROM {} GROUP BY {group}", summary.layers.over(&source))
@@ -141,6 +144,11 @@ impl Summariser<'_> {
 
 pub fn from(description: &Description) -> String {
     format!("FROM {} AS {}", description.relation.sql(), description.alias)
+}
+
+/// Adds a byte of a hash to each of the first lanes.
+fn offset(steps: String, hash: &str, lane: usize) -> String {
+    if lane < 8 { format!("{steps}+({hash}>>{}&'255')", 8 * lane) } else { steps }
 }
 
 fn key_slot(hash: &str) -> String {
