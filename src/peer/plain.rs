@@ -49,7 +49,9 @@ impl Dblink {
     /// Has a transaction of this mode begin with the next statement.
     pub fn begin(&self, mode: &str) {
         self.queue(format!("BEGIN {mode}"));
-        self.preamble.borrow_mut().in_transaction = true;
+        let mut preamble = self.preamble.borrow_mut();
+        // Those of an earlier transaction ended with it.
+        (preamble.in_transaction, preamble.settings) = (true, Vec::new());
     }
 
     /// Deferred triggers run under the session's own settings.

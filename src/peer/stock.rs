@@ -5,7 +5,7 @@ use recon_core::error::Cause;
 use recon_core::live::{Settings, Sink, Totals};
 use recon_core::table::Table;
 use recon_sql::stock::{LocalRows, Server, Stock};
-use recon_sql::table::{Remote, lock};
+use recon_sql::table::{Remote, await_changes, lock};
 
 use super::message::{FILTER_SETTINGS, Opening};
 use super::{Dblink, NOTICE_HANG_UP, SNAPSHOT};
@@ -15,11 +15,22 @@ use crate::pg::scope::with_settings;
 use crate::table::{Description, Scanner};
 
 pub fn open(mut connection: Dblink, opening: &Opening, offered: &Description) -> Result<(Dblink, Remote)> {
-    connection.begin(SNAPSHOT);
-    connection.queue(NOTICE_HANG_UP);
-    let locked = lock(&connection, &opening.table)?;
     let mut offered = offered.clone();
     offered.origin.filter.clone_from(&opening.origin.filter);
+    let begin = || {
+        connection.begin(SNAPSHOT);
+        connection.queue(NOTICE_HANG_UP);
+    };
+    begin();
+    let has_filter = offered.origin.filter.is_some();
+    let mut locked = !has_filter && lock(&connection, &opening.table)?;
+    if !locked {
+        let path = opening.filter_settings.get(FILTER_SETTINGS.len()).map(String::as_str);
+        await_changes(&connection, &opening.table, &offered, path)?;
+        connection.queue("ROLLBACK");
+        begin();
+        locked = has_filter && lock(&connection, &opening.table)?;
+    }
     let remote = Remote::open(&connection, &opening.table, locked, &offered)?;
     connection.expect_rows(remote.opened.rows);
     Ok((connection, remote))

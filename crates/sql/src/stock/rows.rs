@@ -11,7 +11,7 @@ use super::server::Server;
 
 /// The size of a piece where no row has been seen, and the least.
 const UNKNOWN_PIECE: usize = 2048;
-const LEAST_PIECE: usize = 128;
+const LEAST_PIECE: usize = 512;
 
 pub struct Rows<'a> {
     pub server: &'a Server<'a>,

@@ -96,6 +96,8 @@ impl<'a> Stock<'a> {
     }
 
     fn rows(self, width: Option<usize>, settings: &Settings) -> Rows<'a> {
+        // It does not count the copied columns.
+        let width = width.filter(|_| self.description.copied.is_empty());
         Rows::new(self.server, RowFormat::new(self.description), width, settings.message_bytes())
     }
 }

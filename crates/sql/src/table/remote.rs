@@ -12,12 +12,30 @@ use crate::{Connection, Parameter, Statement, quote};
 /// Locks a table against changes to its definition, and says whether it could. LOCK takes no snapshot, so one that is
 /// taken afterwards is not older than the table. It refuses column privileges, materialized views and foreign tables.
 pub fn lock(connection: &dyn Connection, name: &str) -> Result<bool> {
-    let Some(names) = split(name, '.', fold_as_written).filter(|names| !names.is_empty()) else { return Ok(false) };
-    let name = names.iter().map(|name| quote(name)).collect::<Vec<_>>().join(".");
-    match connection.attempt(|| connection.run(&Statement::write(format!("LOCK {name} IN ACCESS SHARE MODE"))))? {
+    let Some(name) = quoted(name) else { return Ok(false) };
+    succeeds(connection, &Statement::write(format!("LOCK {name} IN ACCESS SHARE MODE")))
+}
+
+/// Waits for any change that is under way to what a scan would read, where [`lock`] cannot: so a snapshot that is taken
+/// next is seldom stale. This takes a snapshot itself. `path` is where the filter finds its names.
+pub fn await_changes(connection: &dyn Connection, name: &str, offered: &Description, path: Option<&str>) -> Result<()> {
+    let Some(name) = quoted(name) else { return Ok(()) };
+    // What a backslash means is not yet agreed.
+    let condition = Some(offered.condition()).filter(|sql| !sql.contains('\\')).unwrap_or_else(|| "true".into());
+    let probe = Statement::read(format!("SELECT '' FROM {name} AS {} WHERE {condition} LIMIT 0", offered.alias));
+    succeeds(connection, &probe.under(path.map(|path| ("search_path", path)))).map(drop)
+}
+
+fn quoted(name: &str) -> Option<String> {
+    let names = split(name, '.', fold_as_written).filter(|names| !names.is_empty())?;
+    Some(names.iter().map(|name| quote(name)).collect::<Vec<_>>().join("."))
+}
+
+fn succeeds(connection: &dyn Connection, statement: &Statement) -> Result<bool> {
+    match connection.attempt(|| connection.run(statement))? {
         Ok(_) => Ok(true),
-        // If it is the name that is at fault, describing the table will say so.
-        Err(failure) if ["42", "3F", "0A"].iter().any(|class| failure.sqlstate.starts_with(class)) => Ok(false),
+        // If it is the name or the filter that is at fault, describing or scanning the table will say so.
+        Err(failure) if ["42", "3F", "0A", "22"].iter().any(|class| failure.sqlstate.starts_with(class)) => Ok(false),
         Err(failure) => Err(connection.fail(failure)),
     }
 }

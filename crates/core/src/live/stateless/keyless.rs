@@ -5,83 +5,51 @@
 
 use ahash::AHashSet;
 
+use super::places::{Doubts, Place};
 use super::question::most_ranges;
-use super::{Form, Item, PLACE_SLOT_LANES, PLACE_WIDE_LANES, Question, Run, Side, Slots, unsteady};
+use super::{Form, Question, Run, Side, Slots, unsteady};
+use crate::Result;
 use crate::difference::Difference;
 use crate::live::bands::match_lanes;
 use crate::live::decide::report_extra;
 use crate::live::keyless::Keyless;
 use crate::live::nearby::Search;
-use crate::live::reach::{ANY_NEAR, Reach};
+use crate::live::reach::ANY_NEAR;
 use crate::live::roster::{Entry, Roster, Slotted};
 use crate::live::{Settings, Sink, Totals};
 use crate::metric::Metric;
-use crate::random::mix;
 use crate::row::Address;
-use crate::summary::checksum::offsets;
-use crate::summary::lanes::{Lanes, WIDE_LANES};
 use crate::table::Table;
-use crate::{Result, interrupt};
 
 const SLOT_BITS: u32 = 48;
 
-/// What is kept of a listed row.
-struct Place {
-    fine: u64,
-    loose: u64,
-    /// Offset by the fine hash, so that rows which differ in that are simply far apart.
-    lanes: Lanes,
-    high: [u8; PLACE_WIDE_LANES],
-    is_wild: bool,
-}
-
-impl Place {
-    fn new(item: &Item) -> Place {
-        let offsets: Lanes = offsets(item.fine);
-        let lanes = std::array::from_fn(|i| (item.lanes[i] as u8).wrapping_add(offsets[i]));
-        let high = std::array::from_fn(|i| (item.lanes[i] >> 8) as u8);
-        Place { fine: item.fine, loose: item.loose, lanes, high, is_wild: item.is_wild }
-    }
-
-    fn low<const N: usize>(&self) -> [u8; N] {
-        let offsets: Lanes = offsets(self.fine);
-        std::array::from_fn(|i| self.lanes[i].wrapping_sub(offsets[i]))
-    }
-
-    /// As an index takes them. Twins share the loose hash, so it stands in for the bytes that were not sent.
-    fn wide(&self) -> [u8; WIDE_LANES] {
-        let loose = mix(self.loose).to_le_bytes();
-        std::array::from_fn(|i| self.high.get(i).copied().unwrap_or(loose[i]))
-    }
-}
-
-impl Slotted for Place {
-    /// Both sides' places are held at once, beside a roster of the local table.
-    const BUDGET: usize = 384;
-
-    fn slot(&self) -> u64 {
-        let [first, a, b, c, d] = self.low::<PLACE_SLOT_LANES>();
-        let slab = u16::from_le_bytes([first, self.high[0]]).wrapping_add((self.fine >> 32) as u16);
-        u64::from(slab) << 32 | u64::from(u32::from_be_bytes([a, b, c, d]) ^ self.fine as u32)
-    }
-}
+/// An index takes some 300 bytes a row, so it may have one in this many of the rows that a slice may.
+const DOUBTS_SHARE: usize = 4;
 
 pub(super) fn compare(run: &Run<'_>, table: &mut dyn Table, sink: &mut Sink<'_>) -> Result<Totals> {
-    let mut comparison = Comparison { run, table, everything: None, totals: Totals::default() };
+    let (doubted, places, totals) = (Vec::new(), Vec::new(), Totals::default());
+    let mut comparison = Comparison { run, table, everything: None, doubted, places, totals };
     let mut first = 0;
     while first < 1 << SLOT_BITS {
         first = comparison.slice(first, sink)?.saturating_add(1);
     }
-    Ok(comparison.totals)
+    comparison.conclude(None, sink).map(|()| comparison.totals)
 }
 
 struct Comparison<'a, 't> {
     run: &'a Run<'a>,
     table: &'t mut dyn Table,
-    /// The local rows as a search takes them, once one is needed, or as many as fit.
-    everything: Option<Roster<Keyless>>,
+    /// Once a search has needed them: all local rows, if they fit.
+    everything: Option<Option<Vec<Keyless>>>,
+    /// Local rows that are near no remote row so far, and the places of those and of some that have since been cleared.
+    /// They wait for the end if they can, since judging them takes a list of all remote rows.
+    doubted: Vec<Keyless>,
+    places: Vec<Place>,
     totals: Totals,
 }
+
+/// A list of all remote rows, and the sorted slots of those that have been fetched.
+type Listed<'a> = (&'a [Place], &'a [u64]);
 
 impl Comparison<'_, '_> {
     fn question(&self, tight: bool, within: Slots) -> Question {
@@ -118,7 +86,7 @@ impl Comparison<'_, '_> {
 
     /// Compares the slice that begins at `first`, and returns its last slot.
     fn slice(&mut self, first: u64, sink: &mut Sink<'_>) -> Result<u64> {
-        let (settings, [local, remote]) = (self.run.settings, self.list_both(first)?);
+        let (settings, [mut local, remote]) = (self.run.settings, self.list_both(first)?);
         self.totals.slices += 1;
         self.totals.local_rows += local.entries.len() as u64;
         self.totals.remote_rows += remote.entries.len() as u64;
@@ -129,51 +97,66 @@ impl Comparison<'_, '_> {
         );
         let (local_open, remote_open) = (open(&local, &matches.local), open(&remote, &matches.remote));
 
-        // These are the rows in the open slots, so a few may have been settled. They are judged like the rest.
-        let mut doubted = Vec::new();
+        // A few settled rows may share a slot with an open one. They are judged like the rest.
+        local.entries.retain(|place| local_open.binary_search(&place.slot()).is_ok());
+        self.places.extend(local.entries);
         for slots in batches(&local_open, true, settings) {
             self.run.local.within(&slots, &mut |rows| {
                 let roster = Roster::<Keyless>::scan(rows, settings, 0)?;
                 if roster.entries.len() < slots.rows {
                     return Err(unsteady("local", roster.entries.len(), slots.rows));
                 }
-                doubted.extend(roster.entries);
+                self.doubted.extend(roster.entries);
                 Ok(())
             })?;
         }
-        self.fetch(batches(&remote_open, true, settings), &mut doubted, Some(sink))?;
-        let is_all_fetched = remote.is_whole() && !matches.remote.contains(&true);
-        if !doubted.is_empty() && !is_all_fetched {
-            let tight = settings.spaces().all(|space| space.metric != Metric::L1 || space.tolerance.is_exact());
-            let mut candidates = self.candidates(&local, &local_open, &remote, tight)?;
-            candidates.retain(|slot| !tight || remote_open.binary_search(slot).is_err());
-            self.fetch(batches(&candidates, tight, settings), &mut doubted, None)?;
+        self.fetch(batches(&remote_open, true, settings), Some(sink))?;
+        if remote.is_whole() {
+            self.conclude(Some((&remote.entries, &remote_open)), sink)?;
+        } else if self.doubted.is_empty() || self.places.len() > self.most_doubts() {
+            drop(remote);
+            self.conclude(None, sink)?;
         }
-        report_extra(self.table, doubted.iter().map(Entry::address), sink).map(|()| local.last)
+        Ok(local.last)
+    }
+
+    fn most_doubts(&self) -> usize {
+        Roster::<Place>::capacity(self.run.settings) / DOUBTS_SHARE
+    }
+
+    /// Reports the doubted rows that no remote row at all is near.
+    fn conclude(&mut self, listed: Option<Listed<'_>>, sink: &mut Sink<'_>) -> Result<()> {
+        let settings = self.run.settings;
+        let is_all_fetched = listed.is_some_and(|(all, fetched)| all.len() == fetched.len());
+        let tight = settings.spaces().all(|space| space.metric != Metric::L1 || space.tolerance.is_exact());
+        for places in std::mem::take(&mut self.places).chunks(self.most_doubts()) {
+            if !self.doubted.is_empty() && !is_all_fetched {
+                let candidates = self.candidates(places, listed.filter(|_| tight), tight)?;
+                self.fetch(batches(&candidates, tight, settings), None)?;
+            }
+        }
+        report_extra(self.table, std::mem::take(&mut self.doubted).iter().map(Entry::address), sink)
     }
 
     /// Fetches remote rows, clears the doubt of the local rows that they are near, and with `sink` reports those that
     /// are near no local row at all.
-    fn fetch(
-        &mut self,
-        wanted: impl Iterator<Item = Slots>,
-        doubted: &mut Vec<Keyless>,
-        mut sink: Option<&mut Sink<'_>>,
-    ) -> Result<()> {
+    fn fetch(&mut self, wanted: impl Iterator<Item = Slots>, mut sink: Option<&mut Sink<'_>>) -> Result<()> {
         let settings = self.run.settings;
         for slots in wanted {
             self.run.remote.ask_rows(&slots)?;
             if sink.is_some() && self.everything.is_none() {
                 let share = Settings { memory: settings.memory / 2, ..settings.clone() };
-                self.everything = Some(Roster::scan(self.table, &share, 0)?);
+                let may_fit = self.run.rows <= Roster::<Keyless>::capacity(&share);
+                let roster = may_fit.then(|| Roster::scan(self.table, &share, 0)).transpose()?;
+                self.everything = Some(roster.filter(Roster::is_whole).map(|roster| roster.entries));
             }
-            let everything = self.everything.as_ref().filter(|roster| roster.is_whole());
+            let everything = self.everything.as_ref().and_then(Option::as_deref);
             self.totals.fetched += self.run.batches(slots.rows, |rows| {
                 let (mut search, mut near) = (Search::new(settings, &rows), AHashSet::<Address>::new());
-                search.run(self.table, Some(doubted), ANY_NEAR, Some(&mut |address| near.extend([address])))?;
-                doubted.retain(|entry| !near.contains(&entry.address()));
+                search.run(self.table, Some(&self.doubted), ANY_NEAR, Some(&mut |address| near.extend([address])))?;
+                self.doubted.retain(|entry| !near.contains(&entry.address()));
                 let Some(sink) = &mut sink else { return Ok(()) };
-                search.run(self.table, everything.map(|roster| &roster.entries[..]), ANY_NEAR, None)?;
+                search.run(self.table, everything, ANY_NEAR, None)?;
                 let found = search.found;
                 let mut missing = rows.into_iter().zip(found).filter(|(_, found)| !found);
                 missing.try_for_each(|(remote, _)| sink(Difference::Missing { remote, error: 0.0 }))
@@ -182,30 +165,26 @@ impl Comparison<'_, '_> {
         Ok(())
     }
 
-    /// The sorted slots of the remote rows that may be near a local row in the `open` slots. Unless the lists are
-    /// `tight` and whole, the sides list again.
-    fn candidates(&self, local: &Roster<Place>, open: &[u64], remote: &Roster<Place>, tight: bool) -> Result<Vec<u64>> {
+    /// The sorted slots of the remote rows that may be near one of some local rows. Only lanes that are not `tight`
+    /// rule a row out under ℓ1, so there both sides list again.
+    fn candidates(&self, places: &[Place], listed: Option<Listed<'_>>, tight: bool) -> Result<Vec<u64>> {
         let Run { settings, rows, .. } = *self.run;
         let mut doubts = Doubts::new(settings);
         if tight {
-            local
-                .entries
-                .iter()
-                .filter(|place| open.binary_search(&place.slot()).is_ok())
-                .for_each(|place| doubts.insert(place));
+            places.iter().for_each(|place| doubts.insert(place));
         } else {
-            for slots in batches(open, true, settings) {
+            for slots in batches(&sorted(places.iter().map(Place::slot)), true, settings) {
                 self.relist(self.run.local, &self.question(false, slots), |place| doubts.insert(place))?;
             }
         }
         let mut slots = Vec::new();
-        let mut note = |place: &Place| slots.extend(doubts.may_be_near(place).then(|| place.slot()));
-        match tight && remote.is_whole() {
-            true => remote.entries.iter().for_each(note),
-            false => self.relist(self.run.remote, &self.question(tight, Slots::all(rows)), &mut note)?,
+        let note = |place: &Place| slots.extend(doubts.may_be_near(place).then(|| place.slot()));
+        match listed {
+            Some((all, _)) => all.iter().for_each(note),
+            None => self.relist(self.run.remote, &self.question(tight, Slots::all(rows)), note)?,
         }
-        slots.sort_unstable();
-        Ok(slots)
+        let is_new = |slot: &u64| listed.is_none_or(|(_, fetched)| fetched.binary_search(slot).is_err());
+        Ok(sorted(slots.into_iter().filter(is_new)))
     }
 
     fn relist(&self, side: &dyn Side, question: &Question, mut visit: impl FnMut(&Place)) -> Result<()> {
@@ -220,7 +199,11 @@ impl Comparison<'_, '_> {
 /// The sorted slots of the rows that were not matched, one for each row.
 fn open(roster: &Roster<Place>, matched: &[bool]) -> Vec<u64> {
     let rows = roster.entries.iter().zip(matched);
-    let mut slots: Vec<u64> = rows.filter(|(_, matched)| !**matched).map(|(place, _)| place.slot()).collect();
+    sorted(rows.filter(|(_, matched)| !**matched).map(|(place, _)| place.slot()))
+}
+
+fn sorted(slots: impl Iterator<Item = u64>) -> Vec<u64> {
+    let mut slots: Vec<u64> = slots.collect();
     slots.sort_unstable();
     slots
 }
@@ -233,41 +216,4 @@ fn batches(mut rest: &[u64], tight: bool, settings: &Settings) -> impl Iterator<
         let batch = rest.split_off(..rest.partition_point(|&slot| slot <= last))?;
         Some(Slots { tight, ..Slots::new(batch.iter().map(|&slot| slot..slot + 1), batch.len()) })
     })
-}
-
-/// Local rows without a twin so far.
-struct Doubts {
-    reach: Reach,
-    /// The loose hash of each row in the index, the set of them, and the set of those of wild rows.
-    loose: Vec<u64>,
-    all: AHashSet<u64>,
-    wild: AHashSet<u64>,
-    hits: Vec<usize>,
-}
-
-impl Doubts {
-    fn new(settings: &Settings) -> Doubts {
-        let (all, wild) = (AHashSet::new(), AHashSet::new());
-        Doubts { reach: Reach::new(settings, ANY_NEAR), loose: Vec::new(), all, wild, hits: Vec::new() }
-    }
-
-    fn insert(&mut self, place: &Place) {
-        self.reach.insert(self.loose.len(), &place.low(), &place.wide());
-        self.loose.push(place.loose);
-        self.all.insert(place.loose);
-        self.wild.extend(place.is_wild.then_some(place.loose));
-    }
-
-    /// The lanes of a wild row say nothing.
-    fn may_be_near(&mut self, place: &Place) -> bool {
-        interrupt::check();
-        if !self.all.contains(&place.loose) {
-            return false;
-        }
-        if place.is_wild || self.wild.contains(&place.loose) {
-            return true;
-        }
-        self.reach.find(&place.low(), &place.wide(), &mut self.hits);
-        self.hits.iter().any(|&hit| self.loose[hit] == place.loose)
-    }
 }

@@ -5,6 +5,7 @@
 
 mod keyed;
 mod keyless;
+mod places;
 mod precision;
 mod question;
 mod scale;
