@@ -1,6 +1,7 @@
 """What postgres_fdw does not tell: row security, and a snapshot that is older than a table."""
 
 from collections.abc import Callable, Iterator
+from itertools import product
 from typing import Any
 
 import psycopg
@@ -8,7 +9,7 @@ import pytest
 from support.checks import refused, written
 from support.cluster import EXTENSION, READER, WRITER, Cluster
 from support.coordinator import EXACT, ROWS, SLOWLY, Coordinator, coordinating
-from support.methods import LIVE, SKETCH, Method
+from support.methods import LIVE, NATIVE, SKETCH, STOCK, Method
 from support.sides import Pair, Side, both_protocols, during, only
 from support.tables import Counts
 
@@ -37,6 +38,7 @@ def is_marked(side: Side, rel: str = "items") -> bool:
     return bool(details["row_security"])
 
 
+@pytest.mark.parametrize("method", [SKETCH, NATIVE], ids=["sketch", "native"])
 @pytest.mark.parametrize("way", ["on the shard", "row by row", "through a view"])
 def test_a_shards_row_security_refuses_deletes(
     coordinator: Coordinator, method: Method, way: str
@@ -116,6 +118,15 @@ def test_a_peer_that_cannot_check_warns_the_caller_of_deletes(coordinator: Coord
     assert all(word in pair.local.said("WARNING") for word in ["row security", "shard_0"])
 
 
+@pytest.mark.parametrize("rel", ["items", "shown"])
+def test_stock_sql_can_never_check_the_peers_shards(coordinator: Coordinator, rel: str) -> None:
+    coordinator.side.run("CREATE VIEW shown AS TABLE items")
+    pair = coordinator.as_remote
+    assert written(STOCK.repair(pair, deletes=True, remote_rel=rel, **EXACT)) == Counts()
+    words = ["row security", "TRUNCATE", "shard_0", "shard_1"]
+    assert all(word in pair.local.said("WARNING") for word in words)
+
+
 def while_committing(shard: Side, change: str, run: Callable[[], dict[str, Any]]) -> None:
     """Commits a change that keeps all rows while a repair waits for it. Nothing may be written."""
     try:
@@ -125,7 +136,11 @@ def while_committing(shard: Side, change: str, run: Callable[[], dict[str, Any]]
 
 
 @pytest.mark.parametrize("change", CHANGES)
-@pytest.mark.parametrize("side", ["as_local", "as_remote"])
+@pytest.mark.parametrize(
+    ("method", "side"),
+    [*product([SKETCH, NATIVE], ["as_local", "as_remote"]), (STOCK, "as_local")],
+    ids={SKETCH: "sketch", NATIVE: "native", STOCK: "stock"}.get,
+)
 def test_a_table_replaced_on_a_shard(
     coordinator: Coordinator, method: Method, side: str, change: str
 ) -> None:
