@@ -66,7 +66,7 @@ impl Comparison<'_, '_> {
         let Run { local, remote, rows, settings, .. } = *self.run;
         let question = |last: u64| match (first, last) {
             (0, u64::MAX) => self.question(true, Slots::all(rows)),
-            _ => self.question(true, Slots::new([first..last.saturating_add(1).min(1 << SLOT_BITS)], rows)),
+            _ => self.question(true, Slots::new(Some(first..last.saturating_add(1).min(1 << SLOT_BITS)), rows)),
         };
         let (all, is_short) = (question(u64::MAX), first == 0 && rows < Roster::<Place>::capacity(settings));
         if is_short {
