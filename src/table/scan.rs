@@ -40,8 +40,7 @@ impl<'a> Scanner<'a> {
     /// Rows are addressed by their place where that is cheap, or where `needs_places`; otherwise by their contents.
     pub fn new(description: &'a Description, side: &'static str, needs_places: bool) -> Scanner<'a> {
         let relation = &description.relation;
-        let cheap = relation.readable && !relation.has_foreign_rows();
-        let by_place = relation.kind != 'v' && relation.leaves.len() <= 1 << 16 && (cheap || needs_places);
+        let by_place = relation.has_places(needs_places) && relation.leaves.len() <= 1 << 16;
         let leaves = by_place.then(|| relation.leaves.iter().map(|leaf| leaf.oid).collect());
         Scanner { description, source: relation.sql(), leaves, side, copies: true, memory: Scratch::new() }
     }

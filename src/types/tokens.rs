@@ -38,12 +38,7 @@ pub unsafe fn read(value: Datum, half: bool, numbers: &mut Vec<f32>) -> Result<F
 
 /// The array of type `of` with these numbers; `None` if their frame gives it no members.
 pub fn write(of: &Type, half: bool, numbers: &[f64], frame: &Frame) -> Option<Value> {
-    let (lengths, members) = match (frame.shape.split_last(), frame.members.is_empty()) {
-        (Some((&len, lengths)), true) => (lengths, vec![len; numbers.len() / len as usize]),
-        (Some(_), false) => (&frame.shape[..], frame.members.clone()),
-        (None, _) if numbers.is_empty() => (&[][..], Vec::new()),
-        (None, _) => return None,
-    };
+    let (lengths, members) = frame.of_members(numbers.len())?;
     // SAFETY: a catalog lookup.
     let element = unsafe { pg_sys::get_element_type(of.oid.into()) };
     // This is the binary form of COPY, which the types check as they read it.

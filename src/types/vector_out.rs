@@ -2,7 +2,6 @@
 
 use pgrx::pg_sys;
 use recon_core::Result;
-use recon_core::error::Cause;
 use recon_core::row::fields;
 use recon_core::simd::largest_f32;
 use recon_core::vector::{Coords, MAX_DIMENSIONS, MAX_NUMBERS, Vector};
@@ -28,10 +27,10 @@ pub fn values(storage: &Storage, vector: &Vector<'_>) -> Result<Vec<Value>> {
         (Kind::Bytea, Coords::Bits { bytes, .. }) if len % 8 == 0 => of.receive(bytes),
         (Kind::Bigint, Coords::Bits { bytes, len: 64 }) => of.receive(bytes),
         (Kind::BitString | Kind::Bytea | Kind::Bigint, _) | (_, Coords::Bits { .. }) => {
-            return Err(misfit(storage, vector));
+            return Err(storage.misfit(vector));
         }
         (Kind::Geometry | Kind::Geography, _) if len == 0 && !vector.residue.is_empty() => of.receive(&vector.residue),
-        (_, _) if len == 0 && !vector.residue.is_empty() => return Err(misfit(storage, vector)),
+        (_, _) if len == 0 && !vector.residue.is_empty() => return Err(storage.misfit(vector)),
         (Kind::Sparsevec, coords) => {
             let elements = coords.sparse();
             let elements = elements.iter().map(|(index, x)| (index, x as f32)).filter(|&(_, x)| x != 0.0);
@@ -39,17 +38,17 @@ pub fn values(storage: &Storage, vector: &Vector<'_>) -> Result<Vec<Value>> {
             let words = [len as u32, indexes.len() as u32, 0].into_iter().chain(indexes).chain(values);
             of.receive(&words.flat_map(u32::to_be_bytes).collect::<Vec<_>>())
         }
-        (Kind::Vector | Kind::Halfvec, _) if len > MAX_DIMENSIONS => return Err(misfit(storage, vector)),
-        _ if len > MAX_NUMBERS => return Err(misfit(storage, vector)),
+        (Kind::Vector | Kind::Halfvec, _) if len > MAX_DIMENSIONS => return Err(storage.misfit(vector)),
+        _ if len > MAX_NUMBERS => return Err(storage.misfit(vector)),
         (Kind::Tokens { half }, coords) => tokens::write(of, half, &coords.numbers(), &Frame::to_write(vector)?)
-            .ok_or_else(|| misfit(storage, vector))?,
+            .ok_or_else(|| storage.misfit(vector))?,
         (Kind::Scalars, _) if len == storage.types.len() => return Ok(scalars(storage, vector)),
         (Kind::Array(number), coords) => match vector.spelling.strip_prefix(&[spelling::ARRAY]) {
             // An integer type cannot read the text of a fraction.
             Some(text) if number.integer_bits().is_none() || !text.contains(&b'.') => pinned(|| of.parse(text)),
             _ => match Frame::to_write(vector)? {
                 frame if frame.members.is_empty() => array(storage, number, &coords.numbers(), &frame),
-                _ => return Err(misfit(storage, vector)),
+                _ => return Err(storage.misfit(vector)),
             },
         },
         (Kind::Point, coords) if len == 2 => of.receive(&packed(&[], coords, f64::to_be_bytes)),
@@ -61,11 +60,11 @@ pub fn values(storage: &Storage, vector: &Vector<'_>) -> Result<Vec<Value>> {
         (Kind::Vector, coords) => of.receive(&packed(&dense_header, coords, |x| (x as f32).to_be_bytes())),
         (Kind::Halfvec, coords) => of.receive(&packed(&dense_header, coords, |x| half::f16::from_f64(x).to_be_bytes())),
         (Kind::Geometry | Kind::Geography, coords) => {
-            let mut point = Frame::of(vector)?.point(&coords.numbers()).ok_or_else(|| misfit(storage, vector))?;
+            let mut point = Frame::of(vector)?.point(&coords.numbers()).ok_or_else(|| storage.misfit(vector))?;
             point.srid = spelling::srid(vector).unwrap_or(point.srid);
             of.receive(&point.write())
         }
-        _ => return Err(misfit(storage, vector)),
+        _ => return Err(storage.misfit(vector)),
     };
     Ok(vec![value])
 }
@@ -91,13 +90,7 @@ pub(super) fn array(storage: &Storage, number: Number, numbers: &[f64], frame: &
     let of = &storage.types[0];
     // SAFETY: a catalog lookup.
     let element = unsafe { pg_sys::get_element_type(of.oid.into()) };
-    let printed = || {
-        let lengths = frame.shape.iter().map(|&len| len as usize).chain([numbers.len()]);
-        let ranges = frame.bounds.iter().zip(lengths);
-        let ranges: String = ranges.map(|(&low, len)| format!("[{low}:{}]", i64::from(low) + len as i64 - 1)).collect();
-        let elements = frame.nest(numbers.iter().map(|&x| number.print(x)).collect(), ['{', '}']);
-        of.parse(if ranges.is_empty() { elements } else { format!("{ranges}={elements}") }.as_bytes())
-    };
+    let printed = || of.parse(frame.array(numbers.iter().map(|&x| number.print(x)).collect()).as_bytes());
     match element {
         _ if *frame != Frame::default() => printed(),
         pg_sys::FLOAT8OID => Value::array(element, numbers.iter().map(|&x| Value::of(x))),
@@ -106,14 +99,6 @@ pub(super) fn array(storage: &Storage, number: Number, numbers: &[f64], frame: &
         }
         _ => printed(),
     }
-}
-
-fn misfit(storage: &Storage, vector: &Vector<'_>) -> recon_core::Error {
-    let types = storage.types.iter().map(super::Type::display).collect::<Vec<_>>().join(", ");
-    Cause::TypeMismatch.error(
-        format!("a remote vector of {} dimensions does not fit the local {types}", vector.coords.len()),
-        "Check that vector names the right columns, or leave such rows out with filter.",
-    )
 }
 
 /// Whether pgvector would take these as they are. Its receive function is a third of the cost of staging a row.

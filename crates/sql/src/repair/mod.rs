@@ -2,7 +2,7 @@
 //!
 //! Rows are staged as they are found, and written at the end by one statement of ordinary SQL, so that constraints,
 //! triggers and row security apply, and a foreign key is checked only once every row is in place. Only the [`Staging`]
-//! differs: a backend has its own, and a repair from outside another.
+//! differs: a backend has its own, and a repair from another process is an [`Outside`].
 //!
 //! A repair neither begins a transaction nor ends one, so several can share one.
 
@@ -17,6 +17,7 @@ mod lock;
 mod matching;
 mod obstacles;
 mod options;
+mod outside;
 mod parking;
 mod placeholder;
 mod places;
@@ -40,6 +41,7 @@ use crate::table::Description;
 pub use keys::INDEXED;
 pub use lock::{SessionLock, lock};
 pub use options::Options;
+pub use outside::{Outside, Site};
 use stage::Stage;
 pub use staging::{Entry, Expected, Marks, Pile, Staging, store_columns};
 pub use writer::Counts;

@@ -110,6 +110,11 @@ impl Relation {
         self.unique.iter().any(|names| names.iter().all(|name| key.iter().any(|column| column.name == *name)))
     }
 
+    /// Whether rows are told by their `tableoid` and `ctid`: where that is cheap, or possible and `needed`.
+    pub fn has_places(&self, needed: bool) -> bool {
+        self.kind != 'v' && (needed || (self.readable && !self.has_foreign_rows()))
+    }
+
     pub fn has_foreign_rows(&self) -> bool {
         self.leaves.iter().any(|leaf| leaf.kind == 'f')
     }

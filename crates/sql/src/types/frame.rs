@@ -90,6 +90,24 @@ impl Frame {
         list(&items)
     }
 
+    /// The text of an array of these elements, in this shape and with these bounds.
+    pub fn array(&self, elements: Vec<String>) -> String {
+        let lengths = self.shape.iter().map(|&len| len as usize).chain([elements.len()]);
+        let ranges = self.bounds.iter().zip(lengths);
+        let ranges: String = ranges.map(|(&low, len)| format!("[{low}:{}]", i64::from(low) + len as i64 - 1)).collect();
+        let elements = self.nest(elements, ['{', '}']);
+        if ranges.is_empty() { elements } else { format!("{ranges}={elements}") }
+    }
+
+    /// For an array of vectors with so many numbers in all: its own shape, and each member's length or 0 for NULL.
+    pub fn of_members(&self, numbers: usize) -> Option<(&[u32], Vec<u32>)> {
+        match (self.shape.split_last(), self.members.is_empty()) {
+            (Some((&len, lengths)), true) => Some((lengths, vec![len; numbers / len as usize])),
+            (Some(_), false) => Some((&self.shape, self.members.clone())),
+            (None, _) => (numbers == 0).then(Default::default),
+        }
+    }
+
     /// The shape and the lower bounds in an array's text.
     fn of_array(text: &[u8]) -> Frame {
         let (ranges, body) = text.split_at(text.iter().position(|&byte| byte == b'{').unwrap_or(0));

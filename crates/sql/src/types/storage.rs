@@ -160,6 +160,18 @@ impl Storage {
         Some((-limit, limit - 1.0))
     }
 
+    /// The error for a vector that cannot be stored so.
+    pub fn misfit(&self, vector: &recon_core::vector::Vector<'_>) -> recon_core::Error {
+        let types = self.types.iter().map(Type::display).collect::<Vec<_>>().join(", ");
+        Cause::TypeMismatch.error(
+            format!(
+                "a vector of {} dimensions does not fit the {types} that it is to be written as",
+                vector.coords.len()
+            ),
+            "Check that vector names the right columns, or leave such rows out with filter.",
+        )
+    }
+
     /// Whether coordinates are at most as precise as `real`.
     pub fn is_single(&self) -> bool {
         match self.kind {

@@ -1,0 +1,123 @@
+//! Sends the staged rows to the server, once, and learns what its types make of them.
+//!
+//! Few rows are kept there in settings that end with the transaction. Those need no privilege, and write nothing to the
+//! catalogue. More go into temporary tables, if the role can make them.
+
+use recon_core::error::Cause;
+use recon_core::row::Class;
+use recon_core::terms::Term::MaxMemory;
+use recon_core::{Error, Result};
+
+use super::Site;
+use super::batch::{self, BATCH_BYTES, Batch, Spool};
+use super::sent::Sent;
+use crate::connection::{Returns, from_json};
+use crate::repair::matching::STAGED;
+use crate::repair::stage::Stage;
+use crate::repair::staging::{GROUP, NUMBER, PLACE, staged};
+use crate::repair::writer::Writer;
+use crate::repair::{Pile, store_columns};
+use crate::{Connection, Parameter, Statement};
+
+const TYPED: &str = "\"recon typed\"";
+
+/// An entry's fingerprint, and the index of the first column that cannot hold its value.
+type Loaded = (i64, Option<usize>);
+
+impl Sent<'_> {
+    pub fn load(&mut self, connection: &dyn Connection, stage: &Stage<'_>, site: &Site) -> Result<()> {
+        if stage.rows() == 0 {
+            return Ok(());
+        }
+        let (columns, none) = (batch::columns(self.description), batch::elements("'[]'", 0));
+        let table = |pile: Pile| format!("pg_temp.\"recon stage {} {}\"", site.number, pile as usize);
+        let create = |pile: Pile| {
+            let sql = format!("CREATE TABLE {} ON COMMIT DROP AS SELECT {columns} FROM ({none}) AS batch", table(pile));
+            connection.run(&Statement::write(sql)).map(drop)
+        };
+        let (writer, bytes) =
+            (Writer::new(connection, stage, self)?, self.heaps.iter().map(|heap| heap.rows.bytes).sum());
+        let in_tables =
+            bytes > BATCH_BYTES && writer.if_possible(|| Pile::ALL.into_iter().try_for_each(create))?.is_some();
+        if !in_tables && bytes > site.memory.max(BATCH_BYTES) {
+            return Err(too_many(bytes, &writer.name()));
+        }
+        let (report, description) = (self.report(&writer), self.description);
+        let names: Vec<_> = description.attributes().map(|column| &column.name).collect();
+        for pile in Pile::ALL {
+            let (heap, mut kept) = (&mut self.heaps[pile as usize], vec![none.clone()]);
+            std::mem::replace(&mut heap.rows, Spool::new(0)).drain(&heap.located, |Batch { json, rows }| {
+                let name = format!("'recon_stage.rows_{}_{}_{}'", site.number, pile as usize, kept.len());
+                kept.push(batch::elements(&format!("pg_catalog.current_setting({name})"), rows));
+                let (text, keep) = match in_tables {
+                    true => {
+                        let names = store_columns(description).collect::<Vec<_>>().join(", ");
+                        ("$1".into(), format!(", kept AS (INSERT INTO {} SELECT {names} FROM {TYPED})", table(pile)))
+                    }
+                    false => (format!("pg_catalog.set_config({name}, $1, true)"), String::new()),
+                };
+                let rows = batch::elements(&text, rows);
+                let sql =
+                    format!("WITH {TYPED} AS MATERIALIZED (SELECT r, {columns} FROM ({rows}) AS batch){keep} {report}");
+                let statement = Statement::write(sql).with([Parameter::Text(json)]).returning(Returns::Text);
+                let mut note = |loaded: &[u8]| {
+                    let (fingerprint, narrowing): Loaded = from_json(loaded)?;
+                    if pile != Pile::Deletes {
+                        let narrowing = narrowing.and_then(|index| names.get(index).copied());
+                        self.expected.add(pile, fingerprint as u64, narrowing, description);
+                    }
+                    Ok(())
+                };
+                connection.each(&statement, &mut note).map(drop)
+            })?;
+            heap.store = match in_tables {
+                true => table(pile),
+                false => format!(
+                    "(WITH {TYPED} AS MATERIALIZED (SELECT {columns} FROM ({}) AS batches) TABLE {TYPED})",
+                    kept.join(" UNION ALL ")
+                ),
+            };
+        }
+        if in_tables {
+            let keys = (0..description.layout().key.len()).map(staged);
+            let joined =
+                [NUMBER, GROUP, PLACE].map(String::from).into_iter().chain(keys).collect::<Vec<_>>().join(", ");
+            let tables = Pile::ALL.map(|pile| format!("{} ({joined})", table(pile)));
+            connection.run(&Statement::write(format!("ANALYZE {}", tables.join(", "))))?;
+        }
+        Ok(())
+    }
+
+    /// A query for the [`Loaded`] of each row of [`TYPED`], in order.
+    fn report(&self, writer: &Writer<'_>) -> String {
+        let compared = writer.columns.iter().take(self.description.layout().columns().count()).enumerate();
+        let narrows = compared.filter_map(|(index, column)| {
+            let (of, value) = (column.base_type(), format!("{STAGED}.{}", staged(index)));
+            let (wide, differs) = (batch::wide(&batch::text(index), of), "OPERATOR(pg_catalog.<>)");
+            let differs = match of.class() {
+                Class::Number => format!("{wide} {differs} {value}::pg_catalog.numeric"),
+                Class::Other(name) if name == "number[]" => format!("{wide} {differs} {value}::pg_catalog.numeric[]"),
+                class if class == Class::Text || (of.modifier >= 0 && of.vector_kind().is_none()) => {
+                    format!("{wide}::pg_catalog.text COLLATE pg_catalog.\"C\" {differs} {value}::pg_catalog.text")
+                }
+                _ => return None,
+            };
+            Some(format!("CASE WHEN {differs} THEN {index} END"))
+        });
+        format!(
+            "SELECT pg_catalog.json_build_array((SELECT {} FROM (SELECT {}) AS {}), COALESCE({})) \
+             FROM {TYPED} AS {STAGED} ORDER BY {NUMBER}",
+            self.hash,
+            writer.named(writer.columns.len()),
+            self.description.alias,
+            narrows.chain([batch::narrowing()]).collect::<Vec<_>>().join(", ")
+        )
+    }
+}
+
+fn too_many(bytes: usize, table: &str) -> Error {
+    Cause::Limit.error(
+        format!("the rows for {table} take {bytes} bytes, which is more than {MaxMemory}, and the role cannot make a temporary table there"),
+        format!("Grant it TEMPORARY on that database, repair a part at a time with filter, or raise {MaxMemory}."),
+    )
+}

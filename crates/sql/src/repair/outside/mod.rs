@@ -1,0 +1,101 @@
+//! A repair from outside the server, which needs nothing installed there.
+//!
+//! It takes two transactions. In the one that was compared, it locates the rows to update and delete, and takes their
+//! fingerprints. In the next, under READ COMMITTED, it sends its rows and writes them, and so skips what has changed.
+
+mod batch;
+mod fields;
+mod load;
+mod locate;
+mod sent;
+mod under;
+mod vectors;
+
+use recon_core::Result;
+use recon_core::difference::Difference;
+use recon_core::space::Space;
+
+use super::{Compared, Options, Outcome, Repair, Source};
+use crate::stock::row::SETTINGS;
+use crate::table::{Description, Outlines};
+use crate::{Connection, Statement};
+use sent::Sent;
+use under::Under;
+
+/// What the caller says of a repair's surroundings.
+pub struct Site {
+    /// Those under which the comparison ran the filter.
+    pub settings: Vec<(&'static str, String)>,
+    /// The bytes that may be held in memory, here or on the server.
+    pub memory: usize,
+    /// Tells apart the repairs that share a transaction.
+    pub number: usize,
+}
+
+pub struct Outside<'a> {
+    repair: Repair<'a>,
+    sent: Sent<'a>,
+    site: Site,
+    /// The catalogue as the comparison saw it.
+    compared: Option<Outlines>,
+}
+
+impl<'a> Outside<'a> {
+    /// `description` is the table's on the server.
+    pub fn new(
+        connection: &dyn Connection,
+        description: &'a Description,
+        options: Options,
+        space: Space,
+        source: Source,
+        mut site: Site,
+    ) -> Result<Self> {
+        let has_money = description.attributes().any(|column| column.base_type().holds(&|of| of.name == "money"));
+        // A worker would be given a copy of every setting, and rows may be among them.
+        let own =
+            [("array_nulls", "on"), ("xmloption", "content"), ("jit", "off"), ("max_parallel_workers_per_gather", "0")];
+        let pinned = SETTINGS.into_iter().chain(own).chain(has_money.then_some(("lc_monetary", "C")));
+        site.settings.extend(pinned.map(|(name, value)| (name, value.into())));
+        let by_place = description.relation.has_places(options.deletes && !description.layout().is_keyed());
+        let connection = Under { connection, settings: &site.settings };
+        let repair = Repair::new(&connection, description, options, space, source, by_place)?;
+        Ok(Outside { repair, sent: Sent::new(description, site.memory), site, compared: None })
+    }
+
+    /// Takes a difference whose local side is the server's. It does not use the connection.
+    pub fn push(&mut self, difference: &Difference) -> Result<()> {
+        self.repair.entry(difference).map_or(Ok(()), |entry| self.sent.add(&entry, &self.repair.stage))
+    }
+
+    /// Must come after the last difference, in the snapshot that was compared.
+    pub fn locate(&mut self, connection: &dyn Connection) -> Result<()> {
+        let connection = Under { connection, settings: &self.site.settings };
+        self.sent.locate(&connection, &self.repair.stage)?;
+        self.compared = Some(Outlines::read(&connection, None)?);
+        Ok(())
+    }
+
+    /// Must come in a later transaction, under READ COMMITTED. See [`Repair::write`].
+    pub fn write(
+        &mut self,
+        connection: &dyn Connection,
+        compared: &Compared<'_>,
+        announce: &dyn Fn(u64),
+    ) -> Result<Outcome> {
+        let connection: &dyn Connection = &Under { connection, settings: &self.site.settings };
+        let then = self.compared.take().expect("rows are located before they are written");
+        // This locks the table again, and nothing may have happened to it since the comparison's snapshot.
+        let table = self.repair.stage.description.relation.sql();
+        let held =
+            connection.attempt(|| connection.run(&Statement::read(format!("SELECT '' FROM {table} LIMIT 0"))))?;
+        then.check_against(&Outlines::read(connection, Some(&then))?)?;
+        held.map_err(|failure| connection.fail(failure))?;
+        self.sent.load(connection, &self.repair.stage, &self.site)?;
+        self.repair.write(connection, &self.sent, compared, announce)
+    }
+
+    /// See [`Repair::advance_sequences`].
+    pub fn advance_sequences(&self, connection: &dyn Connection) -> Result<()> {
+        self.repair.advance_sequences(connection)
+    }
+}
