@@ -1,6 +1,19 @@
 -- robust_recon 0.1.0 to 0.2.0. A new installation runs the script of 0.1.0, and then this one.
 \echo Use "ALTER EXTENSION robust_recon UPDATE" to load this file. \quit
 
+-- Live runs
+
+CREATE FUNCTION recon.push(
+    peer text, rel regclass, tolerance float8 DEFAULT NULL,
+    vector text DEFAULT NULL, metric text DEFAULT NULL, key text DEFAULT NULL, ignore text DEFAULT NULL,
+    filter text DEFAULT NULL, remote_rel text DEFAULT NULL, seed bigint DEFAULT NULL,
+    inserts boolean DEFAULT true, updates boolean DEFAULT true, deletes boolean DEFAULT false,
+    dry_run boolean DEFAULT false, max_changes bigint DEFAULT NULL, max_fraction float8 DEFAULT 0.5
+) RETURNS SETOF recon.report
+    LANGUAGE c VOLATILE ROWS 1 AS 'MODULE_PATHNAME', 'recon_push';
+COMMENT ON FUNCTION recon.push IS
+    'Repairs the peer''s table from a local one, and commits there. Extra rows stay unless deletes is true.';
+
 -- Past runs
 
 -- A subscriber may lack our tables, and no publication carries an unlogged one.

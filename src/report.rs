@@ -101,15 +101,22 @@ impl Report {
         Compared { rows: self.local_rows.unwrap_or(0) as u64, advice: self.advice.as_deref() }
     }
 
-    /// Completes the report of a repair of `table`, and adds it to the log behind `recon.runs`.
-    pub fn conclude_repair(&mut self, Outcome { done, skipped }: Outcome, table: &str, dry_run: bool) {
+    /// Has it speak of the remote table as if that were the local one.
+    pub fn reverse(&mut self) {
+        std::mem::swap(&mut self.missing, &mut self.extra);
+        std::mem::swap(&mut self.local_rows, &mut self.remote_rows);
+    }
+
+    pub fn conclude_repair(&mut self, Outcome { done, skipped }: Outcome, dry_run: bool) {
         (self.inserted, self.updated, self.deleted, self.skipped) =
             (done.inserted, done.updated, done.deleted, skipped);
         self.seconds = crate::progress::seconds();
         self.detail("dry_run", dry_run);
-        if !dry_run {
-            crate::log::add(self.values(), table, self.peer.as_deref());
-        }
+    }
+
+    /// Adds a repair to the log behind `recon.runs`.
+    pub fn log(&self, table: &str) {
+        crate::log::add(self.values(), table, self.peer.as_deref());
     }
 }
 

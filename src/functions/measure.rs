@@ -7,7 +7,7 @@ use recon_core::metric::Tolerance;
 use recon_core::row::Column;
 use serde_json::json;
 
-use super::live::connect;
+use super::run::connect;
 use crate::pg::backend::Spi;
 use crate::pg::call::{Call, export};
 use crate::pg::datum::Value;

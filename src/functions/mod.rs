@@ -6,6 +6,8 @@ mod emd;
 mod internal;
 mod live;
 mod measure;
+mod push;
+mod run;
 mod runs;
 mod sketch_table;
 mod sketch_type;

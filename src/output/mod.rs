@@ -13,6 +13,7 @@ use recon_core::difference::Difference;
 use crate::report::Report;
 pub use listing::Listing;
 pub use purpose::Purpose;
+pub use repair::read_options;
 
 pub trait Output {
     fn push(&mut self, difference: Difference) -> Result<()>;

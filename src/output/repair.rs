@@ -52,7 +52,10 @@ impl Output for Writing<'_> {
         let Writing { mut result, table, dry_run, mut repair, stores } = *self;
         let announce = |rows| progress::tick(|| format!("writing {rows} rows to {table}"));
         let outcome = repair.write(&Spi::over(&stores.all()), &stores, &report.compared(), &announce)?;
-        report.conclude_repair(outcome, &table, dry_run);
+        report.conclude_repair(outcome, dry_run);
+        if !dry_run {
+            report.log(&table);
+        }
         repair.advance_sequences(&Spi::default())?;
         stores.close();
         result.push(&report.values());

@@ -12,6 +12,8 @@ use crate::table::{Description, Scanner};
 
 pub struct Counterpart {
     end: End,
+    /// What the peer was asked, and what it answered.
+    pub opening: Opening,
     pub opened: Opened,
     /// What both sides now have.
     pub settings: Settings,
@@ -46,7 +48,7 @@ impl Counterpart {
                 let mut peer = Peer::open_by(dial, opening.clone(), offered)?;
                 if let Some(opened) = peer.opened_unless_lacking(chosen == Protocol::Auto)? {
                     let settings = peer.agree(description);
-                    return Ok(Counterpart { end: End::Native(Box::new(peer)), opened, settings });
+                    return Ok(Counterpart { end: End::Native(Box::new(peer)), opening, opened, settings });
                 }
                 peer.connection.queue("ROLLBACK");
                 (peer.connection, peer.earlier)
@@ -58,6 +60,7 @@ impl Counterpart {
         let settings = Settings { layout: description.layout().clone(), ..settings };
         Ok(Counterpart {
             end: End::Stock(Box::new(StockEnd { connection, remote, meaning, earlier })),
+            opening,
             opened,
             settings,
         })
@@ -103,6 +106,19 @@ impl Counterpart {
         match &self.end {
             End::Native(peer) => &peer.connection,
             End::Stock(end) => &end.connection,
+        }
+    }
+
+    /// The settings under which the peer runs the filter, given its description of the table.
+    pub fn meaning(&self, remote: &Description) -> Vec<(&'static str, String)> {
+        stock::meaning(&self.opening, remote)
+    }
+
+    /// The connection, still in the peer's snapshot, and the traffic of those before it.
+    pub fn into_connection(self) -> (Dblink, Traffic) {
+        match self.end {
+            End::Native(peer) => (peer.connection, peer.earlier),
+            End::Stock(end) => (end.connection, end.earlier),
         }
     }
 

@@ -45,6 +45,8 @@ pub struct Dblink {
     pub(super) returns: Cell<Returns>,
     preamble_left: Cell<usize>,
     is_answering: Cell<bool>,
+    /// Whether [`Dblink::receive`] has had an answer.
+    has_served: Cell<bool>,
     allowance: Duration,
     memory: Scratch,
 }
@@ -73,6 +75,7 @@ impl Dblink {
             returns: Returns::Text.into(),
             preamble_left: Cell::default(),
             is_answering: Cell::default(),
+            has_served: Cell::default(),
             allowance: Duration::ZERO,
             memory: Scratch::new(),
         };
@@ -80,8 +83,9 @@ impl Dblink {
         Ok(connection)
     }
 
+    /// Allows the peer time for this many rows more.
     pub fn expect_rows(&mut self, rows: u64) {
-        self.allowance = WAIT_PER_ROW.saturating_mul(rows.try_into().unwrap_or(u32::MAX));
+        self.allowance += WAIT_PER_ROW.saturating_mul(rows.try_into().unwrap_or(u32::MAX));
     }
 
     pub fn traffic(&self) -> Traffic {
@@ -119,10 +123,9 @@ impl Dblink {
             visit(value);
             Ok(())
         };
-        match reworded(|| self.receive_rows(&mut visit), |thrown| self.lacks_extension(thrown))? {
-            0 => Err(self.went_away("the connection is closed")),
-            _ => Ok(()),
-        }
+        let rows = reworded(|| self.receive_rows(&mut visit), |thrown| self.lacks_extension(thrown))?;
+        self.has_served.set(true);
+        if rows == 0 { Err(self.went_away("the connection is closed")) } else { Ok(()) }
     }
 
     /// Visits the rows that follow those of the preamble, and counts them.
@@ -205,7 +208,7 @@ impl Dblink {
 
     fn lacks_extension(&self, thrown: &Thrown) -> Option<Error> {
         let message = thrown.message();
-        let ours = message.contains("recon") && self.traffic().round_trips == 1;
+        let ours = message.contains("recon") && !self.has_served.get();
         (ours && ["3F000", "42883"].contains(&thrown.sqlstate().as_str())).then(|| {
             Cause::Prerequisite.error(
                 format!("the peer {} does not have the extension robust_recon: {message}", self.label),
@@ -213,6 +216,12 @@ impl Dblink {
             )
         })
     }
+}
+
+/// The traffic of a query and of its answer in one row, given their lengths.
+pub(super) fn exchange(query: usize, answer: usize) -> Traffic {
+    let (sent, received) = (query as u64 + QUERY_OVERHEAD, answer as u64 + ANSWER_OVERHEAD + ROW_OVERHEAD);
+    Traffic { sent, received, round_trips: 1 }
 }
 
 /// Calls a function of dblink's that takes a connection's name.

@@ -16,6 +16,7 @@ mod message;
 mod plain;
 mod serve;
 mod stock;
+mod transactions;
 
 use std::rc::Rc;
 
@@ -35,6 +36,7 @@ pub use filter::reads_clock;
 pub use message::{Message, Opened, Role};
 use message::{Opening, Terms};
 pub use serve::serve;
+pub use transactions::Transactions;
 
 const SNAPSHOT: &str = "ISOLATION LEVEL REPEATABLE READ READ ONLY";
 

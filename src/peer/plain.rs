@@ -7,12 +7,16 @@ use recon_sql::connection::{Level, Returns, Visitor, from_json};
 use recon_sql::{Connection, Failure, Statement, literal};
 use serde::de::DeserializeOwned;
 
+use super::dblink::exchange;
 use super::{Dblink, Peer};
 use crate::pg::backend::Spi;
 use crate::pg::datum;
+use crate::report::Traffic;
+
+const COMMIT: &str = "COMMIT";
 
 /// What must be said before the next statement.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Preamble {
     commands: Vec<String>,
     /// Whether settings outlast a message.
@@ -49,16 +53,39 @@ impl Dblink {
     /// Has a transaction of this mode begin with the next statement.
     pub fn begin(&self, mode: &str) {
         self.queue(format!("BEGIN {mode}"));
+        self.note_transaction();
+    }
+
+    /// Notes that a transaction has begun, which has none of our settings yet.
+    pub(super) fn note_transaction(&self) {
         let mut preamble = self.preamble.borrow_mut();
-        // Those of an earlier transaction ended with it.
         (preamble.in_transaction, preamble.settings) = (true, Vec::new());
     }
 
-    /// Deferred triggers run under the session's own settings.
-    #[expect(dead_code)]
-    pub fn commit(&self) -> Result<()> {
+    /// Has a transaction that wrote nothing end before the next statement.
+    pub(super) fn end(&self) {
+        self.queue("COMMIT");
+        let mut preamble = self.preamble.borrow_mut();
+        (preamble.in_transaction, preamble.settings) = (false, Vec::new());
+    }
+
+    /// Returns whether the peer said that it has committed. Deferred triggers run under the session's own settings.
+    pub(super) fn send_commit(&self) -> Result<bool> {
+        let mut is_confirmed = false;
         self.preamble.borrow_mut().in_transaction = false;
-        self.each(&Statement::write("COMMIT"), &mut |_| Ok(())).map(drop)
+        self.send_under(&[], COMMIT)?;
+        self.receive_rows(&mut |tag| {
+            is_confirmed = tag == COMMIT.as_bytes();
+            Ok(())
+        })?;
+        Ok(is_confirmed)
+    }
+
+    /// What the traffic will be once the transaction has committed.
+    pub fn traffic_with_commit(&self) -> Traffic {
+        let preamble = self.preamble.borrow().clone().take(&[]);
+        let sent = preamble.iter().map(|command| command.len() + 1).sum::<usize>() + COMMIT.len();
+        self.traffic() + exchange(sent, COMMIT.len())
     }
 
     /// The value of the last statement that was sent, as JSON.

@@ -39,6 +39,7 @@ fn sqlstate(cause: Cause) -> &'static str {
         Cause::Serialization => "40001",
         Cause::Unreachable => "08001",
         Cause::Disconnected => "08006",
+        Cause::Unresolved => "08007",
         Cause::Protocol => "08P01",
     }
 }

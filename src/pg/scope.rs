@@ -112,6 +112,12 @@ pub fn can_renew_snapshot() -> bool {
     unsafe { pg_sys::XactIsoLevel < pg_sys::XACT_REPEATABLE_READ as i32 }
 }
 
+/// Whether the transaction may not write, as on a standby.
+pub fn is_read_only() -> bool {
+    // SAFETY: reads a global.
+    unsafe { pg_sys::XactReadOnly }
+}
+
 /// Runs `work` in a snapshot of this moment, whatever the isolation level.
 pub fn with_latest_snapshot<T>(work: impl FnOnce() -> T) -> T {
     // SAFETY: the snapshot is popped below, or by the abort that follows an error.

@@ -87,6 +87,19 @@ impl Difference {
         remote.into_iter().chain(local)
     }
 
+    /// The same difference as the remote side has it. A row from there has no address.
+    pub fn reversed(self) -> Difference {
+        match self {
+            Difference::Missing { remote, error } => {
+                Difference::Extra { local: Found { row: remote, address: 0 }, error }
+            }
+            Difference::Extra { local, error } => Difference::Missing { remote: local.row, error },
+            Difference::Changed { remote, local, change, error } => {
+                Difference::Changed { remote: local.row, local: Found { row: remote, address: 0 }, change, error }
+            }
+        }
+    }
+
     pub fn error(&self) -> f64 {
         let (Difference::Missing { error, .. } | Difference::Extra { error, .. } | Difference::Changed { error, .. }) =
             self;

@@ -34,6 +34,8 @@ pub enum Cause {
     Unreachable,
     /// The peer went away or fell silent.
     Disconnected,
+    /// The peer went away while it committed, and may or may not have.
+    Unresolved,
     /// The peer sent something that the protocol does not allow.
     Protocol,
 }

@@ -16,7 +16,7 @@ use recon_core::difference::Difference;
 use recon_core::space::Space;
 
 use super::{Compared, Options, Outcome, Repair, Source};
-use crate::stock::row::SETTINGS;
+use crate::stock::Server;
 use crate::table::{Description, Outlines};
 use crate::{Connection, Statement};
 use sent::Sent;
@@ -24,8 +24,8 @@ use under::Under;
 
 /// What the caller says of a repair's surroundings.
 pub struct Site {
-    /// Those under which the comparison ran the filter.
-    pub settings: Vec<(&'static str, String)>,
+    /// The settings under which the comparison ran the filter. See [`Server::new`].
+    pub meaning: Vec<(&'static str, String)>,
     /// The bytes that may be held in memory, here or on the server.
     pub memory: usize,
     /// Tells apart the repairs that share a transaction.
@@ -36,6 +36,8 @@ pub struct Outside<'a> {
     repair: Repair<'a>,
     sent: Sent<'a>,
     site: Site,
+    /// In force for every statement.
+    settings: Vec<(&'static str, String)>,
     /// The catalogue as the comparison saw it.
     compared: Option<Outlines>,
 }
@@ -48,18 +50,23 @@ impl<'a> Outside<'a> {
         options: Options,
         space: Space,
         source: Source,
-        mut site: Site,
+        site: Site,
     ) -> Result<Self> {
         let has_money = description.attributes().any(|column| column.base_type().holds(&|of| of.name == "money"));
-        // A worker would be given a copy of every setting, and rows may be among them.
-        let own =
-            [("array_nulls", "on"), ("xmloption", "content"), ("jit", "off"), ("max_parallel_workers_per_gather", "0")];
-        let pinned = SETTINGS.into_iter().chain(own).chain(has_money.then_some(("lc_monetary", "C")));
-        site.settings.extend(pinned.map(|(name, value)| (name, value.into())));
+        // A comparison does without sorting. A worker would be given a copy of every setting, and rows may be among them.
+        let own = [
+            ("array_nulls", "on"),
+            ("xmloption", "content"),
+            ("enable_sort", "on"),
+            ("max_parallel_workers_per_gather", "0"),
+        ];
+        let own = own.into_iter().chain(has_money.then_some(("lc_monetary", "C")));
+        let mut settings = Server::new(connection, &site.meaning)?.settings;
+        settings.extend(own.map(|(name, value)| (name, value.into())));
         let by_place = description.relation.has_places(options.deletes && !description.layout().is_keyed());
-        let connection = Under { connection, settings: &site.settings };
+        let connection = Under { connection, settings: &settings };
         let repair = Repair::new(&connection, description, options, space, source, by_place)?;
-        Ok(Outside { repair, sent: Sent::new(description, site.memory), site, compared: None })
+        Ok(Outside { repair, sent: Sent::new(description, site.memory), site, settings, compared: None })
     }
 
     /// Takes a difference whose local side is the server's. It does not use the connection.
@@ -69,7 +76,7 @@ impl<'a> Outside<'a> {
 
     /// Must come after the last difference, in the snapshot that was compared.
     pub fn locate(&mut self, connection: &dyn Connection) -> Result<()> {
-        let connection = Under { connection, settings: &self.site.settings };
+        let connection = Under { connection, settings: &self.settings };
         self.sent.locate(&connection, &self.repair.stage)?;
         self.compared = Some(Outlines::read(&connection, None)?);
         Ok(())
@@ -82,7 +89,7 @@ impl<'a> Outside<'a> {
         compared: &Compared<'_>,
         announce: &dyn Fn(u64),
     ) -> Result<Outcome> {
-        let connection: &dyn Connection = &Under { connection, settings: &self.site.settings };
+        let connection: &dyn Connection = &Under { connection, settings: &self.settings };
         let then = self.compared.take().expect("rows are located before they are written");
         // This locks the table again, and nothing may have happened to it since the comparison's snapshot.
         let table = self.repair.stage.description.relation.sql();

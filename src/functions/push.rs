@@ -1,0 +1,126 @@
+//! `recon.push`: a live run whose repair is of the peer's table.
+
+use std::cell::OnceCell;
+
+use pgrx::pg_sys::{Datum, Oid};
+use recon_core::Result;
+use recon_core::edition::Edition;
+use recon_core::error::Cause;
+use recon_core::row::Column;
+use recon_sql::repair::{Outside, Site, Source};
+
+use super::run::{Tally, agree_on_copied, connect_by, read_live, read_peer};
+use crate::output::read_options;
+use crate::peer::{Counterpart, Transactions};
+use crate::pg::call::{Call, export};
+use crate::pg::error::{OrRaise, warning};
+use crate::pg::scope::{is_read_only, with_snapshot};
+use crate::progress::{self, Stopwatch};
+use crate::report::Report;
+use crate::table::{Arguments, Completion, Description, Remote, Scanner, hides_rows, with_table};
+
+export!(push);
+
+fn push(call: Call) -> Option<Datum> {
+    repair_peer(call, call.get("rel")).or_raise();
+    None
+}
+
+fn repair_peer(call: Call, table: Option<Oid>) -> Result<()> {
+    let (_stopwatch, mut report) = (Stopwatch::start(), Report::begin("live"));
+    let (options, (arguments, tolerance, seed)) = (read_options(call)?, read_live(call, table)?);
+    let (mut result, dry_run, target) = (call.result_set(), options.dry_run, OnceCell::new());
+    let describe = |relation| Description::new(relation, &arguments);
+    let (mut outside, peer, transactions) = with_table(table, describe, |mut description| {
+        options.check_row_security(
+            options.deletes && hides_rows(&description.relation),
+            &description,
+            Source::Caller,
+        )?;
+        let (address, name) = read_peer(call, &description)?;
+        let transactions = Transactions::new(address, (!dry_run).then(|| name.clone()));
+        let mut peer = connect_by(transactions.dial(), name, &mut description, tolerance, seed)?;
+        transactions.begin_comparing(peer.connection());
+        let described = describe_target(&peer, &mut description, &arguments)?;
+        let target = target.get_or_init(|| described);
+
+        let (settings, connection) = (peer.settings.clone(), peer.connection());
+        let site = Site { meaning: peer.meaning(target), memory: settings.memory, number: 0 };
+        let mut outside = Outside::new(connection, target, options.clone(), settings.space, Source::Caller, site)?;
+        let completion = Completion::new(connection, target)?;
+        // The repaired side's snapshot is the older, so a row that both sides are getting is never seen as extra.
+        with_snapshot(|| {
+            let mut tally = Tally::new(&description, &settings, &mut report);
+            let mut scanner = Scanner::new(&description, "local", false);
+            let totals = peer.diff(&mut scanner, &mut |mut difference| {
+                completion.difference(&mut difference);
+                tally.count(&difference);
+                outside.push(&difference.reversed())
+            })?;
+            tally.note(&peer, &totals);
+            tally.advise(&totals)
+        })?;
+        report.reverse();
+        outside.locate(peer.connection())?;
+        Ok((outside, peer, transactions))
+    })?;
+
+    let (mut connection, earlier) = peer.into_connection();
+    let table = target.get().expect("the peer's table was described").relation.display();
+    transactions.begin_writing(&mut connection, report.missing + report.extra + report.changed);
+    let announce = |rows| progress::tick(|| format!("writing {rows} rows to {table} on the peer"));
+    let outcome = outside.write(&connection, &report.compared(), &announce)?;
+    let commits = !dry_run && outcome.done.total() + outcome.skipped > 0;
+    outside.advance_sequences(&connection)?;
+
+    // Whatever can fail here does so before the peer commits.
+    report.traffic = earlier + if commits { connection.traffic_with_commit() } else { connection.traffic() };
+    report.detail("push", true);
+    report.conclude_repair(outcome, dry_run);
+    match (dry_run, is_read_only()) {
+        (true, _) => {}
+        (_, true) => warning(
+            "this push is not logged in recon.runs, because the transaction is read-only",
+            "Keep the report that it returns, if you need a record.",
+        ),
+        _ => report.log(&table),
+    }
+    result.push(&report.values());
+    if commits {
+        connection.commit()?;
+    }
+    report.remember();
+    Ok(())
+}
+
+/// Describes the peer's table for writing, and has local rows carry the columns that it can take.
+fn describe_target(peer: &Counterpart, description: &mut Description, arguments: &Arguments) -> Result<Description> {
+    if description.dialect().edition == Edition::First {
+        return Err(Cause::Prerequisite.error(
+            format!(
+                "the peer {} has robust_recon 0.1.0, whose protocol does not serve a push",
+                peer.connection().label
+            ),
+            "Upgrade the peer, or SET recon.protocol = auto.",
+        ));
+    }
+    description.copy(arguments, true)?;
+    let (name, mut offered) = (&peer.opening.table, description.clone());
+    offered.origin.filter.clone_from(&peer.opening.origin.filter);
+    let Remote { description: mut target, opened, .. } = Remote::open(peer.connection(), name, false, &offered)?;
+    agree_on_copied(description, &opened)?;
+
+    // What is generated from the parts here need not be so there, and then is written with them.
+    let derived: Vec<_> = description.derived(arguments).map(|column| column.name.clone()).collect();
+    let is_own = |Column { name, .. }: &Column| {
+        target.relation.column(name).is_some_and(|column| {
+            let is_numbered = column.serial && !target.layout().is_keyed() && !arguments.copy.contains(name);
+            is_numbered || !column.sources.is_empty()
+        })
+    };
+    description.copied.retain(|column| !is_own(column));
+    target.copied.clone_from(&description.copied);
+    target.always_written = [&description.always_written[..], &derived].concat();
+    (target.ignores, target.clauses) = (description.ignores.clone(), description.clauses.clone());
+    Ok(target)
+}
