@@ -119,10 +119,13 @@ def test_every_day_and_instant_arrives_whatever_the_peers_settings(pair: Pair) -
     pair.run("CREATE TABLE items (day date, at timestamp, zoned timestamptz, cost money)")
     pair.local.run("""
         INSERT INTO items SELECT day, day + n * interval '1.000001 s', day, (n - 500) / 100.0
-        FROM generate_series(0, 1500) AS n, unnest('{1899-01-01,1999-01-01,0003-01-01 BC}'::date[]) AS first,
+        FROM generate_series(0, 1500) AS n,
+             unnest('{1899-01-01,1999-01-01,0003-01-01 BC}'::date[]) AS first,
              LATERAL (SELECT first + n AS day) AS days;
-        INSERT INTO items VALUES ('4714-11-24 BC', '4714-11-24 BC', '-infinity', '-92233720368547758.08'),
-            ('5874897-12-31', '294276-12-31 23:59:59.999999', 'infinity', 0), ('infinity', NULL, NULL, NULL)""")
+        INSERT INTO items VALUES
+            ('4714-11-24 BC', '4714-11-24 BC', '-infinity', '-92233720368547758.08'),
+            ('5874897-12-31', '294276-12-31 23:59:59.999999', 'infinity', 0),
+            ('infinity', NULL, NULL, NULL)""")
     options = "-c DateStyle=German,DMY -c TimeZone=Asia/Kathmandu -c extra_float_digits=-5"
     push(Pair(pair.local, pair.remote, f"{pair.peer} options='{options}'"), 0)
     assert pair.remote.contents() == pair.local.contents()
@@ -145,7 +148,8 @@ def test_many_rows_go_through_a_pooler(stock: Pair, temporary: bool) -> None:
     for side, shift in (stock.local, 0), (stock.remote, 1):
         side.run(f"""
             CREATE TABLE items (id serial PRIMARY KEY, code int UNIQUE, body text, v real[]);
-            INSERT INTO items SELECT n, n + {shift}, repeat(md5(n::text), 100), ARRAY[n / 7.0, {shift}]
+            INSERT INTO items
+            SELECT n, n + {shift}, repeat(md5(n::text), 100), ARRAY[n / 7.0, {shift}]
             FROM generate_series(1 + 1000 * {shift}, 2000 + 10 * {shift}) AS n""")
     stock.remote.run(f"GRANT ALL ON items, items_id_seq TO {WRITER}")
     trigger(stock.remote, "BEFORE INSERT ON items", f"""
@@ -165,7 +169,9 @@ def test_many_rows_go_through_a_pooler(stock: Pair, temporary: bool) -> None:
 
 def test_a_refusal_at_commit_is_the_peers_own_error(pair: Pair) -> None:
     load(pair, "id int PRIMARY KEY, parent int", "(1, 7)", "")
-    pair.remote.run("ALTER TABLE items ADD FOREIGN KEY (parent) REFERENCES items INITIALLY DEFERRED")
+    pair.remote.run(
+        "ALTER TABLE items ADD FOREIGN KEY (parent) REFERENCES items INITIALLY DEFERRED"
+    )
     with refused("23503"):
         push(pair, 0)
     assert pair.remote.contents() == []

@@ -90,13 +90,15 @@ def _await_block(holder: Session, reply: Future[Reply]) -> None:
 
 def _live(rig: Rig, case: Case, repair: bool) -> list[Record]:
     t = case.traits
-    arguments = case.description | {"remote_rel": t.storage("remote").relation, "seed": t.seed}
-    function, options = ("sync", case.options) if repair else ("diff", {})
-    local, protocol = rig.session("local"), "stock" if t.stock else "native"
+    function, options = ("push" if t.push else "sync", case.options) if repair else ("diff", {})
+    side, other = ("remote", "local") if function == "push" else ("local", "remote")
+    arguments = case.description | {"remote_rel": t.storage(other).relation, "seed": t.seed}
+    caller, protocol = rig.session(side), "stock" if t.stock else "native"
     if not rig.release:
-        local.run(f"SET recon.protocol = {protocol}")
-    records = _on_local(rig, case, function, ("peer", rig.peer), arguments | options)
-    [report] = local.read("SELECT details FROM recon.last_run()")
+        caller.run(f"SET recon.protocol = {protocol}")
+    peer = "peer", rig.conninfo[other]
+    records = _on(side, rig, case, function, peer, arguments | options)
+    [report] = caller.read("SELECT details FROM recon.last_run()")
     if report["details"].get("protocol", "native") != protocol:
         raise RuntimeError(f"the run was not {protocol}: {report}")
     return records
@@ -108,17 +110,22 @@ def _by_sketch(rig: Rig, case: Case, repair: bool) -> list[Record]:
     query = f"SELECT recon.sketch_table('{t.storage('remote').relation}'{arguments}) AS sketch"
     [made] = rig.session("remote").run(query, f"{query} \\gset")
     function, options = ("apply", case.options) if repair else ("decode", {})
-    return _on_local(rig, case, function, ("sketch", made["sketch"]), case.filter | options)
+    return _on("local", rig, case, function, ("sketch", made["sketch"]), case.filter | options)
 
 
-def _on_local(
-    rig: Rig, case: Case, function: str, source: tuple[str, str], arguments: dict[str, object]
+def _on(
+    side: str,
+    rig: Rig,
+    case: Case,
+    function: str,
+    source: tuple[str, str],
+    arguments: dict[str, object],
 ) -> list[Record]:
     """`source` is the first argument, after the psql variable that stands for it."""
     head = f"SELECT * FROM recon.{function}("
-    tail = f", '{case.traits.storage('local').relation}'{_named(arguments)})"
+    tail = f", '{case.traits.storage(side).relation}'{_named(arguments)})"
     variable, value = source
-    return rig.session("local").run(head + sql.quote(value) + tail, f"{head}:'{variable}'{tail};")
+    return rig.session(side).run(head + sql.quote(value) + tail, f"{head}:'{variable}'{tail};")
 
 
 def _named(arguments: dict[str, object]) -> str:

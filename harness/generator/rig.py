@@ -84,7 +84,7 @@ class Rig:
                 ALTER DATABASE {database} SET search_path = public, extensions""")
         for side in "local", "remote":
             self._link_to_shard(side)
-        self.peer = theirs.conninfo("remote")
+        self.conninfo = {side: self._servers[side].conninfo(side) for side in ("local", "remote")}
 
     def session(self, database: str, role: str = "caller") -> Session:
         """The connection of that name, opened when first asked for."""

@@ -32,6 +32,8 @@ class Traits:
     small_sketch: bool = False
     stock: bool = False
     """Whether a live run is in stock SQL."""
+    push: bool = False
+    """Whether a live repair is called on the remote side, which pushes."""
     local: str = "table"
     remote: str = "table"
     ships_extensions: bool = False
@@ -105,6 +107,7 @@ class Traits:
         """The traits, less those that release 0.1.0 does not accept."""
         vector = None if self.vector and VECTORS[self.vector].is_new else self.vector
         plain = {name: PLAIN[name] for name in ("within", "more", "copy", "ignored_as", "stock")}
+        plain["push"] = False
         return settle(replace(self, vector=vector, **plain))
 
     def unusual(self) -> dict[str, Any]:
@@ -181,6 +184,7 @@ def draw(seed: int, major: int, **pinned: Any) -> Traits:
         more=tuple(random.sample(vectors, random.choice((0, 0, 0, 1, 1, 3)))),
         copy=maybe(0.3, "first", "last"),
         stock=chance(0.5),
+        push=chance(0.4),
     )
     return settle(replace(drawn, **pinned))
 
@@ -207,6 +211,8 @@ def _fitting(t: Traits) -> dict[str, object]:
     return {
         "small_sketch": t.sketch,
         "stock": not t.sketch,
+        # The other timings rest on the repaired side's being the caller.
+        "push": not t.sketch and t.race_timing == "pending",
         "ships_extensions": local.elsewhere or remote.elsewhere,
         # Only an index says that two spellings are one key.
         "key_type": keyed and not (SERIES[t.key_type].folds and t.key == "unindexed"),

@@ -145,7 +145,12 @@ impl Dblink {
             visit(value)
         };
         // dblink gives no rows for an empty result and for the end alike, and only the first result can be empty.
-        let mut rows = self.result(start, patience, &mut visit)?;
+        let first = self.result(start, patience, &mut visit);
+        if first.as_ref().is_err_and(|error| error.cause == Cause::Protocol) {
+            // Once libpq has lost the link, it makes a result of a row description alone, and dblink an empty row of that.
+            self.result(start, patience, &mut |_| Ok(()))?;
+        }
+        let mut rows = first?;
         while let more @ 1.. = self.result(start, patience, &mut visit)? {
             rows += more;
         }

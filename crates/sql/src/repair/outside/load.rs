@@ -32,7 +32,8 @@ impl Sent<'_> {
         let (columns, none) = (batch::columns(self.description), batch::elements("'[]'", 0));
         let table = |pile: Pile| format!("pg_temp.\"recon stage {} {}\"", site.number, pile as usize);
         let create = |pile: Pile| {
-            let sql = format!("CREATE TEMP TABLE {} ON COMMIT DROP AS SELECT {columns} FROM ({none}) AS batch", table(pile));
+            let sql =
+                format!("CREATE TEMP TABLE {} ON COMMIT DROP AS SELECT {columns} FROM ({none}) AS batch", table(pile));
             connection.run(&Statement::write(sql)).map(drop)
         };
         let (writer, bytes) =
