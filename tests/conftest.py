@@ -1,4 +1,4 @@
-"""Fixtures. `-k` selects a version by `pg15`, and a method by `sketch`, `native` or `stock`."""
+"""Fixtures. `-k` selects a version by `pg15`, and a method by its id, such as `stock`."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, closing
@@ -6,7 +6,7 @@ from contextlib import ExitStack, closing
 import pytest
 from support.cluster import Cluster
 from support.databases import Databases
-from support.methods import NATIVE, SKETCH, STOCK, Method
+from support.methods import NATIVE, PUSH, SKETCH, STOCK, Method
 from support.sides import Pair, Side
 from support.tables import plant
 
@@ -21,12 +21,18 @@ def pytest_make_parametrize_id(val: object, argname: str) -> str | None:
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items: list[pytest.Item]) -> None:
-    """To save time, a stock variant that runs on 18 is left out on 15, unless it is marked."""
+    """To save time, a stock or push variant that runs on 18 is left out on 15, unless it is marked.
+
+    Only the tests that are marked `repairs` run through a push.
+    """
     names = {item.nodeid for item in items}
 
     def is_spare(item: pytest.Item) -> bool:
         given = item.callspec.params if hasattr(item, "callspec") else {}
-        is_stock = given.get("method") is STOCK or given.get("protocol") == "stock"
+        repairs = item.get_closest_marker("repairs")
+        if given.get("method") is PUSH and not (repairs and repairs.kwargs.get("by_push", True)):
+            return True
+        is_stock = given.get("method") in (STOCK, PUSH) or given.get("protocol") == "stock"
         has_twin = given.get("major") == 15 and item.nodeid.replace("pg15", "pg18") in names
         return is_stock and has_twin and not item.get_closest_marker("every_major")
 
@@ -50,7 +56,7 @@ def major(request: pytest.FixtureRequest) -> int:
     return int(request.param)
 
 
-@pytest.fixture(params=[SKETCH, NATIVE, STOCK], ids=["sketch", "native", "stock"])
+@pytest.fixture(params=[SKETCH, NATIVE, STOCK, PUSH], ids=["sketch", "native", "stock", "push"])
 def method(request: pytest.FixtureRequest) -> Method:
     chosen: Method = request.param
     return chosen

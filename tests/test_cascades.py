@@ -5,6 +5,8 @@ from support.methods import Method
 from support.repairs import harmless, load, mend, repair, trigger
 from support.sides import Pair
 
+pytestmark = pytest.mark.repairs
+
 CASCADED = "55000"
 
 

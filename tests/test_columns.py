@@ -6,6 +6,8 @@ from support.methods import LIVE, SKETCH, Method
 from support.sides import Pair, both_protocols, only
 from support.tables import MISSING, PLANTED, RETITLED, TOLERANCE, Counts, fill
 
+pytestmark = pytest.mark.repairs
+
 
 def test_order_and_dropped_columns(pair: Pair, method: Method, key: str | None) -> None:
     pair.local.run("""

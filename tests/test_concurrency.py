@@ -19,6 +19,8 @@ from support.sides import (
 )
 from support.tables import PLANTED, ROWS, Counts, point
 
+pytestmark = pytest.mark.repairs
+
 LOCAL_WRITES = """
     INSERT INTO items VALUES (1, 'mine', NULL), (1000, 'mine', NULL);
     UPDATE items SET title = 'mine' WHERE id IN (11, 21, 40, 301);
@@ -87,6 +89,7 @@ def test_a_row_replicated_during_the_run_is_not_taken_for_extra(items: Pair) -> 
     agree(LIVE, items, Counts())
 
 
+@pytest.mark.repairs(by_push=False)
 def test_a_second_repair_waits_for_the_first(items: Pair, method: Method, key: str | None) -> None:
     items.run("ALTER TABLE items DROP CONSTRAINT items_pkey")
     options = {"key": "id" if key is None else key}
@@ -100,6 +103,7 @@ def test_a_second_repair_waits_for_the_first(items: Pair, method: Method, key: s
 
 
 @pytest.mark.parametrize("rel", ["shown", "parent"])
+@pytest.mark.repairs(by_push=False)
 def test_a_repair_by_another_name_waits_too(items: Pair, method: Method, rel: str) -> None:
     items.run("""
         ALTER TABLE items DROP CONSTRAINT items_pkey;
@@ -115,6 +119,7 @@ def test_a_repair_by_another_name_waits_too(items: Pair, method: Method, rel: st
 
 @pytest.mark.parametrize("level", ["REPEATABLE READ", "SERIALIZABLE"])
 @pytest.mark.parametrize(("index", "columns"), [(True, "id"), (False, "id"), (False, "")])
+@pytest.mark.repairs(by_push=False)
 def test_a_second_repair_with_an_old_snapshot_doubles_nothing(
     items: Pair, method: Method, level: str, index: bool, columns: str
 ) -> None:
@@ -132,6 +137,7 @@ def test_a_second_repair_with_an_old_snapshot_doubles_nothing(
     assert items.local.contents() == after
 
 
+@pytest.mark.repairs(by_push=False)
 def test_an_old_snapshot_bears_writes_to_other_rows(items: Pair, method: Method) -> None:
     items.local.run("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT FROM items")
     items.local.session().run("INSERT INTO items VALUES (1000, 'mine', NULL)")
@@ -140,6 +146,7 @@ def test_an_old_snapshot_bears_writes_to_other_rows(items: Pair, method: Method)
     agree(method, items, Counts(extra=1))
 
 
+@pytest.mark.repairs(by_push=False)
 def test_a_repair_blocks_neither_readers_nor_other_rows(items: Pair, method: Method) -> None:
     other = items.acting_as("postgres", "postgres")
     other.local.run("SET lock_timeout = '5s'")
@@ -151,6 +158,7 @@ def test_a_repair_blocks_neither_readers_nor_other_rows(items: Pair, method: Met
 
 
 @only(18)
+@pytest.mark.repairs(by_push=False)
 def test_repeatable_read_never_loses_a_write(items: Pair, method: Method) -> None:
     items.local.run("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT FROM items")
     items.local.session().run("UPDATE items SET title = 'mine' WHERE id = 21")

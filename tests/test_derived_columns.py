@@ -7,6 +7,8 @@ from support.methods import LIVE, SKETCH, Method
 from support.repairs import load
 from support.sides import Pair, both_protocols, only
 
+pytestmark = pytest.mark.repairs
+
 TABLE = "CREATE TABLE items (id int PRIMARY KEY, v real[], n real {})"
 GENERATED = "GENERATED ALWAYS AS (v[1]) STORED"
 

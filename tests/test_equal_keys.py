@@ -7,6 +7,8 @@ from support.repairs import harmless, load, mend, repair
 from support.sides import Pair, only
 from support.tables import Counts
 
+pytestmark = pytest.mark.repairs
+
 CASELESS = (
     "CREATE COLLATION caseless (provider = icu, locale = 'und-u-ks-level2', deterministic = off)"
 )

@@ -6,6 +6,8 @@ from support.methods import LIVE, SKETCH, Method
 from support.sides import Pair, both_protocols, only
 from support.tables import PLANTED, TOLERANCE, Counts
 
+pytestmark = pytest.mark.repairs
+
 
 def test_nothing_outside_the_filter_is_touched(
     items: Pair, method: Method, key: str | None

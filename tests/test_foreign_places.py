@@ -8,6 +8,8 @@ from support.repairs import harmless, load, mend, repair, trigger
 from support.sides import Pair, only
 from support.tables import Counts
 
+pytestmark = pytest.mark.repairs
+
 COLUMNS = "id int, title text"
 OURS = "(1, 'one'), (2, 'two'), (11, 'eleven'), (12, 'twelve')"
 THEIRS = "(1, 'it''s \\ new'), (3, 'three'), (11, 'eleven'), (12, 'twelve')"

@@ -8,7 +8,7 @@ from support.hints import pasted
 from support.methods import LIVE, SKETCH, Method
 from support.sides import Pair, both_protocols, only
 
-pytestmark = pytest.mark.every_major
+pytestmark = [pytest.mark.every_major, pytest.mark.repairs]
 
 WITHIN = {"vector": "v WITHIN 0.5", "tolerance": None}
 WIDE, TALL, FLAT = "{{1,2,3},{4,5,6}}", "{{1,2},{3,4},{5,6}}", "{1,2,3,4,5,6}"

@@ -7,6 +7,8 @@ from support.methods import LIVE, SKETCH, Method
 from support.sides import Pair, both_protocols, only
 from support.tables import Counts, point
 
+pytestmark = pytest.mark.repairs
+
 DOCUMENTS = [
     ('{"boost": 1.0}', '{"boost": 1}'),
     ('{"a": 1e2, "b": [0.50, -0]}', '{ "b":[5e-1,0.0],"a":100 }'),

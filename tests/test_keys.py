@@ -6,7 +6,7 @@ from support.methods import LIVE, SKETCH, Method
 from support.sides import Pair, both_protocols, only
 from support.tables import PLANTED, Counts, fill, point
 
-pytestmark = pytest.mark.every_major
+pytestmark = [pytest.mark.every_major, pytest.mark.repairs]
 
 KEYS = {
     "uuid": ("k uuid PRIMARY KEY", "md5(id::text)::uuid"),

@@ -10,6 +10,8 @@ from support.repairs import harmless, load, repair, trigger
 from support.sides import Pair, both_protocols, only
 from support.tables import EXTRA, MISSING, MOVED, PLANTED, RETITLED, Counts, create, fill, point
 
+pytestmark = pytest.mark.repairs
+
 
 def remote_ids(pair: Pair, column: str) -> list[int]:
     """The rows whose value in a column is the same on both sides."""

@@ -6,6 +6,8 @@ from support.methods import Method
 from support.repairs import harmless, load, mend, repair, trigger
 from support.sides import Pair
 
+pytestmark = pytest.mark.repairs
+
 COLLISION = "23505"
 VALUES = {
     "text": ("'a'", "'b'"),
@@ -239,6 +241,7 @@ def test_a_short_placeholder_that_no_trigger_keeps(
         repair(method, pair)
 
 
+@pytest.mark.repairs(by_push=False)
 def test_a_deferrable_trigger_matters_only_when_it_is_deferred(pair: Pair, method: Method) -> None:
     swap(pair)
     trigger(pair.local, "AFTER UPDATE ON items DEFERRABLE", "NULL", prefix="CONSTRAINT")

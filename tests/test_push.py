@@ -89,6 +89,32 @@ def test_a_row_replicated_during_the_run_is_not_taken_for_extra(items: Pair, pro
     agree(LIVE, items, Counts())
 
 
+def test_a_push_waits_for_another_and_doubles_nothing(items: Pair, protocol: str) -> None:
+    """The first has compared, and is writing, when the second begins under another name."""
+    items.run("ALTER TABLE items DROP CONSTRAINT items_pkey")
+    items.remote.run("CREATE VIEW shown AS TABLE items")
+    trigger(items.remote, "AFTER INSERT ON items", "PERFORM pg_advisory_xact_lock_shared(1)")
+    holder, other = items.remote.session(), items.acting_as("postgres", "postgres")
+    holder.run("SELECT pg_advisory_lock(1)")
+    first = in_background(lambda: push(items, key=""))
+    eventually(items.remote.blocked, "the first writes")
+    second = in_background(lambda: push(other, key="id", remote_rel="shown"))
+    eventually(lambda: len(items.remote.blocked()) == 2, "the second waits")
+    holder.run("SELECT pg_advisory_unlock(1)")
+    assert written(first.result(PATIENCE)) == REVERSED.under("")
+    assert found(second.result(PATIENCE)) == Counts()
+    assert len(items.remote.contents()) == len(items.local.contents())
+
+
+def test_a_push_waits_for_a_repair_on_the_peer(items: Pair) -> None:
+    sketch, watcher = items.local.sketch(tolerance=TOLERANCE), items.remote.session()
+    with items.remote.connection.transaction():
+        items.remote.call("apply", sketch, "items", updates=False)
+        run = in_background(lambda: push(items, key=""))
+        eventually(watcher.blocked, "the push waits")
+    assert found(run.result(PATIENCE)).missing == REVERSED.changed
+
+
 def test_a_table_that_is_emptied_after_the_comparison_is_not_written(items: Pair) -> None:
     # Pausing the comparison lets TRUNCATE queue behind it, and so go ahead of the write.
     items.run("""CREATE FUNCTION pause() RETURNS boolean LANGUAGE sql

@@ -10,6 +10,8 @@ from support.methods import LIVE, SKETCH, Method
 from support.sides import Pair, invocation, only
 from support.tables import PLANTED, ROWS, TOLERANCE, Counts
 
+pytestmark = pytest.mark.repairs
+
 REPORT = [
     *("inserted", "updated", "deleted", "skipped", "missing", "extra", "changed"),
     *("local_rows", "remote_rows", "bytes_sent", "bytes_received", "round_trips"),
@@ -17,6 +19,7 @@ REPORT = [
 ]
 
 
+@pytest.mark.repairs(by_push=False)
 def test_by_default_nothing_is_deleted(items: Pair, method: Method) -> None:
     report = method.repair(items)
     assert list(report) == REPORT
@@ -83,6 +86,7 @@ def test_max_fraction_does_not_count_inserts(items: Pair, method: Method) -> Non
     assert written(method.repair(items, capacity=200, max_fraction=0.01)) == Counts(missing=190)
 
 
+@pytest.mark.repairs(by_push=False)
 def test_a_repair_is_part_of_the_callers_transaction(items: Pair, method: Method) -> None:
     before = items.local.contents()
     with items.local.connection.transaction(force_rollback=True):
@@ -122,6 +126,7 @@ def test_last_run_belongs_to_the_connection(items: Pair, method: Method) -> None
     assert [row for row in items.local.session().call("last_run") if any(row.values())] == []
 
 
+@pytest.mark.repairs(by_push=False)
 def test_runs_shows_a_role_its_own_committed_repairs(items: Pair, method: Method) -> None:
     items.run(f"GRANT ALL ON items TO {WRITER}, {READER}")
     users = items.acting_as(WRITER, READER)

@@ -7,6 +7,8 @@ from support.repairs import load, mend, repair, trigger
 from support.sides import Pair
 from support.tables import Counts
 
+pytestmark = pytest.mark.repairs
+
 SEND = "INSERT INTO child VALUES (NEW.*)"
 
 

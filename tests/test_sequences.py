@@ -6,6 +6,8 @@ from support.methods import Method
 from support.repairs import harmless, load, mend, repair, trigger
 from support.sides import Pair
 
+pytestmark = pytest.mark.repairs
+
 NEXT = "INSERT INTO {} DEFAULT VALUES RETURNING id"
 FIVE = "(1), (2), (3), (4), (5)"
 

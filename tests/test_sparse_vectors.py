@@ -9,7 +9,7 @@ from support.methods import LIVE, SKETCH, Method
 from support.sides import Pair, Side, both_protocols, only
 from support.tables import Counts
 
-pytestmark = only(18)
+pytestmark = [only(18), pytest.mark.repairs]
 
 SPLADE = 30522
 MOST_SKETCHED = 16_000

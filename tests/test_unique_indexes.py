@@ -7,6 +7,8 @@ from support.repairs import load, mend, trigger
 from support.sides import Pair
 from support.tables import Counts
 
+pytestmark = pytest.mark.repairs
+
 ZONED = "id int, zone int NOT NULL, code int NOT NULL"
 
 

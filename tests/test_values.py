@@ -10,7 +10,7 @@ from support.methods import LIVE, Method
 from support.sides import Pair, Side, both_protocols, only
 from support.tables import PLANTED, Counts, plant
 
-pytestmark = pytest.mark.every_major
+pytestmark = [pytest.mark.every_major, pytest.mark.repairs]
 
 TYPES = """
     CREATE TYPE mood AS ENUM ('sad', 'fine', 'a "b", c');

@@ -7,7 +7,7 @@ from support.methods import LIVE, SKETCH, Method
 from support.sides import Pair, both_protocols, only
 from support.tables import Counts, point
 
-pytestmark = only(18)
+pytestmark = [only(18), pytest.mark.repairs]
 
 MOST_NUMBERS = 262_144
 

@@ -8,7 +8,7 @@ from support.methods import LIVE, SKETCH, Method
 from support.sides import Pair, both_protocols, only
 from support.tables import MISSING, PLANTED, Counts, create, fill, plant, point
 
-pytestmark = pytest.mark.every_major
+pytestmark = [pytest.mark.every_major, pytest.mark.repairs]
 
 BITS = "(SELECT string_agg((e > 0)::int::text, '') FROM unnest(x) AS e)"
 BYTES = f"substr(varbit_send({BITS}::varbit), 5)"

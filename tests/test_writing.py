@@ -7,6 +7,8 @@ from support.methods import Method
 from support.sides import Pair, only
 from support.tables import EXTRA, MISSING, MOVED, PLANTED, RETITLED, Counts, fill
 
+pytestmark = pytest.mark.repairs
+
 
 def test_generated_columns(items: Pair, method: Method, key: str | None) -> None:
     items.run("ALTER TABLE items ADD shout text GENERATED ALWAYS AS (upper(title)) STORED")
@@ -59,6 +61,7 @@ def test_a_sequence_out_of_reach_gets_a_warning(items: Pair, method: Method) -> 
     assert items.local.value("SELECT last_value FROM ids") == 1
 
 
+@pytest.mark.repairs(by_push=False)
 def test_triggers_fire_under_the_callers_search_path(items: Pair, method: Method) -> None:
     items.local.run("""
         CREATE SCHEMA audit;

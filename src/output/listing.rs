@@ -4,10 +4,11 @@ use pgrx::pg_sys;
 use recon_core::Result;
 use recon_core::difference::Difference;
 use recon_core::row::{Class, Layout, fields};
+use recon_sql::types::jsonb;
 
-use super::{Output, jsonb};
+use super::Output;
 use crate::pg::call::Call;
-use crate::pg::datum::Value;
+use crate::pg::datum::{Value, can_encode};
 use crate::pg::scope::Scratch;
 use crate::pg::store::Store;
 use crate::table::{Attribute, Description};
@@ -69,7 +70,7 @@ impl Output for Listing<'_> {
             let member = |name: &str, value: String| format!("{}:{value}", json::string(name));
             let shown = self.showers.iter().zip(fields(&row.record).chain(fields(&row.ignored)));
             let shown = shown.map(|(shower, field)| match shower.column.class {
-                Class::Other(_) => member(&shower.column.name, jsonb::storable(shower.show(field))),
+                Class::Other(_) => member(&shower.column.name, storable(shower.show(field))),
                 _ => member(&shower.column.name, shower.show(field)),
             });
             let mut members: Vec<String> = shown.collect();
@@ -107,4 +108,11 @@ impl Output for Listing<'_> {
             Ok(())
         })
     }
+}
+
+/// The value as it is, or if `jsonb` cannot hold it, a string of its text. Trying the conversion would take a
+/// subtransaction, which a parallel scan cannot begin.
+fn storable(value: String) -> String {
+    let is_encoded = |printed: Vec<u8>| !value.contains("\\u") || can_encode(&String::from_utf8_lossy(&printed));
+    if jsonb::print(value.as_bytes()).is_some_and(is_encoded) { value } else { json::string(&value) }
 }

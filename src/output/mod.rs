@@ -1,6 +1,5 @@
 //! Where the differences of a run go: into the rows of a result, or into the local table.
 
-mod jsonb;
 mod listing;
 mod missing;
 mod purpose;

@@ -87,8 +87,29 @@ class _Live(Method):
         return pair.peer, options
 
 
+class _Push(_Live):
+    """Repairs the local table by a call on the remote side, whose notices the local side gets."""
+
+    def repair(self, pair: Pair, **options: Any) -> Record:
+        options = _DEFAULTS | options
+        rel = options.pop("rel")
+        for unused in "capacity", "twin":
+            options.pop(unused, None)
+        if not pair.remote.column("SELECT 1 FROM pg_extension WHERE extname = 'dblink'"):
+            # The next test's clean-up takes it away with the schema.
+            pair.remote.server.psql("CREATE EXTENSION dblink", dbname=pair.remote.dbname)
+        peer = pair.local.conninfo(pair.local.connection.info.user)
+        heard = len(pair.remote.notices)
+        try:
+            source = options.pop("remote_rel", rel)
+            return pair.remote.one("push", peer, source, remote_rel=rel, **options)
+        finally:
+            pair.local.notices += pair.remote.notices[heard:]
+
+
 SKETCH: Method = _Sketch()
 LIVE: Method = _Live()
 """Under the local side's protocol, which is `auto` until a fixture or one of these chooses."""
 NATIVE: Method = _Live("native")
 STOCK: Method = _Live("stock")
+PUSH: Method = _Push()

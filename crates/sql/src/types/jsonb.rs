@@ -23,7 +23,7 @@ struct Open {
 }
 
 /// `None` for `\u0000`, a lone surrogate, or a number past the range of `numeric`. It does not check the grammar.
-fn print(json: &[u8]) -> Option<Vec<u8>> {
+pub fn print(json: &[u8]) -> Option<Vec<u8>> {
     let (mut open, mut rest, mut room) = (Vec::<Open>::new(), json, MOST_DIGITS);
     loop {
         let mut take = |len: usize| rest.split_off(..len);
