@@ -115,6 +115,15 @@ def test_a_push_waits_for_a_repair_on_the_peer(items: Pair) -> None:
     assert found(run.result(PATIENCE)).missing == REVERSED.changed
 
 
+def test_a_push_that_must_begin_again_does_not_wait_for_itself(items: Pair, protocol: str) -> None:
+    rival = items.remote.session()
+    rival.run("BEGIN; ALTER TABLE items ADD filler float8 DEFAULT random()")
+    run = in_background(lambda: push(items))
+    eventually(items.remote.blocked, "the push waits for the table")
+    rival.run("ALTER TABLE items DROP filler; COMMIT")
+    assert written(run.result(PATIENCE)) == REVERSED
+
+
 def test_a_table_that_is_emptied_after_the_comparison_is_not_written(items: Pair) -> None:
     # Pausing the comparison lets TRUNCATE queue behind it, and so go ahead of the write.
     items.run("""CREATE FUNCTION pause() RETURNS boolean LANGUAGE sql

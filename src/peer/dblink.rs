@@ -30,7 +30,7 @@ const ROW_OVERHEAD: u64 = 11;
 const WAIT_PER_ROW: Duration = Duration::from_micros(100);
 
 pub struct Dblink {
-    /// dblink's name for it.
+    /// dblink's name for it, until it is closed.
     name: String,
     schema: String,
     /// Called directly: one is polled, and the other must work while an error unwinds.
@@ -235,9 +235,18 @@ fn call(function: &mut pg_sys::FmgrInfo, name: &str) -> pg_sys::Datum {
     unsafe { pg_sys::FunctionCall1Coll(function, pg_sys::Oid::INVALID, datum::from_bytes(name.as_bytes())) }
 }
 
+impl Dblink {
+    pub(super) fn hang_up(&mut self) {
+        let name = std::mem::take(&mut self.name);
+        if !name.is_empty() {
+            // It touches only dblink's own list and the socket. It fails if there is no connection, and must not unwind.
+            let _ = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| call(&mut self.disconnect, &name)));
+        }
+    }
+}
+
 impl Drop for Dblink {
     fn drop(&mut self) {
-        // It touches only dblink's own list and the socket. It fails if there is no connection, and must not unwind.
-        let _ = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| call(&mut self.disconnect, &self.name)));
+        self.hang_up();
     }
 }

@@ -117,6 +117,8 @@ impl Peer {
                 _ => thrown.rethrow(),
             }
             self.earlier = self.traffic();
+            // It may hold a lock, or a pooler's one session, that the next would wait for.
+            self.connection.hang_up();
             self.connection = (self.dial)()?;
             self.begin();
         };
