@@ -6,6 +6,7 @@ use recon_core::difference::Difference;
 use recon_core::row::Layout;
 use recon_core::space::Space;
 use recon_sql::repair::{Compared, Outcome};
+use recon_sql::report::parts;
 use serde_json::json;
 
 use crate::pg::datum::Value;
@@ -118,13 +119,4 @@ impl Report {
     pub fn log(&self, table: &str) {
         crate::log::add(self.values(), table, self.peer.as_deref());
     }
-}
-
-/// The columns, metric and tolerance of each part, where there are several.
-pub fn parts(first: &[String], space: Space, layout: &Layout) -> Option<serde_json::Value> {
-    let columns = [first].into_iter().chain(layout.more.iter().map(|part| &part.columns[..]));
-    let parts = columns.zip(layout.spaces(space)).map(|(columns, Space { metric, tolerance })| {
-        json!({"columns": columns, "metric": metric.name(), "tolerance": tolerance.get()})
-    });
-    (!layout.more.is_empty()).then(|| parts.collect())
 }

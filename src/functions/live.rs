@@ -7,8 +7,9 @@ use recon_core::edition::Edition;
 use recon_core::live::Settings;
 use recon_core::space::Space;
 use recon_sql::repair::Source;
+use recon_sql::report::agree_on_copied;
 
-use super::run::{Tally, agree_on_copied, connect, read_live};
+use super::run::{Tally, connect, read_live};
 use crate::foreign::warn_of_unchecked;
 use crate::output::Purpose;
 use crate::pg::backend::Spi;
@@ -59,7 +60,7 @@ fn compare(call: Call, table: Option<Oid>, purpose: Purpose) -> Result<()> {
         }
         match is_listing {
             true => description.keep_copied(&opened.copied)?,
-            false => agree_on_copied(&mut description, opened)?,
+            false => agree_on_copied(&Spi::default(), &mut description, opened)?,
         }
 
         // Rows are read as the peer reads its own, and then judged, shown and written by today's rules.

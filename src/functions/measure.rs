@@ -2,65 +2,30 @@
 
 use pgrx::pg_sys::Datum;
 use recon_core::Result;
-use recon_core::live::{Measurement, Spread};
+use recon_core::live::Measurement;
 use recon_core::metric::Tolerance;
-use recon_core::row::Column;
-use serde_json::json;
+use recon_sql::report::{Findings, STAND_IN};
 
 use super::run::connect;
 use crate::pg::backend::Spi;
 use crate::pg::call::{Call, export};
 use crate::pg::datum::Value;
-use crate::pg::error::{OrRaise, notice, warning};
+use crate::pg::error::OrRaise;
 use crate::progress::Stopwatch;
-use crate::table::given::{Clauses, argument, list};
-use crate::table::{Advice, Description, Scanner, read_arguments, with_table};
+use crate::table::{Description, Scanner, read_arguments, with_table};
 
 export!(measure);
-
-/// For parts that have no tolerance. Any would do that is not 0, at which rows are read in another way.
-const STAND_IN: f64 = 1.0;
 
 fn measure(call: Call) -> Option<Datum> {
     let _stopwatch = Stopwatch::start();
     let (found, description, protocol) = sample(call).or_raise();
-    let advice = Advice::new(&Spi::default(), &description, found.unlike.iter().copied()).or_raise();
-    let key = found.other_keys.as_deref().map(|candidates| other_key(&description, candidates));
-    let suggested = suggested(&description, &found.parts);
-    let vector = found.parts.iter().any(|part| part.suggested_tolerance.is_some()).then(|| suggested.text());
+    let findings = Findings::new(&Spi::default(), &description, &found, protocol).or_raise();
     let mut result = call.result_set();
-    for (part, clause) in found.parts.iter().zip(&suggested.0) {
-        let name = list(&clause.columns);
-        let of_part = if found.parts.len() > 1 { format!("in the part '{name}', ") } else { String::new() };
-        warn_of_doubts(part, found.rows_sampled, |message, hint| warning(&format!("{of_part}{message}"), hint));
-        let details = json!({
-            "part": name,
-            "vector": vector,
-            "ignore": advice.ignores.text(),
-            "drifting": advice.drifting,
-            "key": key,
-            "metric": clause.metric.map(|metric| metric.name()),
-            "overlap": part.overlap.is_some(),
-            "strict_tolerance": part.strict_tolerance,
-            "twins": part.twins,
-            "changed": part.changed,
-            "drift_max": part.drift_max,
-            "local_rows": found.local_rows,
-            "remote_rows": found.remote_rows,
-            "protocol": protocol,
-        });
+    for part in findings.parts {
         let distances =
             [part.drift_median, part.drift_p99, part.nearest_p1, part.nearest_median, part.suggested_tolerance];
-        let (sampled, details) = (Value::of(found.rows_sampled as i64), Value::jsonb(&details.to_string()));
+        let (sampled, details) = (Value::of(part.rows_sampled as i64), Value::jsonb(&part.details.to_string()));
         result.push(&[&[sampled][..], &distances.map(Value::of), &[details]].concat());
-    }
-    match key {
-        Some(key) => warning(
-            "sampled rows have their local copies under other keys, so each side seems to choose its own",
-            &format!("Pass {}. {}", argument("key", &key), advice.hint()),
-        ),
-        None if advice.columns.is_empty() => {}
-        None => notice(&format!("{} in most sampled rows", advice.subject()), &advice.hint()),
     }
     None
 }
@@ -73,57 +38,4 @@ fn sample(call: Call) -> Result<(Measurement, Description, &'static str)> {
         let found = peer.measure(&mut Scanner::new(&description, "local", false))?;
         peer.finish().map(|()| (found, description, peer.protocol()))
     })
-}
-
-/// Each part with its metric and its suggested tolerance. One that has none keeps the user's, or is compared exactly.
-fn suggested(description: &Description, parts: &[Spread]) -> Clauses {
-    description.clauses.amended(|index, clause| {
-        let tolerance = parts[index].suggested_tolerance.or(clause.within.map(Tolerance::get)).unwrap_or(0.0);
-        let more = index.checked_sub(1).map(|index| description.layout().more[index].space.metric);
-        (clause.within, clause.metric) = (tolerance.try_into().ok(), more.or(Some(description.metric)));
-    })
-}
-
-/// The argument `key`: the first candidate that an index keeps unique, or else none. A sample cannot show that a column
-/// is unique, but one that is the only candidate is worth trying, since a run refuses a key that repeats.
-fn other_key(description: &Description, candidates: &[usize]) -> String {
-    let columns: Vec<&Column> = description.layout().columns().collect();
-    let ties = description.relation.ties(&Spi::default()).or_raise();
-    let mut names = candidates.iter().map(|&index| &columns[index].name);
-    let only = names.clone().next().filter(|_| candidates.len() == 1);
-    let unique = names.find(|name| ties.get(*name).is_some_and(|ties| ties.unique));
-    list(unique.or(only).as_slice())
-}
-
-fn warn_of_doubts(found: &Spread, rows_sampled: usize, warning: impl Fn(&str, &str)) {
-    if let (Some(drift), Some(nearest)) = (found.drift_p99, found.overlap) {
-        let distances = format!("copies are up to {drift:.3e} apart, and some distinct rows only {nearest:.3e}");
-        match found.strict_tolerance {
-            None => warning(
-                &format!("drift and the distance between distinct rows overlap: {distances}"),
-                "No tolerance separates them. The suggested one is above the drift, so a smaller real change goes unseen.",
-            ),
-            Some(strict) => warning(
-                &format!("drift and the distance between distinct rows nearly overlap: {distances}"),
-                &format!(
-                    "The suggested tolerance keeps a run cheap, and a smaller real change goes unseen. A tolerance of {strict:.3e} separates them, but a run may fetch most rows."
-                ),
-            ),
-        }
-    }
-    if let Some(near) = found.far_nearer {
-        warning(
-            &format!(
-                "{near} of {} sampled rows are far nearer their copies than the rest, so what is taken for drift may be real changes",
-                found.twins
-            ),
-            "The suggested tolerance takes all of them for equal. To see the rest as changed, use one well below drift_median.",
-        );
-    }
-    if found.twins == 0 && rows_sampled > 0 {
-        warning(
-            "no sampled remote row has a local twin with a position near its own, so drift cannot be measured",
-            "Check that these are copies of one table.",
-        );
-    }
 }

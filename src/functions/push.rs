@@ -8,10 +8,12 @@ use recon_core::edition::Edition;
 use recon_core::error::Cause;
 use recon_core::row::Column;
 use recon_sql::repair::{Outside, Site, Source};
+use recon_sql::report::agree_on_copied;
 
-use super::run::{Tally, agree_on_copied, connect_by, read_live, read_peer};
+use super::run::{Tally, connect_by, read_live, read_peer};
 use crate::output::read_options;
 use crate::peer::{Counterpart, Transactions};
+use crate::pg::backend::Spi;
 use crate::pg::call::{Call, export};
 use crate::pg::error::{OrRaise, warning};
 use crate::pg::scope::{is_read_only, with_snapshot};
@@ -108,7 +110,7 @@ fn describe_target(peer: &Counterpart, description: &mut Description, arguments:
     let (name, mut offered) = (&peer.opening.table, description.clone());
     offered.origin.filter.clone_from(&peer.opening.origin.filter);
     let Remote { description: mut target, opened, .. } = Remote::open(peer.connection(), name, false, &offered)?;
-    agree_on_copied(description, &opened)?;
+    agree_on_copied(&Spi::default(), description, &opened)?;
 
     // What is generated from the parts here need not be so there, and then is written with them.
     let derived: Vec<_> = description.derived(arguments).map(|column| column.name.clone()).collect();

@@ -5,20 +5,19 @@ use recon_core::Result;
 use recon_core::difference::Difference;
 use recon_core::edition::Edition;
 use recon_core::error::Cause;
-use recon_core::live::{Census, Settings, Totals, Widespread};
+use recon_core::live::{Census, Settings, Totals};
 use recon_core::metric::Tolerance;
-use recon_core::row::Column;
 use recon_core::space::Space;
+use recon_sql::report::{details, doubt_arguments};
 
 use super::null_argument;
-use crate::peer::{Counterpart, Dial, Opened, dial};
+use crate::peer::{Counterpart, Dial, dial};
 use crate::pg::backend::Spi;
 use crate::pg::call::Call;
-use crate::pg::error::{OrRaise, notice};
+use crate::pg::error::notice;
 use crate::report::Report;
 use crate::settings;
-use crate::table::given::list;
-use crate::table::{Advice, Arguments, Description, Scanner, no_tolerance, read_arguments};
+use crate::table::{Arguments, Description, Scanner, no_tolerance, read_arguments};
 
 /// What describes the table, the tolerance of its first part, and the seed.
 pub fn read_live(call: Call, table: Option<Oid>) -> Result<(Arguments, Tolerance, u64)> {
@@ -72,21 +71,6 @@ pub fn connect_by(
     Ok(peer)
 }
 
-/// Keeps the copied columns that the peer has too, and mentions those that it has otherwise.
-pub fn agree_on_copied(description: &mut Description, opened: &Opened) -> Result<()> {
-    for Column { name, .. } in &description.copied {
-        if opened.ignored.contains(name) && !opened.copied.iter().any(|sent| sent.name == *name) {
-            notice(
-                &format!(
-                    "the ignored column \"{name}\" is not copied: the peer's is of another type, or may not be read"
-                ),
-                "Inserted rows take its default. Mark it LOCAL in ignore if that is meant.",
-            );
-        }
-    }
-    description.keep_copied(&opened.copied)
-}
-
 /// Counts the differences into a report.
 pub struct Tally<'a> {
     description: &'a Description,
@@ -108,56 +92,18 @@ impl<'a> Tally<'a> {
 
     /// Adds what the run cost.
     pub fn note(&mut self, peer: &Counterpart, totals: &Totals) {
-        let (description, &Settings { space, seed, .. }, report) = (self.description, self.settings, &mut self.report);
+        let (description, settings, report) = (self.description, self.settings, &mut self.report);
         (report.local_rows, report.remote_rows) = (Some(totals.local_rows as i64), Some(totals.remote_rows as i64));
         (report.traffic, report.peer, report.resolution) =
-            (peer.traffic(), Some(peer.connection().label.clone()), space.tolerance.get());
-        report.detail("protocol", peer.protocol());
-        report.detail("keyed", description.layout().is_keyed());
-        report.parts(&description.origin.vector, space, description.layout());
-        report.detail("seed", seed as i64);
-        report.detail("slices", totals.slices);
-        report.detail("rows_fetched", totals.fetched);
+            (peer.traffic(), Some(peer.connection().label.clone()), settings.space.tolerance.get());
+        report.details.extend(details(description, settings, totals, peer.protocol()));
     }
 
     /// Says so if the arguments seem to be wrong.
     pub fn advise(self, totals: &Totals) -> Result<()> {
         let Tally { description, settings, census, report } = self;
         let widespread = census.conclude(&mut Scanner::new(description, "local", false).without_copied(), totals)?;
-        report.advice = doubt_arguments(&widespread, description, settings.space, totals.local_rows);
+        report.advice = doubt_arguments(&Spi::default(), &widespread, description, settings.space, totals.local_rows)?;
         Ok(())
     }
-}
-
-/// When most rows differ in the same way, the arguments are more likely wrong than the rows. If the fault seems to lie
-/// with some columns, returns sentences that say so.
-fn doubt_arguments(found: &Widespread, description: &Description, space: Space, rows: u64) -> Option<String> {
-    let about = if description.layout().is_keyed() { "" } else { "about " };
-    let advice = (!found.columns.is_empty())
-        .then(|| Advice::new(&Spi::default(), description, found.columns.iter().map(|&(column, _)| column)).or_raise());
-    let parts: Vec<_> = description.parts().zip(description.layout().spaces(space)).collect();
-    let moved: Vec<_> = found.parts.iter().filter(|&&(_, moved)| moved > 100 && moved * 10 > rows * 9).collect();
-    for &&(index, moved) in &moved {
-        let (part, tolerance) = (list(parts[index].0.columns), parts[index].1.tolerance.get());
-        let besides = advice.as_ref().map_or(String::new(), |advice| {
-            format!(
-                " Since {} in most rows too, the key may be wrong: it also shows that, and what to ignore.",
-                advice.subject()
-            )
-        });
-        notice(
-            &format!(
-                "{about}{moved} of {rows} local rows are more than {tolerance:?} from their remote rows in '{part}'"
-            ),
-            &format!(
-                "The tolerance may be below the drift, or in other units than the metric's. recon.measure() shows the drift.{besides}"
-            ),
-        );
-    }
-    // Rows that share no vector may be no copies, and then no column is to blame.
-    let advice = advice.filter(|_| found.parts.len() < parts.len())?;
-    let least = found.columns.iter().map(|&(_, rows)| rows).min()?;
-    let about = if about.is_empty() && found.columns.len() > 1 { "at least " } else { about };
-    notice(&format!("{} in {about}{least} of {rows} local rows", advice.subject()), &advice.hint());
-    Some(format!("In most rows {}. {}", advice.subject(), advice.hint()))
 }

@@ -92,7 +92,7 @@ fn describe(call: Call) -> Option<Datum> {
         "name_cells": plans[0].name_buckets(),
         "sum_cells": plans[0].sum_buckets,
     });
-    if let Some(parts) = crate::report::parts(&origin.vector, first, layout) {
+    if let Some(parts) = recon_sql::report::parts(&origin.vector, first, layout) {
         details["parts"] = parts;
     }
     call.result_row(&[

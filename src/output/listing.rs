@@ -4,6 +4,7 @@ use pgrx::pg_sys;
 use recon_core::Result;
 use recon_core::difference::Difference;
 use recon_core::row::{Class, Layout, fields};
+use recon_sql::report::{changed_columns, json};
 use recon_sql::types::jsonb;
 
 use super::Output;
@@ -12,7 +13,7 @@ use crate::pg::datum::{Value, can_encode};
 use crate::pg::scope::Scratch;
 use crate::pg::store::Store;
 use crate::table::{Attribute, Description};
-use crate::types::json::{self, Shower};
+use crate::types::json::Shower;
 use crate::types::storage::Storage;
 
 /// What the first part is listed as without a table.
@@ -83,10 +84,8 @@ impl Output for Listing<'_> {
 
             let (mut distance, mut columns) = (Value::null(pg_sys::FLOAT8OID), Value::null(pg_sys::TEXTARRAYOID));
             if let Difference::Changed { change, .. } = &difference {
-                let others = change.columns.iter().map(|&index| &self.layout.others[index].name);
-                let parts = self.parts.iter().enumerate().filter(|(index, _)| change.has_part(*index));
-                let mut names: Vec<_> = others.chain(parts.flat_map(|(_, (names, _))| names)).collect();
-                names.sort_by_key(|name| self.order.iter().position(|column| column == name));
+                let parts = self.parts.iter().map(|(names, _)| &names[..]);
+                let names = changed_columns(change, self.layout, parts, &self.order);
                 (distance, columns) = (
                     Value::of(change.distance),
                     Value::array(pg_sys::TEXTOID, names.into_iter().map(|name| Value::text(name))),

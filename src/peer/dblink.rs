@@ -10,10 +10,9 @@ use std::time::{Duration, Instant};
 use pgrx::pg_sys;
 use recon_core::error::Cause;
 use recon_core::{Error, Result};
-use recon_sql::connection::{Returns, Visitor};
+use recon_sql::connection::{Preamble, Returns, Visitor};
 
 use super::dial::Dialler;
-use super::plain::Preamble;
 use crate::pg::datum::{self, Value};
 use crate::pg::error::{OrRaise, Thrown, reworded};
 use crate::pg::scope::{Scratch, with_settings};

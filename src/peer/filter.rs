@@ -8,13 +8,12 @@ use std::ffi::{CStr, c_void};
 use std::ops::Range;
 
 use pgrx::pg_sys::{self, Node, NodeTag, SQLValueFunctionOp};
+use recon_sql::table::meaning::{FUNCTIONS, constant};
 
+use crate::pg::backend::Spi;
 use crate::pg::datum::{c_string, from_c_string, to_string};
-use crate::pg::spi::Query;
+use crate::pg::error::OrRaise;
 use crate::table::tree::cells;
-
-/// With constants for arguments, each has one value throughout a statement.
-const FUNCTIONS: [&str; 4] = ["now", "transaction_timestamp", "statement_timestamp", "current_setting"];
 
 const HEAD: &str = "SELECT WHERE ";
 
@@ -23,7 +22,8 @@ pub fn settled(filter: &str) -> String {
     let (text, calls) = calls(filter);
     let (mut settled, mut done) = (String::new(), HEAD.len());
     for (call, _) in calls {
-        settled += &(to_string(&text[done..call.start]) + &constant(&to_string(&text[call.clone()])));
+        settled += &(to_string(&text[done..call.start])
+            + &constant(&Spi::default(), &to_string(&text[call.clone()])).or_raise());
         done = call.end;
     }
     settled + &to_string(&text[done..])
@@ -54,15 +54,6 @@ fn calls(filter: &str) -> (Vec<u8>, Vec<(Range<usize>, bool)>) {
     calls.sort_by_key(|(call, _)| call.start);
     calls.dedup();
     (text.to_vec(), calls)
-}
-
-/// An expression's value as SQL. JSON spells a time in a way that no `DateStyle` changes.
-fn constant(expression: &str) -> String {
-    let sql = format!(
-        "SELECT pg_catalog.format(' CAST(%L AS %s)', pg_catalog.to_json(value) OPERATOR(pg_catalog.#>>) '{{}}', pg_catalog.pg_typeof(value))
-         FROM (SELECT {expression}) AS settled (value)"
-    );
-    Query::read(&sql, &[]).text().expect("the query returns one row")
 }
 
 /// Where a node stands in the text, if it reads the clock, the role or a setting, and whether it is the clock.
@@ -133,11 +124,4 @@ unsafe fn children(node: *mut Node) -> Vec<*mut Node> {
     unsafe { pg_sys::raw_expression_tree_walker(node, Some(note), (&raw mut found).cast()) };
     found.retain(|child| !child.is_null());
     found
-}
-
-/// The schemas in which the caller finds the names of a filter, if there are any.
-pub fn search_path() -> Option<String> {
-    let sql = "SELECT pg_catalog.string_agg(pg_catalog.quote_ident(name), ',')
-               FROM pg_catalog.unnest(pg_catalog.current_schemas(false)) AS name";
-    Query::read(sql, &[]).text()
 }

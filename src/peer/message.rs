@@ -7,15 +7,16 @@ use recon_core::live::Settings;
 use recon_core::metric::Metric;
 use recon_core::row::Column;
 use recon_core::sketch::{Origin, Shape};
+pub use recon_sql::table::meaning::FILTER_SETTINGS;
+use recon_sql::table::meaning::search_path;
 pub use recon_sql::table::{Opened, Terms};
 use serde::{Deserialize, Serialize};
 
 use super::filter;
+use crate::pg::backend::Spi;
+use crate::pg::error::OrRaise;
 use crate::pg::scope::setting;
 use crate::table::Description;
-
-/// The caller's settings that decide what a filter means.
-pub const FILTER_SETTINGS: [&str; 4] = ["TimeZone", "DateStyle", "IntervalStyle", "standard_conforming_strings"];
 
 #[derive(Serialize, Deserialize)]
 pub enum Message<'a> {
@@ -58,7 +59,7 @@ impl Opening {
         let mut filter_settings = Vec::from(FILTER_SETTINGS.map(setting));
         // Tables of one name most likely have their neighbours under the same names too.
         if origin.filter.is_some() && matches!(role, Role::Remote(_)) && table == description.relation.display() {
-            filter_settings.extend(filter::search_path());
+            filter_settings.extend(search_path(&Spi::default()).or_raise());
         }
         Opening {
             table,

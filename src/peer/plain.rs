@@ -1,10 +1,8 @@
 //! dblink as a [`Connection`]: plain SQL on another server, which needs nothing installed there.
-//!
-//! Savepoints and settings cost no round trip, as they go ahead of the next statement in its message.
 
 use recon_core::{Error, Result};
 use recon_sql::connection::{Level, Returns, Visitor, from_json};
-use recon_sql::{Connection, Failure, Statement, literal};
+use recon_sql::{Connection, Failure, Statement};
 use serde::de::DeserializeOwned;
 
 use super::dblink::exchange;
@@ -15,39 +13,10 @@ use crate::report::Traffic;
 
 const COMMIT: &str = "COMMIT";
 
-/// What must be said before the next statement.
-#[derive(Clone, Default)]
-pub struct Preamble {
-    commands: Vec<String>,
-    /// Whether settings outlast a message.
-    in_transaction: bool,
-    /// The settings that the last statement left in force.
-    settings: Vec<(&'static str, String)>,
-}
-
-impl Preamble {
-    /// The statements, of one row each, that make ready for one under these settings and no others.
-    pub fn take(&mut self, settings: &[(&'static str, String)]) -> Vec<String> {
-        let is_last = |index: usize| settings[index + 1..].iter().all(|(name, _)| *name != settings[index].0);
-        let wanted: Vec<_> = (0..settings.len()).filter(|&index| is_last(index)).map(|i| settings[i].clone()).collect();
-        let stale = self.settings.iter().filter(|(name, _)| wanted.iter().all(|(other, _)| other != name));
-        let new = wanted.iter().filter(|setting| !self.settings.contains(setting));
-        // NULL puts back the session's own value.
-        let changes =
-            stale.map(|(name, _)| (name, "NULL".into())).chain(new.map(|(name, value)| (name, literal(value))));
-        let calls: Vec<_> =
-            changes.map(|(name, value)| format!("pg_catalog.set_config('{name}',{value},true)")).collect();
-        self.settings = if self.in_transaction { wanted } else { Vec::new() };
-        let mut commands = std::mem::take(&mut self.commands);
-        commands.extend((!calls.is_empty()).then(|| format!("SELECT ARRAY[{}] IS NULL", calls.join(","))));
-        commands
-    }
-}
-
 impl Dblink {
     /// Has a command that returns no rows go ahead of the next statement, and of its settings.
     pub fn queue(&self, command: impl Into<String>) {
-        self.preamble.borrow_mut().commands.push(command.into());
+        self.preamble.borrow_mut().queue(command);
     }
 
     /// Has a transaction of this mode begin with the next statement.
@@ -58,21 +27,19 @@ impl Dblink {
 
     /// Notes that a transaction has begun, which has none of our settings yet.
     pub(super) fn note_transaction(&self) {
-        let mut preamble = self.preamble.borrow_mut();
-        (preamble.in_transaction, preamble.settings) = (true, Vec::new());
+        self.preamble.borrow_mut().note_transaction(true);
     }
 
     /// Has a transaction that wrote nothing end before the next statement.
     pub(super) fn end(&self) {
         self.queue("COMMIT");
-        let mut preamble = self.preamble.borrow_mut();
-        (preamble.in_transaction, preamble.settings) = (false, Vec::new());
+        self.preamble.borrow_mut().note_transaction(false);
     }
 
     /// Returns whether the peer said that it has committed. Deferred triggers run under the session's own settings.
     pub(super) fn send_commit(&self) -> Result<bool> {
         let mut is_confirmed = false;
-        self.preamble.borrow_mut().in_transaction = false;
+        self.preamble.borrow_mut().note_last();
         self.send_under(&[], COMMIT)?;
         self.receive_rows(&mut |tag| {
             is_confirmed = tag == COMMIT.as_bytes();
@@ -126,18 +93,13 @@ impl Connection for Dblink {
     }
 
     fn undoing_on_failure(&self, work: &mut dyn FnMut() -> Result<()>) -> Result<Option<Failure>> {
-        let settings = self.preamble.borrow().settings.clone();
-        self.queue("SAVEPOINT recon");
+        let savepoint = self.preamble.borrow_mut().save();
         let failure = match Spi::default().undoing_on_failure(work)? {
             // The savepoint may never have been made.
             Some(failure) if self.failed_in_preamble() => return Err(self.fail(failure)),
             failure => failure,
         };
-        if failure.is_some() {
-            self.queue("ROLLBACK TO recon");
-            self.preamble.borrow_mut().settings = settings;
-        }
-        self.queue("RELEASE recon");
+        self.preamble.borrow_mut().release(savepoint, failure.is_some());
         Ok(failure)
     }
 

@@ -9,7 +9,6 @@ use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
 use pgrx::pg_sys::{self, ErrorData, panic::CaughtError};
 use recon_core::Error;
-use recon_core::error::Cause;
 
 use super::datum::{c_string, from_c_string};
 use super::scope::in_context;
@@ -19,28 +18,6 @@ mod raw {
     unsafe extern "C-unwind" {
         pub fn ReThrowError(error: *mut super::ErrorData) -> !;
         pub fn ThrowErrorData(error: *mut super::ErrorData);
-    }
-}
-
-fn sqlstate(cause: Cause) -> &'static str {
-    match cause {
-        Cause::Argument => "22023",
-        Cause::DamagedText => "22P02",
-        Cause::Damaged => "22P03",
-        Cause::Drift => "22000",
-        Cause::Limit => "54000",
-        Cause::Guard => "P0003",
-        Cause::AbsentTable => "42P01",
-        Cause::AbsentColumn => "42703",
-        Cause::TypeMismatch => "42804",
-        Cause::DuplicateKey => "21000",
-        Cause::Prerequisite => "55000",
-        Cause::Unsupported => "0A000",
-        Cause::Serialization => "40001",
-        Cause::Unreachable => "08001",
-        Cause::Disconnected => "08006",
-        Cause::Unresolved => "08007",
-        Cause::Protocol => "08P01",
     }
 }
 
@@ -162,7 +139,7 @@ fn throw(payload: Box<dyn Any + Send>) -> ! {
         let (data, is_original) = pg_sys::panic::pgrx_extern_c_guard(|| match payload.downcast::<Thrown>() {
             Ok(thrown) => (thrown.0, true),
             Err(payload) => match payload.downcast::<Error>() {
-                Ok(error) => (error_data(pg_sys::PGERROR, sqlstate(error.cause), &error.message, &error.hint), false),
+                Ok(error) => (error_data(pg_sys::PGERROR, error.cause.sqlstate(), &error.message, &error.hint), false),
                 Err(payload) => resume_unwind(payload),
             },
         });
@@ -223,7 +200,7 @@ pub fn attempt<T>(work: impl FnOnce() -> T) -> Result<T, Thrown> {
     };
     outcome.map_err(|payload| {
         if let Some(error) = payload.downcast_ref::<Error>() {
-            return Thrown(error_data(pg_sys::PGERROR, sqlstate(error.cause), &error.message, &error.hint))
+            return Thrown(error_data(pg_sys::PGERROR, error.cause.sqlstate(), &error.message, &error.hint))
                 .for_client();
         }
         if let Some(CaughtError::PostgresError(report)) = payload.downcast_ref::<CaughtError>() {

@@ -1,4 +1,4 @@
-//! Errors as values. The extension gives each [`Cause`] its SQLSTATE.
+//! Errors as values.
 
 use std::fmt;
 
@@ -38,6 +38,8 @@ pub enum Cause {
     Unresolved,
     /// The peer sent something that the protocol does not allow.
     Protocol,
+    /// A server's own error, with its SQLSTATE, where a connection returns those as values.
+    Server([u8; 5]),
 }
 
 #[derive(Clone, Debug)]
@@ -50,6 +52,29 @@ pub struct Error {
 }
 
 impl Cause {
+    pub fn sqlstate(&self) -> &str {
+        match self {
+            Cause::Argument => "22023",
+            Cause::DamagedText => "22P02",
+            Cause::Damaged => "22P03",
+            Cause::Drift => "22000",
+            Cause::Limit => "54000",
+            Cause::Guard => "P0003",
+            Cause::AbsentTable => "42P01",
+            Cause::AbsentColumn => "42703",
+            Cause::TypeMismatch => "42804",
+            Cause::DuplicateKey => "21000",
+            Cause::Prerequisite => "55000",
+            Cause::Unsupported => "0A000",
+            Cause::Serialization => "40001",
+            Cause::Unreachable => "08001",
+            Cause::Disconnected => "08006",
+            Cause::Unresolved => "08007",
+            Cause::Protocol => "08P01",
+            Cause::Server(code) => str::from_utf8(code).unwrap_or("XX000"),
+        }
+    }
+
     pub fn error(self, message: impl Into<String>, hint: impl Into<String>) -> Error {
         Error { cause: self, message: message.into(), hint: hint.into() }
     }

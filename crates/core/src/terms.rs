@@ -20,6 +20,8 @@ pub enum Term<'a> {
     Number(&'a str, f64),
     /// An argument with a text for its value.
     Text(&'a str, &'a str),
+    /// An argument that is on or off.
+    Flag(&'a str, bool),
 }
 
 type Wording = fn(Term<'_>, &mut fmt::Formatter<'_>) -> fmt::Result;
@@ -48,5 +50,6 @@ fn plain(term: Term<'_>, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         Term::MaxMemory => "the memory limit",
         Term::Number(name, value) => return write!(f, "{name} = {value}"),
         Term::Text(name, value) => return write!(f, "{name} = {value:?}"),
+        Term::Flag(name, value) => return write!(f, "{name} = {value}"),
     })
 }

@@ -5,6 +5,7 @@
 pub mod connection;
 mod quoting;
 pub mod repair;
+pub mod report;
 pub mod stock;
 pub mod table;
 pub mod types;

@@ -73,6 +73,9 @@ pub struct Spread {
     pub strict_tolerance: Option<f64>,
     /// How many twins are so much nearer than the rest that what is taken for drift may be change.
     pub far_nearer: Option<usize>,
+    /// Ascending: the drift of each twin, and the distance from each sampled row to the nearest other.
+    pub drifts: Vec<f64>,
+    pub nearest: Vec<f64>,
 }
 
 /// A uniform sample of the remote rows, as a responder sends it.
@@ -229,6 +232,8 @@ fn conclude(part: &SurveyedPart, sightings: &[Sighting], parts: usize, is_wide: 
     let distinct = alike::set_aside(sightings, part.in_bits());
     let mut split = drift::split(&distinct, part.in_bits());
     let (nearest_p1, nearest_median) = (split.nearest.quantile(0.01), split.nearest.quantile(0.5));
+    let all = |lengths: &Distances| lengths.iter().map(|length| part.distance(length)).collect();
+    let nearest = all(&split.nearest);
     if parts > 1 && part.dimensions <= CROWDED {
         // The other parts tell rows apart. This one need only tell its own value from an arbitrary row's.
         let among_strangers = |row: &Sighting| match row.is_named && row.stranger.is_finite() {
@@ -253,5 +258,7 @@ fn conclude(part: &SurveyedPart, sightings: &[Sighting], parts: usize, is_wide: 
         overlap: distance(suggestion.as_ref().and_then(|suggestion| suggestion.hides)),
         strict_tolerance: distance(suggestion.and_then(|suggestion| suggestion.strict)),
         far_nearer: split.far_nearer,
+        drifts: all(&split.drifts),
+        nearest,
     }
 }

@@ -3,6 +3,7 @@
 //! A connection inside a backend may unwind with a server's error in place of returning it. Code that is written against
 //! the seam therefore passes every error on, and catches one only with `attempt`.
 
+mod preamble;
 mod statement;
 mod text;
 
@@ -11,7 +12,9 @@ use std::any::Any;
 use recon_core::{Error, Result};
 use serde::de::DeserializeOwned;
 
+pub use preamble::{Preamble, Savepoint};
 pub use statement::{CATALOG_PATH, Parameter, Returns, Statement};
+pub use text::tokens;
 
 /// Is given the value of each row. Its error ends the statement.
 pub type Visitor<'a> = &'a mut dyn FnMut(&[u8]) -> Result<()>;
@@ -28,6 +31,12 @@ pub trait Connection {
     fn each(&self, statement: &Statement, visit: Visitor<'_>) -> Result<u64> {
         self.start(statement)?;
         self.finish(visit)
+    }
+
+    /// Whether rows are visited as they arrive, in binary, so that a long answer needs no cursor. A visitor may then use
+    /// any other connection.
+    fn streams(&self) -> bool {
+        false
     }
 
     /// Runs `work`, and if it fails undoes what it did on this connection. The outer error is for a transaction that

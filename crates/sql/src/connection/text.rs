@@ -44,10 +44,8 @@ impl Statement {
         if self.parameters.is_empty() {
             return sql;
         }
-        let (mut out, mut rest) = (String::with_capacity(sql.len()), &*sql);
-        while !rest.is_empty() {
-            let token;
-            (token, rest) = rest.split_at(token_length(rest));
+        let mut out = String::with_capacity(sql.len());
+        for token in tokens(&sql) {
             let number = token.strip_prefix('$').and_then(|digits| digits.parse::<usize>().ok());
             match number.and_then(|number| self.parameters.get(number.checked_sub(1)?)) {
                 Some(parameter) => out += &parameter.sql(),
@@ -56,6 +54,15 @@ impl Statement {
         }
         out.into()
     }
+}
+
+/// The strings, names, comments, parameters and other characters that SQL is made of.
+pub fn tokens(mut sql: &str) -> impl Iterator<Item = &str> {
+    std::iter::from_fn(move || {
+        let (token, rest) = (!sql.is_empty()).then(|| sql.split_at(token_length(sql)))?;
+        sql = rest;
+        Some(token)
+    })
 }
 
 /// The length of the string, name, comment, parameter or other character that `sql` begins with, as PostgreSQL reads it

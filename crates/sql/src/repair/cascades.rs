@@ -7,6 +7,7 @@
 
 use recon_core::Result;
 use recon_core::error::Cause;
+use recon_core::terms::Term::Flag;
 
 use super::facts::constraints;
 use super::target::catalog;
@@ -65,9 +66,9 @@ impl Writer<'_> {
             self.cascaded.set(true);
             return Err(Cause::Prerequisite.error(
                 format!("a foreign key's action would delete or change rows of {} that should stay as they are", self.name()),
-                "They refer to a row that the repair deletes or updates. Repair them in the same call, with a key, with \
-                 updates => true, and with a filter that passes them; or pass deletes => false. If the table was \
-                 being written meanwhile, run the repair again.",
+                format!("They refer to a row that the repair deletes or updates. Repair them in the same call, with a key, with \
+                 {}, and with a filter that passes them; or pass {}. If the table was \
+                 being written meanwhile, run the repair again.", Flag("updates", true), Flag("deletes", false)),
             ));
         }
         // Every row is as it was staged, so an update that found its row changed was made by an earlier statement's action.
@@ -84,8 +85,11 @@ impl Writer<'_> {
             self.cascaded.set(true);
             return Err(Cause::Prerequisite.error(
                 format!("deleting rows of {} may delete or change rows that are to be updated", self.name()),
-                "A foreign key's action or a trigger on the foreign server may do that. Repair with deletes => false \
+                format!(
+                    "A foreign key's action or a trigger on the foreign server may do that. Repair with {} \
                  first, or repair the table on its own server.",
+                    Flag("deletes", false)
+                ),
             ));
         }
         Ok(())

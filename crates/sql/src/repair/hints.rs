@@ -1,6 +1,7 @@
 //! Says which argument would get a repair past a constraint or a trigger that refuses it.
 
 use recon_core::Result;
+use recon_core::terms::Term::Flag;
 
 use super::Source;
 use super::clashes::Clash;
@@ -65,9 +66,8 @@ impl Writer<'_> {
     /// For deletes whose actions come back into the table, and may take a row that another is to refer to.
     fn hint_at_cascade(&self) -> Option<String> {
         (self.reach.circular && self.stage.deletes.rows > 0).then(|| {
-            "If both sides have the row that is referred to, a foreign key's action took it along with a row that the \
-             repair deletes. Move the rows that should stay to another parent first, or pass deletes => false."
-                .into()
+            format!("If both sides have the row that is referred to, a foreign key's action took it along with a row that the \
+             repair deletes. Move the rows that should stay to another parent first, or pass {}.", Flag("deletes", false))
         })
     }
 

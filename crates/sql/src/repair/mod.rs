@@ -117,28 +117,44 @@ impl<'a> Repair<'a> {
         announce: &dyn Fn(u64),
     ) -> Result<Outcome> {
         self.stage.read_from(staging);
-        let Repair { options, stage, .. } = &*self;
-        let table = stage.description.relation.display();
-        if stage.source != Source::Sketch && stage.by_place && stage.description.relation.has_foreign_rows() {
-            Writer::new(connection, stage, staging)?.check_places_told_rows_apart()?;
-        }
         let (mut done, mut altered, mut has_written) = (Counts::default(), 0, false);
-        if stage.rows() > 0 {
-            let mut writer = Writer::new(connection, stage, staging)?;
-            done = writer.plan(options.dry_run)?;
-            options.check_guards(connection, &done, compared, &table)?;
-            writer.warn_of_refusals(options.dry_run)?;
-            has_written = !options.dry_run && done.total() > 0;
+        if let Some(mut writer) = self.plan(connection, staging, compared)? {
+            done = writer.planned();
+            writer.warn_of_refusals(self.options.dry_run)?;
+            has_written = !self.options.dry_run && done.total() > 0;
             if has_written {
                 announce(done.total());
                 done = writer.write()?;
                 altered = writer.count_altered(&done)?;
             }
         }
-        warn_of_rows_left_different(connection, stage, staging.expected(), altered);
-        let skipped = (stage.rows() + stage.unwritable).saturating_sub(done.total());
         self.has_written = has_written;
-        Ok(Outcome { done, skipped })
+        Ok(self.conclude(connection, staging, done, altered))
+    }
+
+    /// A writer of the staged rows, if there are any and the guards let them through.
+    fn plan<'w>(
+        &'w self,
+        connection: &'w dyn Connection,
+        staging: &'w dyn Staging,
+        compared: &Compared<'_>,
+    ) -> Result<Option<Writer<'w>>> {
+        let Repair { options, stage, .. } = self;
+        if stage.source != Source::Sketch && stage.by_place && stage.description.relation.has_foreign_rows() {
+            Writer::new(connection, stage, staging)?.check_places_told_rows_apart()?;
+        }
+        if stage.rows() == 0 {
+            return Ok(None);
+        }
+        let mut writer = Writer::new(connection, stage, staging)?;
+        let planned = writer.plan(options.dry_run)?;
+        options.check_guards(connection, &planned, compared, &writer.name()).map(|()| Some(writer))
+    }
+
+    /// `altered` of the written rows did not come out as they were staged.
+    fn conclude(&self, connection: &dyn Connection, staging: &dyn Staging, done: Counts, altered: u64) -> Outcome {
+        warn_of_rows_left_different(connection, &self.stage, staging.expected(), altered);
+        Outcome { done, skipped: (self.stage.rows() + self.stage.unwritable).saturating_sub(done.total()) }
     }
 
     /// No rollback undoes this, so it comes after all that may fail.

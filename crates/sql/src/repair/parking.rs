@@ -4,6 +4,7 @@
 //! which another row wants are first given a placeholder, as a person would do by hand. No placeholder may outlive the
 //! repair, so a try is undone unless every one is seen to be gone.
 
+use recon_core::terms::Term::Flag;
 use std::cell::Cell;
 use std::collections::BTreeMap;
 
@@ -20,8 +21,13 @@ use super::traces::Witnesses;
 use super::writer::{Counts, Tried, Writer, is_interruption};
 use crate::{Failure, quote};
 
-const STAYS: &str = "A row that stays may hold the value: pass deletes => true if that row is extra, or a filter that \
-                     passes it. If a unique value moved between rows, make its constraint DEFERRABLE.";
+fn stays() -> String {
+    format!(
+        "A row that stays may hold the value: pass {} if that row is extra, or a filter that \
+                     passes it. If a unique value moved between rows, make its constraint DEFERRABLE.",
+        Flag("deletes", true)
+    )
+}
 
 /// The steps of a try. The error of the one that got furthest says the most.
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
@@ -45,7 +51,7 @@ impl Writer<'_> {
     /// Writes with rows parked. `failure` is what stopped the plain statement, and stands if parking is no way round it.
     pub(super) fn try_with_parking(&mut self, failure: Failure) -> Result<Tried> {
         if self.stage.updates.rows == 0 {
-            return Ok(Err(failure.or_hint(STAYS)));
+            return Ok(Err(failure.or_hint(&stays())));
         }
         let connection = self.connection;
         let (constraints, witnesses) =
@@ -74,8 +80,8 @@ impl Writer<'_> {
             }
         }
         Ok(Err(match furthest {
-            None => failure.or_hint(STAYS),
-            Some((stopped, Step::Writing)) if stopped.sqlstate == failure.sqlstate => stopped.or_hint(STAYS),
+            None => failure.or_hint(&stays()),
+            Some((stopped, Step::Writing)) if stopped.sqlstate == failure.sqlstate => stopped.or_hint(&stays()),
             Some((stopped, Step::Writing)) => stopped,
             Some((stopped, _)) => failure.or_hint(&format!(
                 "A unique value moved between rows, and no placeholder can stand in for it meanwhile: {}. Move those \

@@ -2,6 +2,7 @@
 
 use recon_core::Result;
 use recon_core::error::Cause;
+use recon_core::terms::Term::Flag;
 
 use super::matching::{EQUALS, from};
 use super::target::catalog;
@@ -83,8 +84,14 @@ impl Writer<'_> {
             }
         }
         Err(Cause::Unsupported.error(
-            format!("an update of {} would leave a row in a foreign partition that it may no longer belong to", self.name()),
-            "Add the columns of the partition key to key and pass deletes => true, so that the row is deleted and inserted.",
+            format!(
+                "an update of {} would leave a row in a foreign partition that it may no longer belong to",
+                self.name()
+            ),
+            format!(
+                "Add the columns of the partition key to key and pass {}, so that the row is deleted and inserted.",
+                Flag("deletes", true)
+            ),
         ))
     }
 }

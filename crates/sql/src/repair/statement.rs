@@ -23,7 +23,7 @@ type UpdateKind<'s> = (&'s Vec<usize>, &'s i32);
 
 impl Writer<'_> {
     /// Deletes come first and inserts last, so that a unique value is free before it is taken again.
-    pub(super) fn execute(&self) -> Result<Counts> {
+    pub(super) fn commands(&self) -> Result<Vec<(String, Counter)>> {
         let deletes = &self.stage.deletes;
         let mut commands: Vec<(String, Counter)> = Vec::new();
         if deletes.rows > 0 {
@@ -39,7 +39,11 @@ impl Writer<'_> {
         if self.backwards {
             commands.reverse();
         }
+        Ok(commands)
+    }
 
+    pub(super) fn execute(&self) -> Result<Counts> {
+        let commands = self.commands()?;
         let mut counts = Counts::default();
         let (first, rest) = commands.split_at(usize::from(self.deletes_apart));
         // Rules do not apply inside WITH.
@@ -114,7 +118,7 @@ pub(super) fn among(kinds: &[UpdateKind<'_>]) -> String {
 }
 
 /// One statement that runs the commands in order, and returns how many rows each wrote.
-fn together<'s>(commands: impl Iterator<Item = &'s String>) -> String {
+pub(super) fn together<'s>(commands: impl Iterator<Item = &'s String>) -> String {
     let (parts, counts): (Vec<_>, Vec<_>) = commands
         .enumerate()
         .map(|(n, sql)| {

@@ -2,6 +2,7 @@
 
 use recon_core::Result;
 use recon_core::error::Cause;
+use recon_core::terms::Term::Flag;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
@@ -39,9 +40,10 @@ pub fn check(connection: &dyn Connection, description: &Description, options: &O
         (options.deletes, TAKES_DELETES, "deletes"),
     ];
     match commands.into_iter().find(|&(wanted, bit, _)| wanted && allowed & bit == 0) {
-        Some((.., name)) => {
-            refuse(&format!("does not take {name}"), &format!("Repair the table under it, or pass {name} => false."))
-        }
+        Some((.., name)) => refuse(
+            &format!("does not take {name}"),
+            &format!("Repair the table under it, or pass {}.", Flag(name, false)),
+        ),
         None => Ok(()),
     }
 }

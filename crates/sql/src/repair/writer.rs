@@ -174,7 +174,11 @@ impl<'a> Writer<'a> {
     }
 
     pub(super) fn write_once(&self) -> Result<Counts> {
-        let mut done = if self.writes_by_remote_place() { self.write_remotely() } else { self.execute() }?;
+        self.check_written(if self.writes_by_remote_place() { self.write_remotely() } else { self.execute() }?)
+    }
+
+    /// Returns the true counts, given those that the commands gave.
+    pub(super) fn check_written(&self, mut done: Counts) -> Result<Counts> {
         done.inserted = self.count_inserted(done.inserted)?;
         self.check_partitions()?;
         // A rule reports the count of a command of its own.

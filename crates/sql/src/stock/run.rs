@@ -25,6 +25,11 @@ pub trait LocalRows {
         settings: &[(&'static str, String)],
         work: &mut dyn FnMut(&mut dyn Table) -> Result<()>,
     ) -> Result<()>;
+
+    /// See [`Local::is_at_hand`](recon_core::live::stateless::Local::is_at_hand).
+    fn is_at_hand(&self) -> bool {
+        true
+    }
 }
 
 /// A table, and the server that has it in one snapshot.
@@ -72,7 +77,7 @@ impl<'a> Stock<'a> {
             message_bytes: settings.message_bytes(),
         };
         table.check_key()?;
-        remote.check_key()?;
+        remote.check_key("remote")?;
         let local = Local { server: local.server, summariser: summariser(0), rows };
         Run { settings, local: &local, remote: &remote, scales: &scales, rows: estimate, width }.diff(table, sink)
     }
@@ -95,7 +100,7 @@ impl<'a> Stock<'a> {
         sample.measure(local)
     }
 
-    fn rows(self, width: Option<usize>, settings: &Settings) -> Rows<'a> {
+    pub(super) fn rows(self, width: Option<usize>, settings: &Settings) -> Rows<'a> {
         // It does not count the copied columns.
         let width = width.filter(|_| self.description.copied.is_empty());
         Rows::new(self.server, RowFormat::new(self.description), width, settings.message_bytes())

@@ -66,6 +66,7 @@ impl<'a> Server<'a> {
 
     /// Starts a query of one `bytea`. With `batch`, no more of its rows cross the connection at once.
     pub fn start(&self, sql: String, batch: Option<usize>) -> Result<()> {
+        let batch = batch.filter(|_| !self.connection.streams());
         self.fetching.set(batch);
         let Some(rows) = batch else { return self.connection.start(&self.statement(sql).returning(Returns::Bytes)) };
         let command = |sql: String| self.connection.run(&Statement::write(sql).under(self.settings.clone()));

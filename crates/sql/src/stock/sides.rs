@@ -25,7 +25,8 @@ pub struct Local<'a> {
 
 impl stateless::Side for Local<'_> {
     fn ask(&self, question: &Question) -> Result<()> {
-        self.server.start(self.summariser.items(question), None)
+        let items = self.summariser.items(question);
+        self.server.start(if self.rows.is_at_hand() { items } else { packed(&items) }, None)
     }
 
     fn answer(&self, question: &Question, visit: &mut dyn FnMut(&Item) -> Result<()>) -> Result<()> {
@@ -37,6 +38,10 @@ impl stateless::Local for Local<'_> {
     fn within(&self, slots: &Slots, work: &mut dyn FnMut(&mut dyn Table) -> Result<()>) -> Result<()> {
         let condition = self.summariser.condition(slots);
         self.rows.within(condition.as_deref().unwrap_or("true"), &self.server.settings, work)
+    }
+
+    fn is_at_hand(&self) -> bool {
+        self.rows.is_at_hand()
     }
 }
 
@@ -55,9 +60,7 @@ impl stateless::Side for Peer<'_> {
             Form::Rows | Form::Drifts => question.within.rows <= most,
             Form::Places { .. } => false,
         };
-        let numbered = format!("SELECT b,row_number()OVER()n FROM({})i(b)", self.summariser.items(question));
-        let packed = format!("SELECT string_agg(b,''::bytea)FROM({numbered})i GROUP BY n/'{ITEMS_A_ROW}'");
-        self.rows.server.start(packed, (!fits).then_some((most / ITEMS_A_ROW).max(1)))
+        self.rows.server.start(packed(&self.summariser.items(question)), (!fits).then_some((most / ITEMS_A_ROW).max(1)))
     }
 
     fn answer(&self, question: &Question, visit: &mut dyn FnMut(&Item) -> Result<()>) -> Result<()> {
@@ -77,7 +80,7 @@ impl stateless::Remote for Peer<'_> {
 
 impl Peer<'_> {
     /// Fails if two rows share a key. Rows whose keys share a hash are read to see whether they do.
-    pub fn check_key(&self) -> Result<()> {
+    pub fn check_key(&self, side: &str) -> Result<()> {
         let (description, server) = (self.summariser.description, self.rows.server);
         let layout = description.layout();
         if !layout.is_keyed() || description.relation.is_unique(&layout.key) {
@@ -104,11 +107,16 @@ impl Peer<'_> {
             let mut seen = AHashSet::new();
             self.rows.finish(&mut |row| match seen.insert(layout.identity(&row.record)) {
                 true => Ok(()),
-                false => Err(Error::duplicate_key("remote", layout.show_key(&row.record))),
+                false => Err(Error::duplicate_key(side, layout.show_key(&row.record))),
             })?;
         }
         Ok(())
     }
+}
+
+fn packed(items: &str) -> String {
+    let numbered = format!("SELECT b,row_number()OVER()n FROM({items})i(b)");
+    format!("SELECT string_agg(b,''::bytea)FROM({numbered})i GROUP BY n/'{ITEMS_A_ROW}'")
 }
 
 fn read_items(server: &Server<'_>, question: &Question, visit: &mut dyn FnMut(&Item) -> Result<()>) -> Result<()> {

@@ -1,5 +1,6 @@
 //! What to do about columns that differ in most rows.
 
+use recon_core::terms::Term::Measure;
 use std::collections::BTreeMap;
 
 use recon_core::Result;
@@ -74,7 +75,7 @@ impl<'a> Advice<'a> {
         if !self.drifting.is_empty() {
             let Description { relation, clauses, common_metric, .. } = self.description;
             sentences.push(format!(
-                "To compare {} by distance, pass {}. recon.measure() suggests a tolerance for each part.",
+                "To compare {} by distance, pass {}. {Measure} suggests a tolerance for each part.",
                 the_columns(&self.drifting),
                 clauses.with_columns(relation, &self.drifting, *common_metric).argument()
             ));

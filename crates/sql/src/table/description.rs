@@ -1,5 +1,6 @@
 //! Which columns of a relation are its key, its vector, and the rest.
 
+use recon_core::terms::Term::{Measure, Text};
 use std::rc::Rc;
 
 use recon_core::error::Cause;
@@ -73,7 +74,7 @@ impl Description {
         if key.is_none() && matches!(relation.kind, 'v' | 'f') {
             return Err(Cause::Argument.error(
                 format!("{} has no primary key to go by, as it is a view or a foreign table", relation.display()),
-                "Give its unique columns as key, or key => '' to compare without a key.",
+                format!("Give its unique columns as key, or {} to compare without a key.", Text("key", "")),
             ));
         }
         let mut key = key.unwrap_or_else(|| relation.key.clone());
@@ -207,7 +208,7 @@ fn part(relation: &Relation, Clause { columns, within, metric, .. }: Clause, arg
 pub fn no_tolerance(columns: &[String]) -> Error {
     Cause::Argument.error(
         format!("the part '{}' has no tolerance", list(columns)),
-        "Give it one with WITHIN, or pass tolerance. recon.measure() suggests one for each part, and its details have the vector argument to paste.",
+        format!("Give it one with WITHIN, or pass tolerance. {Measure} suggests one for each part, and its details have the vector argument to paste."),
     )
 }
 

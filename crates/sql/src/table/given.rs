@@ -1,6 +1,7 @@
 //! The arguments `ignore` and `vector` as the user gave them, so that a hint can give them back amended.
 
 use recon_core::metric::Metric;
+use recon_core::terms::Term::Text;
 
 use super::description::storage;
 use super::lists::{self, Clause, Handling};
@@ -132,7 +133,7 @@ pub fn the_columns(names: &[impl AsRef<str>]) -> String {
     format!("the column{} {}", if names.len() == 1 { "" } else { "s" }, quoted.join(", "))
 }
 
-/// A named argument as SQL.
+/// A named argument, as the user would give it.
 pub fn argument(name: &str, text: &str) -> String {
-    format!("{name} => '{}'", text.replace('\'', "''"))
+    Text(name, text).to_string()
 }

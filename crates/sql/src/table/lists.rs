@@ -9,6 +9,7 @@
 use recon_core::Result;
 use recon_core::error::Cause;
 use recon_core::metric::{Metric, Tolerance};
+use recon_core::terms::Term::Text;
 
 /// A part of `vector`, as it was written.
 #[derive(Clone, Default)]
@@ -99,7 +100,7 @@ pub fn ignored(text: &str, fold: Fold) -> Result<Vec<(String, Handling)>> {
     let malformed = || {
         Cause::Argument.error(
             format!("ignore is not a list of columns, each with at most LOCAL or COPY after it: '{text}'"),
-            "Write it as in ignore => 'id LOCAL, created_at, updated_at COPY'.",
+            format!("Write it as in {}.", Text("ignore", "id LOCAL, created_at, updated_at COPY")),
         )
     };
     let items = pieces(text, ',').into_iter().map(|item| {
@@ -133,7 +134,10 @@ fn clause(part: &str, whole: &str, fold: Fold) -> Result<Clause> {
     let malformed = || {
         Cause::Argument.error(
             format!("vector is not a list of columns, or of parts with semicolons between them: '{whole}'"),
-            "Write it as in vector => 'embedding; title_embedding WITHIN 1e-4 cosine; lon, lat WITHIN 25 sphere'.",
+            format!(
+                "Write it as in {}.",
+                Text("vector", "embedding; title_embedding WITHIN 1e-4 cosine; lon, lat WITHIN 25 sphere")
+            ),
         )
     };
     let (list, mut words) = names_and_words(part);

@@ -11,6 +11,7 @@ mod dialect;
 pub mod given;
 mod lists;
 mod matching;
+pub mod meaning;
 mod named;
 mod opening;
 mod outlines;

@@ -2,6 +2,7 @@
 
 use recon_core::error::Cause;
 use recon_core::metric::Metric;
+use recon_core::terms::Term::{Number, Text};
 use recon_core::{Error, Result};
 
 use super::Relation;
@@ -15,13 +16,13 @@ pub fn no_vector(relation: &Relation, taken: &[String]) -> Error {
     let likely = columns.filter(|column| column.base_type().is_likely_vector()).map(|column| &column.name);
     let likely = Clauses::default().with(likely);
     let example = match likely.0.len() {
-        0 => "as in vector => 'lon, lat'".into(),
+        0 => format!("as in {}", Text("vector", "lon, lat")),
         1 => format!("as in {}", likely.argument()),
         _ => format!("as in {}, with commas between those that form a point", likely.argument()),
     };
     Cause::Argument.error(
         format!("{} has no column that is a vector by default", relation.display()),
-        format!("Name the columns that drift, {example}, or compare exactly with tolerance => 0."),
+        format!("Name the columns that drift, {example}, or compare exactly with {}.", Number("tolerance", 0.0)),
     )
 }
 
@@ -31,7 +32,7 @@ pub fn check_roles(key: &[String], drifting: &[String], ignores: &Ignores) -> Re
         let role = if key.contains(names[0]) && !drifting.contains(names[0]) { "key" } else { "vector" };
         Err(Cause::Argument.error(format!("the {role} column \"{}\" is also ignored or in the key", names[0]), hint))
     };
-    let keyless = "To compare without the primary key, pass key => ''.";
+    let keyless = format!("To compare without the primary key, pass {}.", Text("key", ""));
     let ignored: Vec<_> = key.iter().chain(drifting).filter(|name| ignores.handling(name).is_some()).collect();
     if !ignored.is_empty() {
         let hint = format!("To compare {}, pass {}.", the_columns(&ignored), ignores.without(&ignored).argument());

@@ -39,7 +39,8 @@ pub(super) fn compare(run: &Run<'_>, table: &mut dyn Table, sink: &mut Sink<'_>)
 struct Comparison<'a, 't> {
     run: &'a Run<'a>,
     table: &'t mut dyn Table,
-    /// Once a search has needed them: all local rows, if they fit.
+    /// Once a search has needed them: all local rows, if they fit. Of a side that is not at hand, those that may be near
+    /// an open remote row of the slice.
     everything: Option<Option<Vec<Keyless>>>,
     /// Local rows that are near no remote row so far, and the places of those and of some that have since been cleared.
     /// They wait for the end if they can, since judging them takes a list of all remote rows.
@@ -48,7 +49,7 @@ struct Comparison<'a, 't> {
     totals: Totals,
 }
 
-/// A list of all remote rows, and the sorted slots of those that have been fetched.
+/// A list of all of a side's rows, and the sorted slots of those that have been fetched.
 type Listed<'a> = (&'a [Place], &'a [u64]);
 
 impl Comparison<'_, '_> {
@@ -97,6 +98,10 @@ impl Comparison<'_, '_> {
         );
         let (local_open, remote_open) = (open(&local, &matches.local), open(&remote, &matches.remote));
 
+        if !self.run.local.is_at_hand() {
+            self.everything = Some(self.possible_twins(&remote, &remote_open, &local)?);
+        }
+
         // A few settled rows may share a slot with an open one. They are judged like the rest.
         local.entries.retain(|place| local_open.binary_search(&place.slot()).is_ok());
         self.places.extend(local.entries);
@@ -128,10 +133,10 @@ impl Comparison<'_, '_> {
     fn conclude(&mut self, listed: Option<Listed<'_>>, sink: &mut Sink<'_>) -> Result<()> {
         let settings = self.run.settings;
         let is_all_fetched = listed.is_some_and(|(all, fetched)| all.len() == fetched.len());
-        let tight = settings.spaces().all(|space| space.metric != Metric::L1 || space.tolerance.is_exact());
+        let tight = self.is_tight();
         for places in std::mem::take(&mut self.places).chunks(self.most_doubts()) {
             if !self.doubted.is_empty() && !is_all_fetched {
-                let candidates = self.candidates(places, listed.filter(|_| tight), tight)?;
+                let candidates = self.candidates([self.run.local, self.run.remote], places, listed)?;
                 self.fetch(batches(&candidates, tight, settings), None)?;
             }
         }
@@ -165,23 +170,68 @@ impl Comparison<'_, '_> {
         Ok(())
     }
 
-    /// The sorted slots of the remote rows that may be near one of some local rows. Only lanes that are not `tight`
+    /// Whether the lanes that settle rows can also rule them out.
+    fn is_tight(&self) -> bool {
+        self.run.settings.spaces().all(|space| space.metric != Metric::L1 || space.tolerance.is_exact())
+    }
+
+    /// Reads the local rows that may be near a remote row in an `open` slot, if they fit.
+    fn possible_twins(
+        &self,
+        remote: &Roster<Place>,
+        open: &[u64],
+        local: &Roster<Place>,
+    ) -> Result<Option<Vec<Keyless>>> {
+        let Run { settings, .. } = *self.run;
+        let places: Vec<Place> =
+            remote.entries.iter().filter(|place| open.binary_search(&place.slot()).is_ok()).copied().collect();
+        let listed = local.is_whole().then_some((&local.entries[..], &[][..]));
+        let share = Settings { memory: settings.memory / 2, ..settings.clone() };
+        let (mut twins, mut fits) = (Vec::new(), true);
+        for places in places.chunks(self.most_doubts()) {
+            let candidates = self.candidates([self.run.remote, self.run.local], places, listed)?;
+            for slots in batches(&candidates, self.is_tight(), settings) {
+                self.run.local.within(&slots, &mut |rows| {
+                    let roster = Roster::<Keyless>::scan(rows, &share, 0)?;
+                    fits =
+                        roster.is_whole() && twins.len() + roster.entries.len() <= Roster::<Keyless>::capacity(&share);
+                    if fits && roster.entries.len() < slots.rows {
+                        return Err(unsteady("local", roster.entries.len(), slots.rows));
+                    }
+                    twins.extend(roster.entries);
+                    Ok(())
+                })?;
+                if !fits {
+                    return Ok(None);
+                }
+            }
+        }
+        Ok(Some(twins))
+    }
+
+    /// The sorted slots of the `other` side's rows that may be near one of some rows of its `own`. Only lanes that are not `tight`
     /// rule a row out under ℓ1, so there both sides list again.
-    fn candidates(&self, places: &[Place], listed: Option<Listed<'_>>, tight: bool) -> Result<Vec<u64>> {
-        let Run { settings, rows, .. } = *self.run;
+    fn candidates(
+        &self,
+        [own, other]: [&dyn Side; 2],
+        places: &[Place],
+        listed: Option<Listed<'_>>,
+    ) -> Result<Vec<u64>> {
+        let (&Run { settings, rows, .. }, tight) = (self.run, self.is_tight());
+        let listed = listed.filter(|_| tight);
         let mut doubts = Doubts::new(settings);
         if tight {
             places.iter().for_each(|place| doubts.insert(place));
         } else {
             for slots in batches(&sorted(places.iter().map(Place::slot)), true, settings) {
-                self.relist(self.run.local, &self.question(false, slots), |place| doubts.insert(place))?;
+                self.relist(own, &self.question(false, slots), |place| doubts.insert(place))?;
             }
         }
         let mut slots = Vec::new();
         let note = |place: &Place| slots.extend(doubts.may_be_near(place).then(|| place.slot()));
         match listed {
             Some((all, _)) => all.iter().for_each(note),
-            None => self.relist(self.run.remote, &self.question(tight, Slots::all(rows)), note)?,
+            None => self.relist(other, &self.question(tight, Slots::all(rows)), note)?,
         }
         let is_new = |slot: &u64| listed.is_none_or(|(_, fetched)| fetched.binary_search(slot).is_err());
         Ok(sorted(slots.into_iter().filter(is_new)))

@@ -41,6 +41,9 @@ pub trait Remote: Side {
 pub trait Local: Side {
     /// Gives `work` a table of the rows in these slots, with the addresses that they have in the whole.
     fn within(&self, slots: &Slots, work: &mut dyn FnMut(&mut dyn Table) -> Result<()>) -> Result<()>;
+
+    /// Whether its rows can be read without crossing a connection, so that a scan of them all is cheap.
+    fn is_at_hand(&self) -> bool;
 }
 
 /// What a run knows before its first question.

@@ -89,6 +89,11 @@ impl<'a> Outside<'a> {
         compared: &Compared<'_>,
         announce: &dyn Fn(u64),
     ) -> Result<Outcome> {
+        self.load(connection)?;
+        self.repair.write(&Under { connection, settings: &self.settings }, &self.sent, compared, announce)
+    }
+
+    fn load(&mut self, connection: &dyn Connection) -> Result<()> {
         let connection: &dyn Connection = &Under { connection, settings: &self.settings };
         let then = self.compared.take().expect("rows are located before they are written");
         // This locks the table again, and nothing may have happened to it since the comparison's snapshot.
@@ -97,8 +102,7 @@ impl<'a> Outside<'a> {
             connection.attempt(|| connection.run(&Statement::read(format!("SELECT '' FROM {table} LIMIT 0"))))?;
         then.check_against(&Outlines::read(connection, Some(&then))?)?;
         held.map_err(|failure| connection.fail(failure))?;
-        self.sent.load(connection, &self.repair.stage, &self.site)?;
-        self.repair.write(connection, &self.sent, compared, announce)
+        self.sent.load(connection, &self.repair.stage, &self.site)
     }
 
     /// See [`Repair::advance_sequences`].
