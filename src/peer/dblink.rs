@@ -46,7 +46,7 @@ pub struct Dblink {
     is_answering: Cell<bool>,
     /// Whether [`Dblink::receive`] has had an answer.
     has_served: Cell<bool>,
-    allowance: Duration,
+    pub(super) allowance: Cell<Duration>,
     memory: Scratch,
 }
 
@@ -75,7 +75,7 @@ impl Dblink {
             preamble_left: Cell::default(),
             is_answering: Cell::default(),
             has_served: Cell::default(),
-            allowance: Duration::ZERO,
+            allowance: Cell::default(),
             memory: Scratch::new(),
         };
         dialler.dial(&connection.name)?;
@@ -84,7 +84,7 @@ impl Dblink {
 
     /// Allows the peer time for this many rows more.
     pub fn expect_rows(&mut self, rows: u64) {
-        self.allowance += WAIT_PER_ROW.saturating_mul(rows.try_into().unwrap_or(u32::MAX));
+        *self.allowance.get_mut() += WAIT_PER_ROW.saturating_mul(rows.try_into().unwrap_or(u32::MAX));
     }
 
     pub fn traffic(&self) -> Traffic {
@@ -133,7 +133,8 @@ impl Dblink {
             return Err(self.went_away("the connection is closed"));
         }
         // What took this side long may take the peer a few times as long.
-        let patience = settings::peer_timeout().map(|limit| limit + self.allowance + 4 * self.sent_at.get().elapsed());
+        let patience =
+            settings::peer_timeout().map(|limit| limit + self.allowance.get() + 4 * self.sent_at.get().elapsed());
         let (start, mut bytes) = (Instant::now(), 0);
         while self.preamble_left.get() > 0 {
             self.result(start, patience, &mut |_| Ok(()))?;

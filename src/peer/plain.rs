@@ -92,6 +92,10 @@ impl Connection for Dblink {
         Ok(written.unwrap_or(rows))
     }
 
+    fn allow(&self, longer: std::time::Duration) {
+        self.allowance.update(|allowance| allowance.saturating_add(longer));
+    }
+
     fn undoing_on_failure(&self, work: &mut dyn FnMut() -> Result<()>) -> Result<Option<Failure>> {
         let savepoint = self.preamble.borrow_mut().save();
         let failure = match Spi::default().undoing_on_failure(work)? {

@@ -68,7 +68,9 @@ pub fn with_remote<T>(
 pub fn diff(remote: Stock<'_>, scanner: &mut Scanner<'_>, settings: &Settings, sink: &mut Sink<'_>) -> Result<Totals> {
     let (backend, rows) = (Spi::default(), scanner.clone());
     let server = Server::new(&backend, &[])?;
-    remote.diff(Stock { server: &server, description: rows.description }, (scanner, &rows), settings, sink)
+    let local = Stock { server: &server, description: rows.description };
+    // The rows of a view may follow the settings, so every scan has the same.
+    with_settings(&server.settings, || remote.diff(local, (scanner, &rows), settings, sink))
 }
 
 pub fn finish(connection: &Dblink, remote: &Remote) -> Result<()> {
@@ -80,14 +82,9 @@ pub fn finish(connection: &Dblink, remote: &Remote) -> Result<()> {
 }
 
 impl LocalRows for Scanner<'_> {
-    fn within(
-        &self,
-        condition: &str,
-        settings: &[(&'static str, String)],
-        work: &mut dyn FnMut(&mut dyn Table) -> Result<()>,
-    ) -> Result<()> {
+    fn within(&self, condition: &str, work: &mut dyn FnMut(&mut dyn Table) -> Result<()>) -> Result<()> {
         let mut narrowed = self.description.clone();
         narrowed.origin.filter = Some(format!("{} AND {condition}", self.description.condition()));
-        with_settings(settings, || work(&mut self.with_description(&narrowed)))
+        work(&mut self.with_description(&narrowed))
     }
 }

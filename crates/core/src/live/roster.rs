@@ -3,13 +3,13 @@
 use ahash::AHashMap;
 
 use super::Settings;
-use crate::Result;
 use crate::error::{Cause, reserve};
 use crate::row::{Address, Row};
 use crate::summary::Recipe;
 use crate::table::Table;
 use crate::terms::Term::MaxMemory;
 use crate::wire::Reader;
+use crate::{Error, Result};
 
 pub trait Slotted {
     /// The memory to allow for each row, with all that later rounds build from it.
@@ -74,7 +74,8 @@ impl<E: Slotted> Roster<E> {
         Ok(())
     }
 
-    fn shrink(&mut self, settings: &Settings) -> Result<()> {
+    /// Draws the end of the slice in, so that an eighth of the rows go.
+    pub fn shrink(&mut self, settings: &Settings) -> Result<()> {
         let kept = self.entries.len() * 7 / 8;
         let slot = self.entries.select_nth_unstable_by_key(kept, E::slot).1.slot();
         if slot > self.first {
@@ -83,7 +84,7 @@ impl<E: Slotted> Roster<E> {
         }
         let message = format!("more than {kept} rows are alike in all that tells rows apart, and do not fit in memory");
         Err(match settings.layout.is_keyed() {
-            true => crate::Error::duplicate_key("scanned", format_args!("one value, with over {kept} rows,")),
+            true => Error::duplicate_key("scanned", format_args!("one value, with over {kept} rows,")),
             false => Cause::Limit.error(message, format!("Raise {MaxMemory}.")),
         })
     }
@@ -97,6 +98,14 @@ impl<E: Slotted> Roster<E> {
     pub fn is_whole(&self) -> bool {
         (self.first, self.last) == (0, u64::MAX)
     }
+}
+
+/// Rows that one scan saw were not found by the next.
+pub fn unsteady() -> Error {
+    Cause::Serialization.error(
+        "two scans of the table in one snapshot gave different rows",
+        "A view or a filter must give the same rows each time. One that calls random() or clock_timestamp() does not, and nor may one that sums floats in parallel: compare a materialized view of it.",
+    )
 }
 
 /// Visits one row each time that an address is given, though more rows may share it.
@@ -119,6 +128,9 @@ pub fn fetch(
             }
             _ => Ok(()),
         })?;
+        if wanted.values().any(|&copies| copies > 0) {
+            return Err(unsteady());
+        }
     }
     Ok(())
 }

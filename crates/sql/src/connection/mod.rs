@@ -39,6 +39,9 @@ pub trait Connection {
         false
     }
 
+    /// Says that a scan may take this much longer than a usual one, for a connection that gives up on a silent server.
+    fn allow(&self, _longer: std::time::Duration) {}
+
     /// Runs `work`, and if it fails undoes what it did on this connection. The outer error is for a transaction that
     /// cannot go on.
     fn undoing_on_failure(&self, work: &mut dyn FnMut() -> Result<()>) -> Result<Option<Failure>>;

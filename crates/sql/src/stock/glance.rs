@@ -2,6 +2,8 @@
 //!
 //! Rows that are unlike these cost more bytes, and are still judged rightly.
 
+use std::time::Duration;
+
 use recon_core::Result;
 use recon_core::live::Settings;
 use recon_core::live::stateless::{Scale, Scales};
@@ -12,20 +14,27 @@ use recon_core::vector::Vector;
 use super::row::RowFormat;
 use super::server::Server;
 use super::sums::{from, takes_singles};
-use crate::quote;
 use crate::table::given::list;
 use crate::table::{Description, StoredPart};
 use crate::types::storage::Kind;
+use crate::{quote, show};
 
 const ROWS: usize = 32;
 
+const PLACES: [&str; 2] = ["this database", "the peer's database"];
+
 /// Taking this many numbers apart one by one costs a side about half a second.
 const SLOW_NUMBERS: usize = 1_000_000;
+
+/// A server is allowed this long for each such number, which is some ten times what 32 lanes take.
+const WAIT_PER_NUMBER: Duration = Duration::from_micros(20);
 
 pub struct Glance {
     /// `None` if there are no rows.
     pub width: Option<usize>,
     pub scales: Scales,
+    /// For each part, whether a side may not call the functions that give its numbers.
+    pub opaque: Vec<bool>,
 }
 
 impl Glance {
@@ -39,7 +48,7 @@ impl Glance {
         let [local, _] = sides;
         let first = first_rows(servers[0], local, "true", settings)?;
         let width = first.iter().map(Row::width).sum::<usize>().checked_div(first.len());
-        let mut scales = Vec::new();
+        let (mut scales, mut opaque) = (Vec::new(), Vec::new());
         for (index, (parts, space)) in
             local.parts().zip(sides[1].parts()).zip(settings.layout.spaces(settings.space)).enumerate()
         {
@@ -56,14 +65,17 @@ impl Glance {
                 vectors = of_part(&first_rows(servers[0], local, &is_there, settings)?);
             }
             let is_castable = parts.iter().all(|part| takes_singles(part.storage, space.metric));
-            let lacking = servers.iter().rposition(|server| server.facts.pgvector.is_none());
+            let lacking = servers.iter().rposition(|server| server.facts.usable_pgvector().is_none());
             let scale = Scale::new(space, &vectors, is_castable && lacking.is_none());
             if is_drifting && scale.singles.is_none() {
-                tell_if_slow(servers[0], &parts, &scale, lacking.filter(|_| is_castable), rows);
+                tell_if_slow(servers, &parts, &scale, lacking.filter(|_| is_castable), rows);
+                let numbers = rows.saturating_mul(scale.numbers).try_into().unwrap_or(u32::MAX);
+                servers.iter().for_each(|server| server.connection.allow(WAIT_PER_NUMBER * numbers));
             }
+            opaque.push(is_opaque(servers, &parts));
             scales.push(scale);
         }
-        Ok(Glance { width, scales: Scales::new(scales, settings.layout.is_keyed()) })
+        Ok(Glance { width, opaque, scales: Scales::new(scales, settings.layout.is_keyed()) })
     }
 }
 
@@ -91,8 +103,34 @@ fn first_rows(
     Ok(rows)
 }
 
+/// Whether a side may not use PostGIS, which it then says.
+fn is_opaque(servers: [&Server<'_>; 2], parts: &[StoredPart<'_>; 2]) -> bool {
+    let is_closed = |&side: &usize| {
+        parts[side].storage.has_srids() && servers[side].facts.closed.contains(&parts[side].storage.types[0].schema)
+    };
+    let Some(side) = [1, 0].into_iter().find(is_closed) else { return false };
+    servers[0].connection.notice(
+        &format!(
+            "stock SQL cannot read the coordinates of '{}', so every row that has drifted is fetched",
+            list(parts[0].columns)
+        ),
+        &grant(&parts[side].storage.types[0].schema, side),
+    );
+    true
+}
+
+fn grant(schema: &str, side: usize) -> String {
+    format!("Grant the role USAGE on the schema {} in {}.", show(schema), PLACES[side])
+}
+
 /// `lacking` is the side on which pgvector is all that is wanting.
-fn tell_if_slow(server: &Server<'_>, parts: &[StoredPart<'_>; 2], scale: &Scale, lacking: Option<usize>, rows: usize) {
+fn tell_if_slow(
+    servers: [&Server<'_>; 2],
+    parts: &[StoredPart<'_>; 2],
+    scale: &Scale,
+    lacking: Option<usize>,
+    rows: usize,
+) {
     let is_point = |part: &StoredPart<'_>| {
         matches!(part.storage.kind, Kind::Scalars | Kind::Point | Kind::Geometry | Kind::Geography)
     };
@@ -101,15 +139,17 @@ fn tell_if_slow(server: &Server<'_>, parts: &[StoredPart<'_>; 2], scale: &Scale,
     let native = "With robust_recon 0.2.0 on the peer, a native run needs no such help.";
     match lacking {
         Some(side) => {
-            let place = ["this database", "the peer's database"][side];
-            let hint = format!("Run CREATE EXTENSION vector (pgvector) in {place}; the column can keep its type. {native}");
-            server.connection.notice(&message, &hint);
+            let cure = match &servers[side].facts.pgvector {
+                Some(schema) => format!("pgvector would speed it up. {}", grant(schema, side)),
+                None => format!("Run CREATE EXTENSION vector (pgvector) in {}; the column can keep its type.", PLACES[side]),
+            };
+            servers[0].connection.notice(&message, &format!("{cure} {native}"));
         }
         None if parts.iter().all(is_point) || scale.space.metric == Metric::Sphere || rows * scale.numbers < SLOW_NUMBERS => {}
-        None => server.connection.notice(
+        None => servers[0].connection.notice(
             &message,
             &format!(
-                "pgvector speeds up only dense vectors of one length, at a tolerance above about a 50,000th of their norm. {native}"
+                "pgvector speeds up only dense vectors of one length up to 16,000, at a tolerance above about a 50,000th of their norm. {native}"
             ),
         ),
     }

@@ -16,15 +16,10 @@ use crate::table::Description;
 /// What to plan for where neither table has been analysed.
 const UNKNOWN_ROWS: u64 = 4096;
 
-/// Reads some of the local rows, in the snapshot of the local connection.
+/// Reads some of the local rows, in the snapshot of the local connection and under the settings of its [`Server`].
 pub trait LocalRows {
-    /// Gives `work` a table of the rows that also meet a condition, which needs these settings.
-    fn within(
-        &self,
-        condition: &str,
-        settings: &[(&'static str, String)],
-        work: &mut dyn FnMut(&mut dyn Table) -> Result<()>,
-    ) -> Result<()>;
+    /// Gives `work` a table of the rows that also meet a condition.
+    fn within(&self, condition: &str, work: &mut dyn FnMut(&mut dyn Table) -> Result<()>) -> Result<()>;
 
     /// See [`Local::is_at_hand`](recon_core::live::stateless::Local::is_at_hand).
     fn is_at_hand(&self) -> bool {
@@ -52,7 +47,7 @@ impl<'a> Stock<'a> {
         let (servers, sides) = ([local.server, self.server], [local.description, self.description]);
         let estimates = sides.map(|side| side.relation.leaves.iter().map(|leaf| leaf.rows).sum::<u64>());
         let estimate = estimates.into_iter().filter(|&rows| rows > 0).max().unwrap_or(UNKNOWN_ROWS) as usize;
-        let Glance { width, scales } = Glance::take(servers, sides, settings, estimate)?;
+        let Glance { width, scales, opaque } = Glance::take(servers, sides, settings, estimate)?;
         let is_alike = servers[0].facts.probe == servers[1].facts.probe
             && sides[0].relation.encoding == sides[1].relation.encoding;
         let is_key_fine = sides.iter().all(|side| {
@@ -67,7 +62,8 @@ impl<'a> Stock<'a> {
                 other: sides[1 - own],
                 scales: &scales,
                 hashing: Hashing { seed: settings.seed, portable: (!is_alike).then_some(encoding) },
-                pgvector: servers[own].facts.pgvector.clone(),
+                pgvector: servers[own].facts.usable_pgvector().cloned(),
+                opaque: &opaque,
                 is_key_fine,
             }
         };

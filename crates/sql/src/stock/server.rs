@@ -10,26 +10,35 @@ use super::row::SETTINGS;
 use crate::connection::{Returns, Visitor};
 use crate::{Connection, Statement};
 
-/// The planner may sort whole rows to group them, which takes 3.5 times as long as hashing them, and compiling 32 lanes
-/// takes longer than it saves. A cursor is planned for all of its rows.
-const PLANNING: [(&str, &str); 3] = [("enable_sort", "off"), ("jit", "off"), ("cursor_tuple_fraction", "1")];
+/// Compiling 32 lanes takes longer than it saves, and a cursor is read to its end. No kind of plan is ruled out, since
+/// the sums and the ties of a view may follow its plan.
+const PLANNING: [(&str, &str); 2] = [("jit", "off"), ("cursor_tuple_fraction", "1")];
 
 /// Every name is qualified, since this reads the session's own `search_path`.
 const FACTS: &str = "\
     SELECT pg_catalog.json_build_object(\
       'path',pg_catalog.current_setting('search_path'),\
       'probe',pg_catalog.hashtextextended('the same bytes in any byte order'COLLATE pg_catalog.\"C\",'1'),\
+      'closed',ARRAY(SELECT nspname FROM pg_catalog.pg_extension,pg_catalog.pg_namespace n \
+        WHERE n.oid OPERATOR(pg_catalog.=)extnamespace AND NOT pg_catalog.has_schema_privilege(n.oid,'USAGE')),\
       'pgvector',(SELECT nspname FROM pg_catalog.pg_extension,pg_catalog.pg_namespace n \
-        WHERE n.oid OPERATOR(pg_catalog.=)extnamespace AND extname OPERATOR(pg_catalog.=)'vector' \
-        AND pg_catalog.has_schema_privilege(n.oid,'USAGE')))";
+        WHERE n.oid OPERATOR(pg_catalog.=)extnamespace AND extname OPERATOR(pg_catalog.=)'vector'))";
 
 #[derive(Deserialize)]
 pub struct Facts {
     path: String,
     /// Servers whose probes differ hash text differently.
     pub probe: i64,
-    /// The schema of pgvector, if the role may use it.
+    /// The schemas of extensions that the role may not use.
+    pub closed: Vec<String>,
+    /// The schema of pgvector, if it is installed.
     pub pgvector: Option<String>,
+}
+
+impl Facts {
+    pub fn usable_pgvector(&self) -> Option<&String> {
+        self.pgvector.as_ref().filter(|schema| !self.closed.contains(schema))
+    }
 }
 
 pub type Assignments = Vec<(&'static str, String)>;

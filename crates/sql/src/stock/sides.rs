@@ -37,7 +37,7 @@ impl stateless::Side for Local<'_> {
 impl stateless::Local for Local<'_> {
     fn within(&self, slots: &Slots, work: &mut dyn FnMut(&mut dyn Table) -> Result<()>) -> Result<()> {
         let condition = self.summariser.condition(slots);
-        self.rows.within(condition.as_deref().unwrap_or("true"), &self.server.settings, work)
+        self.rows.within(condition.as_deref().unwrap_or("true"), work)
     }
 
     fn is_at_hand(&self) -> bool {

@@ -12,7 +12,6 @@ use crate::live::keyed::Keyed;
 use crate::live::roster::Roster;
 use crate::live::{Sink, Totals};
 use crate::simd::LANES;
-use crate::table::Table;
 use crate::{Error, Result};
 
 /// The memory to allow for an item of an answer, on both sides, with the node or the suspects that it may become.
@@ -24,7 +23,7 @@ pub(super) struct Sum {
     pub lanes: [u8; LANES],
 }
 
-pub(super) fn compare(run: &Run<'_>, width: usize, table: &mut dyn Table, sink: &mut Sink<'_>) -> Result<Totals> {
+pub(super) fn compare(run: &Run<'_>, width: usize, sink: &mut Sink<'_>) -> Result<Totals> {
     let [local, remote] = [run.local as &dyn Side, run.remote].map(Asked::new);
     let mut descent = Descent::new(local, remote, CostlyRounds::new(run, width));
     let everything = Extent { span: 0..1 << KEY_SLOT_BITS, rows: run.rows };
@@ -34,11 +33,11 @@ pub(super) fn compare(run: &Run<'_>, width: usize, table: &mut dyn Table, sink: 
         descent.round()?;
         let Descent { local, remote, .. } = &mut descent;
         if local.suspects.len() + remote.suspects.len() > run.settings.memory / ITEM_BUDGET {
-            decide(run, [local, remote], table, sink, &mut totals)?;
+            decide(run, [local, remote], sink, &mut totals)?;
         }
     }
     let Descent { mut local, mut remote, .. } = descent;
-    decide(run, [&mut local, &mut remote], table, sink, &mut totals)?;
+    decide(run, [&mut local, &mut remote], sink, &mut totals)?;
     Ok(Totals { local_rows: local.rows, remote_rows: remote.rows, slices: totals.slices.max(1), ..totals })
 }
 
@@ -110,7 +109,7 @@ impl Groups for Asked<'_> {
         let rows = self.items.iter().fold(0usize, |rows, item| rows.saturating_add(item.1));
         match question.within.ranges {
             None => self.rows = rows as u64,
-            Some(_) if rows != question.within.rows => return Err(unsteady("scanned", rows, question.within.rows)),
+            Some(_) if rows != question.within.rows => return Err(unsteady()),
             Some(_) => {}
         }
         Ok(())
@@ -141,13 +140,7 @@ type Suspects = (Range<u64>, [usize; 2]);
 
 /// Reads and judges the suspects so far, in slices that fit in memory. Both sides give all of their rows in a slot that
 /// either suspects, so a row always meets its twin.
-fn decide(
-    run: &Run<'_>,
-    sides: [&mut Asked<'_>; 2],
-    table: &mut dyn Table,
-    sink: &mut Sink<'_>,
-    totals: &mut Totals,
-) -> Result<()> {
+fn decide(run: &Run<'_>, sides: [&mut Asked<'_>; 2], sink: &mut Sink<'_>, totals: &mut Totals) -> Result<()> {
     let mut suspects: Vec<Suspects> = Vec::new();
     for (index, side) in sides.into_iter().enumerate() {
         let of_side = |Extent { span, rows }| (span, std::array::from_fn(|at| if at == index { rows } else { 0 }));
@@ -167,41 +160,37 @@ fn decide(
             local_rows - rows[0] < most_rows
         };
         let count = rest.iter().take(most_ranges(run.settings)).take_while(fits).count();
-        totals.fetched +=
-            decide_slice(run, rest.split_off(..count).unwrap_or_default(), table, sink, &mut totals.slices)?;
+        totals.fetched += decide_slice(run, rest.split_off(..count).unwrap_or_default(), sink, &mut totals.slices)?;
     }
     Ok(())
 }
 
 /// Returns how many remote rows it fetched.
-fn decide_slice(
-    run: &Run<'_>,
-    suspects: &[Suspects],
-    table: &mut dyn Table,
-    sink: &mut Sink<'_>,
-    slices: &mut u64,
-) -> Result<u64> {
+fn decide_slice(run: &Run<'_>, suspects: &[Suspects], sink: &mut Sink<'_>, slices: &mut u64) -> Result<u64> {
     let [local_rows, remote_rows] = [0, 1].map(|side| suspects.iter().map(|(_, rows)| rows[side]).sum());
     let slots = |rows| Slots::new(suspects.iter().map(|(span, _)| span.clone()), rows);
     *slices += 1;
     run.remote.ask_rows(&slots(remote_rows))?;
-    let mut local = Roster::<Keyed>::starting_at(0);
-    run.local.within(&slots(local_rows), &mut |rows| {
-        local = Roster::scan(rows, run.settings, 0)?;
-        local.sort(rows)
+    let mut fetched = None;
+    run.local.within(&slots(local_rows), &mut |table| {
+        let mut local = Roster::<Keyed>::scan(table, run.settings, 0)?;
+        if !local.is_whole() {
+            return Ok(());
+        }
+        if local.entries.len() < local_rows {
+            return Err(unsteady());
+        }
+        local.sort(table)?;
+        let mut verdicts = Verdicts { settings: run.settings, local: &local, suspect: vec![true; local.entries.len()] };
+        fetched = Some(run.batches(remote_rows, |rows| verdicts.judge(table, rows, sink))?);
+        verdicts.conclude(table, sink)
     })?;
-    if !local.is_whole() {
-        // One span has more rows than fit, since the remote side has none there. Its halves are tried instead.
-        run.remote.rows(&mut |_| Ok(()))?;
-        drop(local);
-        return halve(suspects)?.iter().map(|half| decide_slice(run, half, table, sink, slices)).sum();
+    if let Some(fetched) = fetched {
+        return Ok(fetched);
     }
-    if local.entries.len() < local_rows {
-        return Err(unsteady("local", local.entries.len(), local_rows));
-    }
-    let mut verdicts = Verdicts { settings: run.settings, local: &local, suspect: vec![true; local.entries.len()] };
-    let fetched = run.batches(remote_rows, |rows| verdicts.judge(table, rows, sink))?;
-    verdicts.conclude(table, sink).map(|()| fetched)
+    // One span has more rows than fit, since the remote side has none there. Its halves are tried instead.
+    run.remote.rows(&mut |_| Ok(()))?;
+    halve(suspects)?.iter().map(|half| decide_slice(run, half, sink, slices)).sum()
 }
 
 fn halve(suspects: &[Suspects]) -> Result<[Vec<Suspects>; 2]> {

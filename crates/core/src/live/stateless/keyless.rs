@@ -5,11 +5,12 @@
 
 use ahash::AHashSet;
 
-use super::places::{Doubts, Place};
+use super::places::{Doubts, Place, merge_copies};
 use super::question::most_ranges;
 use super::{Form, Question, Run, Side, Slots, unsteady};
 use crate::Result;
 use crate::difference::Difference;
+use crate::error::reserve;
 use crate::live::bands::match_lanes;
 use crate::live::decide::report_extra;
 use crate::live::keyless::Keyless;
@@ -59,7 +60,18 @@ impl Comparison<'_, '_> {
 
     fn list(&self, side: &dyn Side, question: &Question, first: u64) -> Result<Roster<Place>> {
         let mut roster = Roster::starting_at(first);
-        side.answer(question, &mut |item| roster.admit(Place::new(item), self.run.settings)).map(|()| roster)
+        let (settings, most) = (self.run.settings, Roster::<Place>::capacity(self.run.settings));
+        side.answer(question, &mut |item| {
+            // Copies of a row have one slot, so no slice could part a crowd of them.
+            if roster.entries.len() == most {
+                merge_copies(&mut roster.entries);
+                if roster.entries.len() > most * 7 / 8 {
+                    roster.shrink(settings)?;
+                }
+            }
+            roster.admit(Place::new(item), settings)
+        })?;
+        Ok(roster)
     }
 
     /// Lists both sides from slot `first` on, as far as both fit. They work at once if all is likely to.
@@ -89,8 +101,8 @@ impl Comparison<'_, '_> {
     fn slice(&mut self, first: u64, sink: &mut Sink<'_>) -> Result<u64> {
         let (settings, [mut local, remote]) = (self.run.settings, self.list_both(first)?);
         self.totals.slices += 1;
-        self.totals.local_rows += local.entries.len() as u64;
-        self.totals.remote_rows += remote.entries.len() as u64;
+        self.totals.local_rows += local.entries.iter().map(|place| u64::from(place.rows)).sum::<u64>();
+        self.totals.remote_rows += remote.entries.iter().map(|place| u64::from(place.rows)).sum::<u64>();
         let matches = match_lanes(
             (remote.entries.len(), |index| &remote.entries[index].lanes),
             (local.entries.len(), |index| &local.entries[index].lanes),
@@ -107,12 +119,15 @@ impl Comparison<'_, '_> {
         self.places.extend(local.entries);
         for slots in batches(&local_open, true, settings) {
             self.run.local.within(&slots, &mut |rows| {
-                let roster = Roster::<Keyless>::scan(rows, settings, 0)?;
-                if roster.entries.len() < slots.rows {
-                    return Err(unsteady("local", roster.entries.len(), slots.rows));
+                // Only a crowd of copies takes more than one scan. It is the answer, so it has to be held.
+                let (before, mut first) = (self.doubted.len(), Some(0));
+                while let Some(slot) = first {
+                    let roster = Roster::<Keyless>::scan(rows, settings, slot)?;
+                    first = roster.last.checked_add(1);
+                    reserve(&mut self.doubted, roster.entries.len())?;
+                    self.doubted.extend(roster.entries);
                 }
-                self.doubted.extend(roster.entries);
-                Ok(())
+                if self.doubted.len() - before < slots.rows { Err(unsteady()) } else { Ok(()) }
             })?;
         }
         self.fetch(batches(&remote_open, true, settings), Some(sink))?;
@@ -196,7 +211,7 @@ impl Comparison<'_, '_> {
                     fits =
                         roster.is_whole() && twins.len() + roster.entries.len() <= Roster::<Keyless>::capacity(&share);
                     if fits && roster.entries.len() < slots.rows {
-                        return Err(unsteady("local", roster.entries.len(), slots.rows));
+                        return Err(unsteady());
                     }
                     twins.extend(roster.entries);
                     Ok(())
@@ -246,7 +261,7 @@ impl Comparison<'_, '_> {
     }
 }
 
-/// The sorted slots of the rows that were not matched, one for each row.
+/// The sorted slots of the rows that were not matched, one for each place.
 fn open(roster: &Roster<Place>, matched: &[bool]) -> Vec<u64> {
     let rows = roster.entries.iter().zip(matched);
     sorted(rows.filter(|(_, matched)| !**matched).map(|(place, _)| place.slot()))

@@ -15,11 +15,12 @@ pub use precision::Precision;
 pub use question::{Form, Item, KEY_SLOT_BITS, PLACE_SLOT_LANES, PLACE_WIDE_LANES, Question, Slots};
 pub use scale::{Scale, Scales};
 
+use super::roster::unsteady;
 use super::{Settings, Sink, Totals};
+use crate::Result;
 use crate::difference::Difference;
 use crate::row::Row;
 use crate::table::Table;
-use crate::{Error, Result};
 
 /// Answers questions from one snapshot, one at a time.
 pub trait Side {
@@ -39,7 +40,8 @@ pub trait Remote: Side {
 }
 
 pub trait Local: Side {
-    /// Gives `work` a table of the rows in these slots, with the addresses that they have in the whole.
+    /// Gives `work` a table of the rows in these slots, with the addresses that they have in the whole. Reading them
+    /// again through this table is the surer way, since a view may round otherwise under another plan.
     fn within(&self, slots: &Slots, work: &mut dyn FnMut(&mut dyn Table) -> Result<()>) -> Result<()>;
 
     /// Whether its rows can be read without crossing a connection, so that a scan of them all is cheap.
@@ -63,7 +65,7 @@ impl Run<'_> {
     pub fn diff(&self, table: &mut dyn Table, sink: &mut Sink<'_>) -> Result<Totals> {
         match self.width {
             None => self.copy(sink),
-            Some(width) if self.settings.layout.is_keyed() => keyed::compare(self, width, table, sink),
+            Some(width) if self.settings.layout.is_keyed() => keyed::compare(self, width, sink),
             Some(_) => keyless::compare(self, table, sink),
         }
     }
@@ -90,19 +92,11 @@ impl Run<'_> {
             visit(std::mem::take(&mut batch))
         })?;
         if count < least {
-            return Err(unsteady("remote", count, least));
+            return Err(unsteady());
         }
         if !batch.is_empty() {
             visit(batch)?;
         }
         Ok(count as u64)
     }
-}
-
-/// Rows that one scan saw were not found by the next.
-fn unsteady(side: &str, found: usize, expected: usize) -> Error {
-    crate::error::Cause::Serialization.error(
-        format!("the {side} table gave {found} rows where an earlier scan in the same snapshot had {expected}"),
-        "Each scan must give the same rows, which a filter or a view that reads the clock or random() does not.",
-    )
 }

@@ -42,7 +42,7 @@ pub enum Form {
     Rows,
     /// For each row: its slot, 32 bits of its fine hash, and four bytes of each lane.
     Drifts,
-    /// Keyless, for each row: 48 bits of its fine hash, its loose hash, whether it is wild, and its lanes. The loose
+    /// Keyless, for each row: 48 bits of its fine hash, its loose hash, whether it is outer or wild, and its lanes. The loose
     /// hash covers the other columns, the parts of tolerance 0, and the number of dimensions of the rest.
     Places {
         /// Whether ℓ1 parts are scaled so that close lanes prove close rows, or so that far lanes prove far ones.
@@ -57,7 +57,10 @@ pub struct Item {
     pub rows: u64,
     pub fine: u64,
     pub loose: u64,
-    /// Whether a part was left out of the lanes, though it may have a position.
+    /// Whether a part is out of range, or nearly, by a measure that its twins share. Lanes then say nothing of its
+    /// distance to other such rows.
+    pub is_outer: bool,
+    /// Whether a part that may have a position was left out of the lanes otherwise, so that they say nothing at all.
     pub is_wild: bool,
     /// In steps, modulo what their bytes hold.
     pub lanes: [u32; LANES],

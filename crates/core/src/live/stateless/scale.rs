@@ -6,7 +6,7 @@ use crate::metric::{EARTH_RADIUS, Metric};
 use crate::simd::{LANES, dot};
 use crate::space::Space;
 use crate::summary::lanes::STEPS;
-use crate::vector::{Coords, Vector};
+use crate::vector::{Coords, MAX_DIMENSIONS, Vector};
 
 /// In `f32`, a lane is rounded at 2^-23 of the vector's length. This many steps keep that within half a step, and this
 /// many radii over √dimensions keep a quarter of a radius, spread over all coordinates, from being swallowed term by term.
@@ -59,7 +59,7 @@ impl Scale {
         };
         let singles = placed.iter().map(|coords| coords.len()).find(is_usual).filter(|&dimensions| {
             let fits = HEADROOM * length <= range(Some(dimensions), PLACES.step);
-            offers_singles && fits && SINGLE_RADII.contains(&space.radius())
+            offers_singles && dimensions <= MAX_DIMENSIONS && fits && SINGLE_RADII.contains(&space.radius())
         });
         let is_single = singles.is_some() || placed.iter().any(|coords| matches!(coords, Coords::F32(_)));
         let drift = length * if is_single { SINGLE_DRIFT } else { DOUBLE_STEPS.recip() };

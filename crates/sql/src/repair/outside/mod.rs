@@ -53,13 +53,8 @@ impl<'a> Outside<'a> {
         site: Site,
     ) -> Result<Self> {
         let has_money = description.attributes().any(|column| column.base_type().holds(&|of| of.name == "money"));
-        // A comparison does without sorting. A worker would be given a copy of every setting, and rows may be among them.
-        let own = [
-            ("array_nulls", "on"),
-            ("xmloption", "content"),
-            ("enable_sort", "on"),
-            ("max_parallel_workers_per_gather", "0"),
-        ];
+        // A worker would be given a copy of every setting, and rows may be among them.
+        let own = [("array_nulls", "on"), ("xmloption", "content"), ("max_parallel_workers_per_gather", "0")];
         let own = own.into_iter().chain(has_money.then_some(("lc_monetary", "C")));
         let mut settings = Server::new(connection, &site.meaning)?.settings;
         settings.extend(own.map(|(name, value)| (name, value.into())));

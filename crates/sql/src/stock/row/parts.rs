@@ -59,9 +59,8 @@ pub fn value_text(part: &StoredPart<'_>, other: &Storage, columns: &[String], gr
         Kind::Bigint => fill("@encode(@int4send(64)||@int8send(#),'hex')", value),
         Kind::Sparsevec if other.kind == Kind::Sparsevec => sent_in_hex(value, false),
         kind @ (Kind::Vector | Kind::Halfvec) if kind == other.kind && grade == Grade::Loose => {
-            // Adding zeros drops the sign of -0.
-            let schema = quote(&storage.types[0].schema);
-            sent_in_hex(&format!("({value} OPERATOR({schema}.+) ({value} OPERATOR({schema}.-) {value}))"), false)
+            // The digit 8 is all that tells -0 from 0. A role may read a type whose operators it cannot name.
+            fill("@translate(#,'8','0')", &sent_in_hex(value, false))
         }
         _ if grade == Grade::Loose => in_decimal(part, other, columns),
         kind if kind == other.kind && !matches!(kind, Kind::Scalars | Kind::Array(Number::Numeric)) => {
@@ -70,6 +69,11 @@ pub fn value_text(part: &StoredPart<'_>, other: &Storage, columns: &[String], gr
         _ if is_list_of_floats(storage) && is_list_of_floats(other) => sent_in_hex(&doubles(value, storage), true),
         _ => in_decimal(part, other, columns),
     })
+}
+
+/// The bytes of a value, for a role that may not call its type's functions. They are fine, and not loose.
+pub fn opaque_text(column: &str) -> String {
+    bytewise(&sent_in_hex(column, false))
 }
 
 /// The form that every numeric type can take, in either grade: the frame, and then all the numbers, or those that are

@@ -48,7 +48,7 @@ impl Coordinates {
                 Coordinates::of_array(&chain.then(format!("{value}::float4[]")), Number::Float4, is_sphere)
             }
             Kind::Tokens { .. } => {
-                let numbers = "pg_catalog.unnest(COALESCE(t::float4[],'{NULL}'))";
+                let numbers = "pg_catalog.unnest(COALESCE(t::float4[],ARRAY[NULL::float4]))";
                 let all = chain.then(format!("ARRAY(SELECT {numbers} FROM pg_catalog.unnest({value})t)"));
                 Coordinates::of_array(&all, Number::Float4, is_sphere)
             }

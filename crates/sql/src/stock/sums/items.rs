@@ -8,7 +8,7 @@ pub enum Field {
     Slot,
     Rows,
     Fine,
-    /// Its lowest bit is whether the row is wild.
+    /// Its lowest bits are whether the row is outer, and wild.
     Loose,
     Lane(usize),
 }
@@ -78,7 +78,9 @@ impl Packing {
                     Field::Slot => item.slot = value,
                     Field::Rows => item.rows = value,
                     Field::Fine => item.fine = value,
-                    Field::Loose => (item.loose, item.is_wild) = (value >> 1, value & 1 == 1),
+                    Field::Loose => {
+                        (item.loose, item.is_outer, item.is_wild) = (value >> 2, value & 2 != 0, value & 1 != 0)
+                    }
                     Field::Lane(lane) => item.lanes[lane] = value as u32,
                 }
             }

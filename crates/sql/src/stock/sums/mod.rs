@@ -31,6 +31,8 @@ pub struct Summariser<'a> {
     pub hashing: Hashing,
     /// The schema of pgvector, if the role may use it.
     pub pgvector: Option<String>,
+    /// For each part, whether a side may not call the functions that give its numbers.
+    pub opaque: &'a [bool],
     /// Whether the key's loose text is also fine on both sides, so that one hash of it does.
     pub is_key_fine: bool,
 }

@@ -21,6 +21,10 @@ const COSINE_COORDINATES: (f64, f64) = (1e-100, 1e100);
 const COSINE_LEAST_SQUARE: f64 = 1e-140;
 const COSINE_SINGLE_SQUARES: (f64, f64) = (1e-20, 1e20);
 
+/// The share of the squared range past which a vector is near its edge. A range is thousands of radii, so no twin of a
+/// shorter one is beyond it.
+const EDGE: f64 = 0.8;
+
 /// An angle of more degrees has lost too many digits.
 const MOST_DEGREES: f64 = 1e4;
 
@@ -44,6 +48,8 @@ pub struct Projection {
     pub count: String,
     /// In radii, and NULL where it is not.
     pub lanes: Vec<String>,
+    /// Where twins are of about one length: whether a placed part is so long that its twin may not be placed.
+    pub is_near_edge: Option<String>,
 }
 
 /// Whether pgvector can take a part of this type as a `vector`.
@@ -97,15 +103,16 @@ impl Projector<'_> {
         let fits = format!("{pgvector}.vector_dims({vector})={dimensions}");
         let square = format!("{pgvector}.inner_product({vector},{vector})");
         let slack = self.scale.space.slack(dimensions);
-        let (placed, per_row) = if self.metric() == Metric::Cosine {
+        let (placed, per_row, is_near_edge) = if self.metric() == Metric::Cosine {
             let (square, (least, most)) =
                 (chain.then(format!("CASE WHEN {fits} THEN {square} END")), COSINE_SINGLE_SQUARES);
             let is_placed = format!("{square} BETWEEN {} AND {}", float(least), float(most));
             let placed = chain.then(format!("CASE WHEN {is_placed} THEN {vector} END"));
-            (placed, format!("/{}", chain.beside(format!("sqrt({square})"))))
+            (placed, format!("/{}", chain.beside(format!("sqrt({square})"))), None)
         } else {
-            let most = float((self.scale.range * self.radius() / slack).powi(2));
-            (chain.then(format!("CASE WHEN {fits} AND {square}<={most} THEN {vector} END")), String::new())
+            let most = (self.scale.range * self.radius() / slack).powi(2);
+            let placed = chain.then(format!("CASE WHEN {fits} AND {square}<={} THEN {vector} END", float(most)));
+            (placed, String::new(), Some(format!("{square}>{}", float(EDGE * most))))
         };
         let unit = float(TO_UNIT / self.radius() * if self.tight { slack } else { 1.0 });
         let lane = |lane: usize| {
@@ -115,7 +122,7 @@ impl Projector<'_> {
                 "{pgvector}.inner_product({placed},(SELECT {weights} FROM generate_series(1,{dimensions})i)){per_row}"
             )
         };
-        Projection { lanes: (0..self.lanes).map(lane).collect(), placed, count: dimensions.to_string() }
+        Projection { lanes: (0..self.lanes).map(lane).collect(), placed, count: dimensions.to_string(), is_near_edge }
     }
 
     /// `None` if no value can be placed.
@@ -140,8 +147,19 @@ impl Projector<'_> {
             Metric::Sphere => (format!("{count}=2 AND {square} IS NOT NULL"), unit),
             Metric::L2 | Metric::Hamming => (format!("{square}<={range}"), unit),
         };
+        let edge = float(EDGE * self.scale.range.powi(2));
+        let is_near_edge = match self.metric() {
+            Metric::Cosine | Metric::Sphere => None,
+            Metric::L1 => Some(format!("{square}*{count}::float8>{edge}")),
+            Metric::L2 | Metric::Hamming => Some(format!("{square}>{edge}")),
+        };
         let placed = chain.then(format!("CASE WHEN {count}>0 AND {is_placed} THEN {factor} END"));
-        Some(Projection { lanes: sums.iter().map(|sum| format!("{sum}*{placed}")).collect(), placed, count })
+        Some(Projection {
+            lanes: sums.iter().map(|sum| format!("{sum}*{placed}")).collect(),
+            placed,
+            count,
+            is_near_edge,
+        })
     }
 
     /// A coordinate in radii, or under cosine as it is. It is NULL if it is too large, or no number.

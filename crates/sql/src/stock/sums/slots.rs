@@ -55,7 +55,8 @@ impl Summariser<'_> {
         let is_plain = is_text || [oid::INT2, oid::INT4, oid::INT8, oid::UUID].contains(&of);
         let all: u64 = relation.leaves.iter().map(|leaf| leaf.rows).sum();
         let is_few = rows <= INDEXED_ROWS && rows * INDEXED_SHARE < all as usize;
-        (is_plain && is_few && relation.key == [key.name.clone()])
+        // A plan that did without the index would search the list of keys for each row.
+        (self.description.reads_nothing_else() && is_plain && is_few && relation.key == [key.name.clone()])
             .then(|| (format!("{alias}.{}", quote(&key.name)), is_text))
     }
 

@@ -11,7 +11,7 @@ use super::hashing::float;
 use super::layers::{Chain, Layers};
 use super::projection::Projector;
 use crate::quote;
-use crate::stock::row::{Grade, field_texts, frame_text, value_text};
+use crate::stock::row::{Grade, field_texts, frame_text, opaque_text, value_text};
 
 /// Expressions over `layers`.
 pub struct Summary {
@@ -21,8 +21,9 @@ pub struct Summary {
     /// The terms whose xor is the fine hash, and those of the loose one.
     fine: Vec<String>,
     loose: Vec<String>,
-    /// For each part that has a tolerance, whether it is wild.
+    /// Conditions of which any makes a row wild, and of which any makes it outer.
     wild: Vec<String>,
+    outer: Vec<String>,
     /// For each lane, each part's share.
     lanes: Vec<Vec<String>>,
     /// Steps in a radius, for each lane.
@@ -34,8 +35,16 @@ impl Summary {
     pub fn new(side: &Summariser<'_>, precision: Precision, tight: bool, is_place: bool) -> Summary {
         let steps = Stretch::new(Edition::Second, side.hashing.seed).apply(&[precision.step.recip(); LANES]);
         let (layers, lanes) = (Layers::default(), vec![Vec::new(); precision.lanes]);
-        let mut summary =
-            Summary { layers, key: String::new(), fine: Vec::new(), loose: Vec::new(), wild: Vec::new(), lanes, steps };
+        let mut summary = Summary {
+            layers,
+            key: String::new(),
+            fine: Vec::new(),
+            loose: Vec::new(),
+            wild: Vec::new(),
+            outer: Vec::new(),
+            lanes,
+            steps,
+        };
         summary.add_record(side, is_place);
         (0..side.scales.parts.len()).for_each(|part| summary.add_part(side, part, tight, is_place));
         summary
@@ -68,6 +77,10 @@ impl Summary {
         if columns.is_empty() {
             return;
         }
+        if side.opaque[index] {
+            self.fine.push(hashing.text(&opaque_text(&columns[0]), "whole", index));
+            return self.wild.push("true".into());
+        }
         let whole = |grade| hashing.text(&value_text(&part, other.storage, &columns, grade), "whole", index);
         if scale.space.tolerance.is_exact() {
             self.fine.push(whole(Grade::Fine));
@@ -87,9 +100,10 @@ impl Summary {
                 projector.by_numbers(numbers, chain)
             }
         };
-        let (mut is_placed, mut count) = ("false".to_string(), "0".to_string());
+        let (mut is_placed, mut count, mut is_near_edge) = ("false".to_string(), "0".to_string(), None);
         if let Some(projection) = projection {
             (is_placed, count) = (format!("{} IS NOT NULL", projection.placed), projection.count);
+            is_near_edge = projection.is_near_edge;
             self.lanes.iter_mut().zip(projection.lanes).for_each(|(shares, share)| shares.push(share));
         }
         let frame = hashing.text(&frame_text(&part, &columns), "frame", index);
@@ -99,7 +113,9 @@ impl Summary {
             let numbers = coordinates
                 .unwrap_or_else(|| Coordinates::new(&part, metric, &columns, &mut Chain::new(&mut self.layers)));
             self.loose.push(hashing.integer(&numbers.count, "count", index));
-            self.wild.push(format!("CASE WHEN {is_placed} THEN false ELSE NOT {} END", numbers.is_void(metric)));
+            let flags = if is_near_edge.is_some() { &mut self.outer } else { &mut self.wild };
+            let is_near_edge = is_near_edge.unwrap_or_else(|| "false".into());
+            flags.push(format!("CASE WHEN {is_placed} THEN {is_near_edge} ELSE NOT {} END", numbers.is_void(metric)));
         }
     }
 
@@ -107,10 +123,11 @@ impl Summary {
         xor(&self.fine)
     }
 
-    /// The loose hash, with whether the row is wild as its lowest bit.
+    /// The loose hash, then a bit for whether the row is outer, and one for whether it is wild.
     pub fn loose(&self) -> String {
-        let is_wild = self.wild.iter().map(String::as_str).chain(["false"]).collect::<Vec<_>>().join(" OR ");
-        format!("({})<<1|({is_wild})::int4::int8", xor(&self.loose))
+        let [is_outer, is_wild] = [&self.outer, &self.wild]
+            .map(|conditions| conditions.iter().map(String::as_str).chain(["false"]).collect::<Vec<_>>().join(" OR "));
+        format!("({})<<1|({is_outer})::int4::int8<<1|({is_wild})::int4::int8", xor(&self.loose))
     }
 
     /// A lane in radii. It is 0 if there is no such lane.
