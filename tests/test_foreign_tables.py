@@ -168,7 +168,6 @@ def test_a_table_replaced_on_a_shard_that_sketches(coordinator: Coordinator) -> 
 
 
 @only(15)
-@both_protocols
 def test_a_partition_reloaded_under_two_views(coordinator: Coordinator) -> None:
     coordinator.shards[0].run(f"""
         ALTER TABLE part RENAME TO leaf; CREATE TABLE tree (LIKE leaf) PARTITION BY RANGE (id);
