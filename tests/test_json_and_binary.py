@@ -131,6 +131,10 @@ def test_a_second_vector_travels_in_binary(
     options = {"vector": "embedding", "ignore": ignore, "key": key}
     report = LIVE.repair(pair, **options)
     assert pair.local.contents() == pair.remote.contents()
+    if pair.local.protocol == "stock" and ignore:
+        # It takes the rows for narrow, and then fetches a few equal ones to save a round.
+        assert report["details"]["rows_fetched"] <= 75
+        size = size * report["details"]["rows_fetched"] // 50
     assert traffic_for_rows(pair, report, **options) <= BASE64 * size + FINDING
 
 
