@@ -129,6 +129,16 @@ impl Dblink {
 
     /// Visits the rows that follow those of the preamble, and counts them.
     pub(super) fn receive_rows(&self, visit: Visitor<'_>) -> Result<u64> {
+        let rows = self.read_answer(visit);
+        if rows.as_ref().is_err_and(|error| error.cause == Cause::Protocol) {
+            // Once libpq has lost the link it makes results of what is left, such as a row description alone.
+            self.send_under(&[], "SELECT ''")?;
+            self.read_answer(&mut |_| Ok(()))?;
+        }
+        rows
+    }
+
+    fn read_answer(&self, visit: Visitor<'_>) -> Result<u64> {
         if !self.is_answering.get() {
             return Err(self.went_away("the connection is closed"));
         }
@@ -145,12 +155,7 @@ impl Dblink {
             visit(value)
         };
         // dblink gives no rows for an empty result and for the end alike, and only the first result can be empty.
-        let first = self.result(start, patience, &mut visit);
-        if first.as_ref().is_err_and(|error| error.cause == Cause::Protocol) {
-            // Once libpq has lost the link, it makes a result of a row description alone, and dblink an empty row of that.
-            self.result(start, patience, &mut |_| Ok(()))?;
-        }
-        let mut rows = first?;
+        let mut rows = self.result(start, patience, &mut visit)?;
         while let more @ 1.. = self.result(start, patience, &mut visit)? {
             rows += more;
         }
