@@ -15,7 +15,8 @@ use super::foreign_server::ForeignServer;
 use super::libpq::{Conninfo, Libpq, text_of};
 use crate::pg::datum::{self, Value};
 use crate::pg::error::{Thrown, attempt, intact};
-use crate::pg::spi::{Query, lookup};
+use crate::pg::scope::with_catalog_path;
+use crate::pg::spi::Query;
 use crate::settings;
 
 unsafe extern "C-unwind" {
@@ -55,7 +56,8 @@ enum DialFailure {
 
 impl<'a> Dialler<'a> {
     pub fn new(peer: &'a str) -> Result<Self> {
-        let dblink: Installation = lookup(include_str!("dblink.sql"), &[Value::text(peer)]).ok_or_else(|| {
+        let installed = with_catalog_path(|| Query::kept(include_str!("dblink.sql"), &[Value::text(peer)]).json());
+        let dblink: Installation = installed.ok_or_else(|| {
             Cause::Prerequisite.error(
                 "the extension dblink is not installed in this database",
                 "Run CREATE EXTENSION dblink on this side.",

@@ -1,5 +1,6 @@
 //! This backend as a [`Connection`], through SPI.
 
+use std::borrow::Cow;
 use std::cell::Cell;
 
 use pgrx::pg_sys::{self, Oid};
@@ -39,9 +40,14 @@ impl Connection for Spi<'_> {
 
     fn each(&self, statement: &Statement, visit: Visitor<'_>) -> Result<u64> {
         let parameters: Vec<Value> = statement.parameters.iter().map(value).collect();
-        let query = if statement.writes { Query::write } else { Query::read };
-        let mut run = || {
-            query(&statement.sql, &parameters).over(self.stores).try_each(&mut |bytes| match statement.returns {
+        let query = match (&statement.sql, &statement.parameters[..]) {
+            (sql, _) if statement.writes => Query::write(sql, &parameters),
+            // One plan serves a fixed question about any one relation.
+            (Cow::Borrowed(sql), [Parameter::Oid(_)]) if self.stores.is_empty() => Query::kept(sql, &parameters),
+            (sql, _) => Query::read(sql, &parameters),
+        };
+        let run = || {
+            query.over(self.stores).try_each(&mut |bytes| match statement.returns {
                 Returns::Text => visit(&datum::from_server(bytes)),
                 Returns::Bytes | Returns::Nothing => visit(bytes),
             })

@@ -1,5 +1,7 @@
 //! Runs SQL. Results stream to a callback, because a cursor or a row limit would turn parallel plans off.
 
+use std::cell::RefCell;
+use std::collections::BTreeMap;
 use std::ffi::{c_char, c_int};
 
 use pgrx::pg_sys::{self, DestReceiver, TupleTableSlot};
@@ -15,6 +17,7 @@ use super::store::Store;
 unsafe extern "C-unwind" {
     // Declared again so that its errors can be kept intact.
     fn SPI_execute_extended(sql: *const c_char, options: *const pg_sys::SPIExecuteOptions) -> c_int;
+    fn SPI_execute_plan_extended(plan: pg_sys::SPIPlanPtr, options: *const pg_sys::SPIExecuteOptions) -> c_int;
     fn SPI_prepare_cursor(
         sql: *const c_char,
         count: c_int,
@@ -24,11 +27,18 @@ unsafe extern "C-unwind" {
     fn SPI_plan_get_cached_plan(plan: pg_sys::SPIPlanPtr) -> *mut pg_sys::CachedPlan;
 }
 
+thread_local! {
+    /// By their text, and the types of their parameters. PostgreSQL plans one again when it has to.
+    static KEPT_PLANS: RefCell<BTreeMap<(&'static str, Vec<u32>), pg_sys::SPIPlanPtr>> = const { RefCell::new(BTreeMap::new()) };
+}
+
 pub struct Query<'a> {
     sql: &'a str,
     parameters: &'a [Value],
     relations: &'a [&'a Store],
     read_only: bool,
+    /// The same text, if its plan is kept.
+    kept: Option<&'static str>,
 }
 
 #[repr(C)]
@@ -42,7 +52,12 @@ struct Receiver<'a> {
 impl<'a> Query<'a> {
     /// Reads in the active snapshot. It takes no transaction id, so it runs on a standby.
     pub fn read(sql: &'a str, parameters: &'a [Value]) -> Self {
-        Query { sql, parameters, relations: &[], read_only: true }
+        Query { sql, parameters, relations: &[], read_only: true, kept: None }
+    }
+
+    /// A read whose plan is kept for the session. The queries that begin every call take longer to plan than to run.
+    pub fn kept(sql: &'static str, parameters: &'a [Value]) -> Self {
+        Query { kept: Some(sql), ..Query::read(sql, parameters) }
     }
 
     /// Runs in a snapshot of its own, as a statement of a volatile function does.
@@ -96,7 +111,10 @@ impl<'a> Query<'a> {
             let dest = (&raw mut receiver).cast();
             let options = pg_sys::SPIExecuteOptions { params, read_only: self.read_only, dest, ..Default::default() };
             let sql = c_string(self.sql);
-            let status = intact(|| SPI_execute_extended(sql, &options));
+            let status = match self.kept.map(|text| kept_plan(text, self.parameters)) {
+                Some(plan) => intact(|| SPI_execute_plan_extended(plan, &options)),
+                None => intact(|| SPI_execute_extended(sql, &options)),
+            };
             assert!(status >= 0, "SPI_execute_extended returned {status}");
             let rows = pg_sys::SPI_processed;
             pg_sys::SPI_finish();
@@ -119,6 +137,28 @@ impl<'a> Query<'a> {
     pub fn json<T: DeserializeOwned>(self) -> Option<T> {
         self.text().map(|json| serde_json::from_str(&json).expect("the query builds what its caller reads"))
     }
+}
+
+/// # Safety
+/// SPI must be connected.
+unsafe fn kept_plan(sql: &'static str, parameters: &[Value]) -> pg_sys::SPIPlanPtr {
+    let mut types: Vec<pg_sys::Oid> = parameters.iter().map(|value| value.type_oid).collect();
+    let key = (sql, types.iter().map(|of| of.to_u32()).collect());
+    if let Some(plan) = KEPT_PLANS.with_borrow(|plans| plans.get(&key).copied()) {
+        return plan;
+    }
+    let (text, count, types) = (c_string(sql), types.len() as c_int, types.as_mut_ptr());
+    let mut plan = std::ptr::null_mut();
+    // SAFETY: by the caller's promise. The types are copied, and a kept plan outlives SPI's memory.
+    unsafe {
+        intact(|| {
+            plan = SPI_prepare_cursor(text, count, types, pg_sys::CURSOR_OPT_GENERIC_PLAN as c_int);
+            0
+        });
+        assert_eq!(pg_sys::SPI_keepplan(plan), 0, "a prepared plan can be kept");
+    }
+    KEPT_PLANS.with_borrow_mut(|plans| plans.insert(key, plan));
+    plan
 }
 
 /// Plans a query, which locks all that it would read, and runs none of it.
@@ -150,7 +190,11 @@ unsafe extern "C-unwind" fn receive(slot: *mut TupleTableSlot, receiver: *mut De
                 }
                 if !*(*slot).tts_isnull {
                     let bytes = datum::bytes(*(*slot).tts_values);
-                    receiver.outcome = in_context(receiver.context, || (receiver.visit)(bytes));
+                    in_context(receiver.context, || {
+                        if let Err(error) = (receiver.visit)(bytes) {
+                            receiver.outcome = Err(error);
+                        }
+                    });
                 }
             }
             receiver.outcome.is_ok()

@@ -99,14 +99,15 @@ impl<'a> Scanner<'a> {
     fn run(&self, sql: &str, parameters: &[Value], visit: &mut dyn FnMut(&[u8]) -> Result<()>) {
         let mut rows = 0u64;
         with_settings(&[("jit", "off")], || {
-            Query::read(sql, parameters).each(&mut |bytes| {
+            Query::read(sql, parameters).try_each(&mut |bytes| {
                 rows += 1;
                 if rows.is_multiple_of(1024) {
                     progress::tick(|| format!("reading {}, at row {rows}", self.description.relation.display()));
                 }
-                visit(bytes).or_raise();
+                visit(bytes)
             })
-        });
+        })
+        .or_raise();
     }
 
     /// The sketch of the rows. With `directory`, their ids too, if those fit in a share of `recon.max_memory`.

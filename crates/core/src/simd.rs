@@ -54,9 +54,13 @@ fn project_with(
     lanes
 }
 
+/// A loop, since `array::from_fn` may be left a call, which is compiled without the caller's instruction set.
 #[inline(always)]
-fn total([a, b, c, d]: [[f32; LANES]; STRIPES]) -> [f32; LANES] {
-    std::array::from_fn(|i| (a[i] + b[i]) + (c[i] + d[i]))
+fn total([mut a, b, c, d]: [[f32; LANES]; STRIPES]) -> [f32; LANES] {
+    for i in 0..LANES {
+        a[i] = (a[i] + b[i]) + (c[i] + d[i]);
+    }
+    a
 }
 
 /// The product is exact in `f64`, so this equals a fused multiply-add but for a rare second rounding of the last bit.
@@ -189,7 +193,7 @@ vectorised! {
     }
 
     pub fn widen(lanes: &[f32; LANES], out: &mut [f64; LANES]) {
-        *out = lanes.map(f64::from);
+        out.iter_mut().zip(lanes).for_each(|(out, &lane)| *out = lane.into());
     }
 
     /// The largest absolute value; NaN if there is one. Floats without their sign order as their bits do.

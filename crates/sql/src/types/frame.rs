@@ -182,7 +182,7 @@ impl Framing {
     }
 
     /// Gives a vector its frame, unless it has one, and makes it sparse or dense.
-    #[inline]
+    #[inline(always)]
     pub fn apply(&self, vector: &mut Vector<'_>) {
         if !(vector.spelling.is_empty() && vector.residue.is_empty()) && vector.frame.is_empty() {
             self.take(vector).put_in(vector);
