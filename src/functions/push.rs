@@ -9,16 +9,17 @@ use recon_core::error::Cause;
 use recon_core::row::Column;
 use recon_sql::repair::{Outside, Site, Source};
 use recon_sql::report::agree_on_copied;
+use recon_sql::types::field::common_class;
 
 use super::run::{Tally, connect_by, read_live, read_peer};
 use crate::output::read_options;
-use crate::peer::{Counterpart, Transactions};
+use crate::peer::{Counterpart, Opened, Transactions};
 use crate::pg::backend::Spi;
 use crate::pg::call::{Call, export};
-use crate::pg::error::{OrRaise, warning};
+use crate::pg::error::{OrRaise, notice, warning};
 use crate::pg::scope::{is_read_only, with_snapshot};
 use crate::progress::{self, Stopwatch};
-use crate::report::Report;
+use crate::report::{Report, Traffic};
 use crate::table::{Arguments, Completion, Description, Remote, Scanner, hides_rows, with_table};
 
 export!(push);
@@ -32,6 +33,7 @@ fn repair_peer(call: Call, table: Option<Oid>) -> Result<()> {
     let (_stopwatch, mut report) = (Stopwatch::start(), Report::begin("live"));
     let (options, (arguments, tolerance, seed)) = (read_options(call)?, read_live(call, table)?);
     let (mut result, dry_run, target) = (call.result_set(), options.dry_run, OnceCell::new());
+    let mut abandoned = Traffic::default();
     let describe = |relation| Description::new(relation, &arguments);
     let (mut outside, peer, transactions) = with_table(table, describe, |mut description| {
         options.check_row_security(
@@ -41,14 +43,23 @@ fn repair_peer(call: Call, table: Option<Oid>) -> Result<()> {
         )?;
         let (address, name) = read_peer(call, &description)?;
         let transactions = Transactions::new(address, (!dry_run).then(|| name.clone()));
-        let mut peer = connect_by(transactions.dial(), name, &mut description, tolerance, seed)?;
-        transactions.begin_comparing(peer.connection());
-        let described = describe_target(&peer, &mut description, &arguments)?;
+        let (mut peer, mut described) = loop {
+            let peer = connect_by(transactions.dial(), name.clone(), &mut description, tolerance, seed)?;
+            transactions.begin_comparing(peer.connection());
+            let described = describe_target(&peer, &description)?;
+            if !description.defer_to(&described.relation, &arguments)? {
+                break (peer, described);
+            }
+            // The peer has agreed to compare other columns than its table calls for, which is rare.
+            abandoned = abandoned + peer.traffic();
+        };
+        copy_to(&mut described, &mut description, &arguments)?;
         let target = target.get_or_init(|| described);
 
         let (settings, connection) = (peer.settings.clone(), peer.connection());
         let site = Site { meaning: peer.meaning(target), memory: settings.memory, number: 0 };
         let mut outside = Outside::new(connection, target, options.clone(), settings.space, Source::Caller, site)?;
+        outside.compared_with(&description);
         let completion = Completion::new(connection, target)?;
         // The repaired side's snapshot is the older, so a row that both sides are getting is never seen as extra.
         with_snapshot(|| {
@@ -76,7 +87,8 @@ fn repair_peer(call: Call, table: Option<Oid>) -> Result<()> {
     outside.advance_sequences(&connection)?;
 
     // Whatever can fail here does so before the peer commits.
-    report.traffic = earlier + if commits { connection.traffic_with_commit() } else { connection.traffic() };
+    report.traffic =
+        abandoned + earlier + if commits { connection.traffic_with_commit() } else { connection.traffic() };
     report.detail("push", true);
     report.conclude_repair(outcome, dry_run);
     match (dry_run, is_read_only()) {
@@ -95,8 +107,8 @@ fn repair_peer(call: Call, table: Option<Oid>) -> Result<()> {
     Ok(())
 }
 
-/// Describes the peer's table for writing, and has local rows carry the columns that it can take.
-fn describe_target(peer: &Counterpart, description: &mut Description, arguments: &Arguments) -> Result<Description> {
+/// Describes the peer's table for writing.
+fn describe_target(peer: &Counterpart, description: &Description) -> Result<Description> {
     if description.dialect().edition == Edition::First {
         return Err(Cause::Prerequisite.error(
             format!(
@@ -106,23 +118,36 @@ fn describe_target(peer: &Counterpart, description: &mut Description, arguments:
             "Upgrade the peer, or SET recon.protocol = auto.",
         ));
     }
-    description.copy(arguments, true)?;
     let (name, mut offered) = (&peer.opening.table, description.clone());
     offered.origin.filter.clone_from(&peer.opening.origin.filter);
-    let Remote { description: mut target, opened, .. } = Remote::open(peer.connection(), name, false, &offered)?;
+    Remote::open(peer.connection(), name, false, &offered).map(|remote| remote.description)
+}
+
+/// Has local rows carry the ignored columns that this side may read, and that the peer's table can take.
+fn copy_to(target: &mut Description, description: &mut Description, arguments: &Arguments) -> Result<()> {
+    description.copy(arguments, false)?;
+    let mut opened = Opened::of(target, false, Vec::new());
+    let takes = |column: &&Column| {
+        let theirs = target.relation.column(&column.name);
+        theirs.is_some_and(|theirs| common_class(&theirs.column().class, &column.class).is_some())
+    };
+    opened.copied = description.copied.iter().filter(takes).cloned().collect();
     agree_on_copied(&Spi::default(), description, &opened)?;
 
-    // What is generated from the parts here need not be so there, and then is written with them.
-    let derived: Vec<_> = description.derived(arguments).map(|column| column.name.clone()).collect();
-    let is_own = |Column { name, .. }: &Column| {
-        target.relation.column(name).is_some_and(|column| {
-            let is_numbered = column.serial && !target.layout().is_keyed() && !arguments.copy.contains(name);
-            is_numbered || !column.sources.is_empty()
-        })
-    };
-    description.copied.retain(|column| !is_own(column));
-    target.copied.clone_from(&description.copied);
-    target.always_written = [&description.always_written[..], &derived].concat();
+    let relation = &description.relation;
+    description.copied.retain(|Column { name, .. }| {
+        let column = relation.column(name).expect("a copied column is there");
+        // With COPY, the scan is refused for want of the privilege.
+        let is_withheld = !column.readable && !arguments.copy.contains(name);
+        if is_withheld {
+            notice(
+                &format!("the ignored column \"{name}\" is not copied: the local one may not be read"),
+                "Inserted rows take its default. Mark it LOCAL in ignore if that is meant.",
+            );
+        }
+        !is_withheld && column.sources.is_empty()
+    });
+    (target.copied, target.always_written) = (description.copied.clone(), description.always_written.clone());
     (target.ignores, target.clauses) = (description.ignores.clone(), description.clauses.clone());
-    Ok(target)
+    Ok(())
 }

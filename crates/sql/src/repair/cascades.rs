@@ -28,7 +28,7 @@ impl Writer<'_> {
             return write(None);
         }
         let declare = self.command(format!("DECLARE {CURSOR} NO SCROLL CURSOR FOR {}", self.census()));
-        self.connection.run(&declare.under([("jit", "off")]))?;
+        self.connection.run(&self.as_compared(declare).under([("jit", "off")]))?;
         let written = write(Some(self.tally()?))?;
         self.run(format!("CLOSE {CURSOR}")).map(|_| written)
     }
@@ -108,6 +108,6 @@ impl Writer<'_> {
 
     fn read_census(&self, sql: String) -> Result<(u64, u64)> {
         let query = self.command(sql).returning(Returns::Text).under([("jit", "off")]);
-        self.connection.one(&query).map(|(rows, sum): (u64, i128)| (rows, sum as u64))
+        self.connection.one(&self.as_compared(query)).map(|(rows, sum): (u64, i128)| (rows, sum as u64))
     }
 }

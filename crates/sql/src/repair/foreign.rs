@@ -170,7 +170,7 @@ impl Writer<'_> {
         // `finds` may pass other rows too, and with `exactly` it does not.
         let (finds, exactly) = match (&row.table, &row.place) {
             (Some(table), Some(place)) => (at(place), format!("{alias}.tableoid {EQUALS} {table}::pg_catalog.oid")),
-            _ => ((0..self.keys()).map(same).collect::<Vec<_>>().join(" AND "), description.condition()),
+            _ => ((0..self.keys()).map(same).collect::<Vec<_>>().join(" AND "), self.stage.confinement.clone()),
         };
         let narrow = format!("{finds} AND {exactly}");
         let whole = |condition: &str| self.is_sent_whole(&format!("{command} WHERE {condition}"));

@@ -40,7 +40,7 @@ impl Writer<'_> {
         format!(
             "{} AND {} AND {STAGED}.{NUMBER} {EQUALS} ANY ({numbers})",
             self.identical_key(store),
-            if unique { "true".into() } else { description.condition() }
+            if unique { "true" } else { &self.stage.confinement }
         )
     }
 
@@ -55,7 +55,7 @@ impl Writer<'_> {
                  AND {alias}.tableoid {EQUALS} {STAGED}.{TABLE}{}",
                 self.narrowed_for_shards(&format!("{alias}.ctid {EQUALS}"), PLACE, store)
             ),
-            false => format!("{} AND {}", self.same_key(store), description.condition()),
+            false => format!("{} AND {}", self.same_key(store), self.stage.confinement),
         };
         // The CASE keeps the planner from joining on the fingerprint, which would compute it for every row.
         let fingerprint = &self.staging.marks().fingerprint;

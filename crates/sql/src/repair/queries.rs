@@ -32,6 +32,11 @@ impl Writer<'_> {
         self.command(format!("SELECT {mark} FROM {source}")).returning(Returns::Bytes).under([("jit", "off")])
     }
 
+    /// Has a statement that writes nothing see the rows as the comparison did.
+    pub(super) fn as_compared(&self, statement: Statement) -> Statement {
+        statement.under(self.stage.meaning.clone())
+    }
+
     pub(super) fn all<T: DeserializeOwned>(&self, query: &Statement) -> Result<Vec<T>> {
         let mut rows = Vec::new();
         self.connection.each(query, &mut |json| from_json(json).map(|row| rows.push(row)))?;

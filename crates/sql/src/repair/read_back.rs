@@ -103,7 +103,7 @@ impl Writer<'_> {
             });
         for condition in among.collect::<Vec<String>>() {
             let query = self.scan(&self.staging.marks().fingerprint, &format!("{} WHERE {condition}", self.table));
-            self.connection.each(&query, &mut |bytes| {
+            self.connection.each(&self.as_compared(query), &mut |bytes| {
                 let bytes = bytes.try_into().map_err(|_| Error::protocol("a fingerprint is not eight bytes"))?;
                 awaited.entry(u64::from_be_bytes(bytes)).and_modify(|copies| *copies = copies.saturating_sub(1));
                 Ok(())
@@ -141,7 +141,7 @@ impl Writer<'_> {
     }
 
     fn rows(&self, source: &str, visit: &mut dyn FnMut(Row<'static>)) -> Result<()> {
-        let query = self.scan(&self.staging.marks().row, source);
+        let query = self.as_compared(self.scan(&self.staging.marks().row, source));
         self.connection.each(&query, &mut |bytes| self.staging.read_row(bytes).map(&mut *visit)).map(drop)
     }
 }

@@ -33,6 +33,10 @@ pub struct Stage<'a> {
     pub source: Source,
     /// Whether updates and deletes find their rows by place, and not by key.
     pub by_place: bool,
+    /// The settings under which the filter means what it did to the comparison, where they are not the session's.
+    pub meaning: Vec<(&'static str, String)>,
+    /// What keeps a command to the filter's rows, among those that have a staged key. It needs no [`Stage::meaning`].
+    pub confinement: String,
     pub inserts: Store,
     pub updates: Store,
     pub deletes: Store,
@@ -86,6 +90,8 @@ impl<'a> Stage<'a> {
             space,
             source,
             by_place,
+            meaning: Vec::new(),
+            confinement: description.condition(),
             inserts: Store::default(),
             updates: Store::default(),
             deletes: Store::default(),

@@ -26,7 +26,8 @@ const FACTS: &str = "\
 
 #[derive(Deserialize)]
 pub struct Facts {
-    path: String,
+    /// The session's own `search_path`.
+    pub path: String,
     /// Servers whose probes differ hash text differently.
     pub probe: i64,
     /// The schemas of extensions that the role may not use.

@@ -110,6 +110,23 @@ impl Description {
         Ok(Description { ignores, clauses, common_metric: arguments.common_metric, ..description })
     }
 
+    /// For the source of a repair of `target`, which decides what is serial and what is generated. Returns whether that
+    /// changes what is compared, and then this is a new description, on which no peer has agreed.
+    pub fn defer_to(&mut self, target: &Relation, arguments: &Arguments) -> Result<bool> {
+        for column in &mut self.relation.columns {
+            if let Some(theirs) = target.column(&column.name) {
+                (column.serial, column.sources) = (theirs.serial, theirs.sources.clone());
+            }
+        }
+        let vector = Some(self.origin.vector.clone()).filter(|columns| !columns.is_empty());
+        let again = Description::new(self.relation.clone(), &Arguments { vector, ..arguments.clone() })?;
+        let differs = again.origin.uncarried != self.origin.uncarried;
+        if differs {
+            *self = Description { watch: self.watch.clone(), ..again };
+        }
+        Ok(differs)
+    }
+
     pub(super) fn assemble(
         relation: Relation,
         origin: Origin,

@@ -11,9 +11,8 @@ use serde::Deserialize;
 use serde_json::json;
 use tempfile::SpooledTempFile;
 
-use crate::repair::store_columns;
-use crate::table::Description;
-use crate::types::{Type, oid};
+use crate::Parameter;
+use crate::table::Relation;
 
 /// About how long a batch is.
 pub const BATCH_BYTES: usize = 2 << 20;
@@ -105,38 +104,24 @@ pub fn narrowing() -> String {
     format!("{}::pg_catalog.int4", element(FIRST_COLUMN - 1))
 }
 
-/// The columns of a store, over `r`.
-pub fn columns(description: &Description) -> String {
+/// The columns of a store that come before the description's, over `r`.
+pub fn own_columns() -> [String; 5] {
     let own = |index: usize, of: &str| format!("{}::pg_catalog.{of}", element(index));
-    let own = [
-        own(0, "int8"),
-        own(4, "int4"),
-        own(1, "oid"),
-        own(2, "tid"),
-        format!("pg_catalog.int8send({})", own(3, "int8")),
-    ];
-    let values = description.attributes().enumerate().map(|(index, column)| value(&text(index), column.base_type()));
-    let named = own.into_iter().chain(values).zip(store_columns(description));
-    named.map(|(value, name)| format!("{value} AS {name}")).collect::<Vec<_>>().join(", ")
+    [own(0, "int8"), own(4, "int4"), own(1, "oid"), own(2, "tid"), format!("pg_catalog.int8send({})", own(3, "int8"))]
 }
 
-/// The value of a text in the widest type of its class.
-pub fn wide(text: &str, of: &Type) -> String {
-    match of.class().name() {
-        "number" => format!("{text}::pg_catalog.numeric"),
-        "number[]" => format!("{text}::pg_catalog.numeric[]"),
-        "text" => text.into(),
-        _ => format!("{text}::{}", of.sql()),
+/// A batch's text for a database. A link from a SQL_ASCII one converts nothing, so where the server would have to, the
+/// characters go as JSON's escapes.
+pub fn parameter(json: String, relation: &Relation) -> Parameter {
+    if json.is_ascii() || ["UTF8", "SQL_ASCII"].contains(&relation.encoding.as_str()) {
+        return Parameter::Text(json);
     }
-}
-
-/// The value that an assignment would make of a text. A cast would cut a string short, where an assignment fails.
-fn value(text: &str, of: &Type) -> String {
-    let is_string = |of: &Type| [oid::VARCHAR, oid::BPCHAR, oid::BIT, oid::VARBIT].contains(&of.oid);
-    let unmodified = format!("{}::{}", wide(text, of), of.sql());
-    match of.modifier {
-        0.. if is_string(of) => format!("{}({unmodified}, {}, false)", of.sql(), of.modifier),
-        0.. if !of.element().is_some_and(is_string) => format!("{unmodified}::{}", of.modified_sql),
-        _ => unmodified,
+    let mut escaped = String::with_capacity(json.len());
+    for unit in json.encode_utf16() {
+        match unit {
+            ..0x80 => escaped.push(char::from(unit as u8)),
+            _ => escaped += &format!("\\u{unit:04x}"),
+        }
     }
+    Parameter::Text(escaped)
 }

@@ -6,7 +6,7 @@ use recon_core::error::Cause;
 use recon_core::vector::bit;
 use recon_core::{Error, Result};
 
-use super::vectors::{hex, list, sparse};
+use super::vectors::{hex, list, print, sparse};
 use crate::table::Attribute;
 use crate::types::field::Form;
 use crate::types::frame::Frame;
@@ -39,8 +39,8 @@ fn word(of: &Type, field: &[u8]) -> Option<String> {
     let (short, long) = (field.try_into().ok(), field.try_into().ok());
     Some(match of.oid {
         oid::BOOL => (field != [0]).to_string(),
-        oid::FLOAT4 => Number::Float4.print(f32::from_be_bytes(short?).into()),
-        oid::FLOAT8 => Number::Float8.print(f64::from_be_bytes(long?)),
+        oid::FLOAT4 => print(Number::Float4, f32::from_be_bytes(short?).into()),
+        oid::FLOAT8 => print(Number::Float8, f64::from_be_bytes(long?)),
         oid::MONEY => {
             let cents = i64::from_be_bytes(long?);
             format!(

@@ -17,7 +17,7 @@ use crate::repair::stage::Stage;
 use crate::repair::staging::{GROUP, NUMBER, PLACE, staged};
 use crate::repair::writer::Writer;
 use crate::repair::{Pile, store_columns};
-use crate::{Connection, Parameter, Statement};
+use crate::{Connection, Statement};
 
 const TYPED: &str = "\"recon typed\"";
 
@@ -29,7 +29,7 @@ impl Sent<'_> {
         if stage.rows() == 0 {
             return Ok(());
         }
-        let (columns, none) = (batch::columns(self.description), batch::elements("'[]'", 0));
+        let (columns, none) = (self.typing.columns(), batch::elements("'[]'", 0));
         let table = |pile: Pile| format!("pg_temp.\"recon stage {} {}\"", site.number, pile as usize);
         let create = |pile: Pile| {
             let sql =
@@ -60,7 +60,9 @@ impl Sent<'_> {
                 let rows = batch::elements(&text, rows);
                 let sql =
                     format!("WITH {TYPED} AS MATERIALIZED (SELECT r, {columns} FROM ({rows}) AS batch){keep} {report}");
-                let statement = Statement::write(sql).with([Parameter::Text(json)]).returning(Returns::Text);
+                let statement = Statement::write(sql)
+                    .with([batch::parameter(json, &description.relation)])
+                    .returning(Returns::Text);
                 let mut note = |loaded: &[u8]| {
                     let (fingerprint, narrowing): Loaded = from_json(loaded)?;
                     if pile != Pile::Deletes {
@@ -94,7 +96,7 @@ impl Sent<'_> {
         let compared = writer.columns.iter().take(self.description.layout().columns().count()).enumerate();
         let narrows = compared.filter_map(|(index, column)| {
             let (of, value) = (column.base_type(), format!("{STAGED}.{}", staged(index)));
-            let (wide, differs) = (batch::wide(&batch::text(index), of), "OPERATOR(pg_catalog.<>)");
+            let (wide, differs) = (self.typing.wide(&batch::text(index), of)?, "OPERATOR(pg_catalog.<>)");
             let differs = match of.class() {
                 Class::Number => format!("{wide} {differs} {value}::pg_catalog.numeric"),
                 Class::Other(name) if name == "number[]" => format!("{wide} {differs} {value}::pg_catalog.numeric[]"),

@@ -84,9 +84,9 @@ impl Sent<'_> {
         let sql = format!(
             "WITH {PROBES} AS MATERIALIZED (SELECT {} FROM ({}) AS batch) \
              SELECT pg_catalog.json_build_array({STAGED}.{NUMBER}, {expression}) FROM {source}",
-            batch::columns(self.description),
+            self.typing.columns(),
             batch::elements("$1", rows)
         );
-        Statement::read(sql).with([Parameter::Text(json)]).returning(Returns::Text)
+        Statement::read(sql).with([batch::parameter(json, &self.description.relation)]).returning(Returns::Text)
     }
 }

@@ -8,6 +8,8 @@ mod fields;
 mod load;
 mod locate;
 mod sent;
+mod surroundings;
+mod typing;
 mod under;
 mod vectors;
 
@@ -16,15 +18,15 @@ use recon_core::difference::Difference;
 use recon_core::space::Space;
 
 use super::{Compared, Options, Outcome, Repair, Source};
-use crate::stock::Server;
 use crate::table::{Description, Outlines};
 use crate::{Connection, Statement};
 use sent::Sent;
+use typing::Typing;
 use under::Under;
 
 /// What the caller says of a repair's surroundings.
 pub struct Site {
-    /// The settings under which the comparison ran the filter. See [`Server::new`].
+    /// The settings under which the comparison ran the filter. See [`crate::stock::Server::new`].
     pub meaning: Vec<(&'static str, String)>,
     /// The bytes that may be held in memory, here or on the server.
     pub memory: usize,
@@ -52,16 +54,18 @@ impl<'a> Outside<'a> {
         source: Source,
         site: Site,
     ) -> Result<Self> {
-        let has_money = description.attributes().any(|column| column.base_type().holds(&|of| of.name == "money"));
-        // A worker would be given a copy of every setting, and rows may be among them.
-        let own = [("array_nulls", "on"), ("xmloption", "content"), ("max_parallel_workers_per_gather", "0")];
-        let own = own.into_iter().chain(has_money.then_some(("lc_monetary", "C")));
-        let mut settings = Server::new(connection, &site.meaning)?.settings;
-        settings.extend(own.map(|(name, value)| (name, value.into())));
+        let [settings, meaning] = surroundings::settings(connection, description, &site.meaning)?;
         let by_place = description.relation.has_places(options.deletes && !description.layout().is_keyed());
         let connection = Under { connection, settings: &settings };
-        let repair = Repair::new(&connection, description, options, space, source, by_place)?;
-        Ok(Outside { repair, sent: Sent::new(description, site.memory), site, settings, compared: None })
+        let mut repair = Repair::new(&connection, description, options, space, source, by_place)?;
+        repair.stage.meaning = meaning;
+        let sent = Sent::new(description, Typing::new(&connection, description)?, site.memory);
+        Ok(Outside { repair, sent, site, settings, compared: None })
+    }
+
+    /// Says how the other side stores its parts, since rows come in a form that suits both. It must precede them.
+    pub fn compared_with(&mut self, source: &Description) {
+        self.sent.compared_with(source);
     }
 
     /// Takes a difference whose local side is the server's. It does not use the connection.
@@ -72,7 +76,8 @@ impl<'a> Outside<'a> {
     /// Must come after the last difference, in the snapshot that was compared.
     pub fn locate(&mut self, connection: &dyn Connection) -> Result<()> {
         let connection = Under { connection, settings: &self.settings };
-        self.sent.locate(&connection, &self.repair.stage)?;
+        let as_compared = Under { connection: &connection, settings: &self.repair.stage.meaning };
+        self.sent.locate(&as_compared, &self.repair.stage)?;
         self.compared = Some(Outlines::read(&connection, None)?);
         Ok(())
     }
@@ -97,7 +102,11 @@ impl<'a> Outside<'a> {
             connection.attempt(|| connection.run(&Statement::read(format!("SELECT '' FROM {table} LIMIT 0"))))?;
         then.check_against(&Outlines::read(connection, Some(&then))?)?;
         held.map_err(|failure| connection.fail(failure))?;
-        self.sent.load(connection, &self.repair.stage, &self.site)
+        let stage = &mut self.repair.stage;
+        self.sent.load(connection, stage, &self.site)?;
+        stage.read_from(&self.sent);
+        stage.confinement = self.sent.confinement(connection, stage)?;
+        Ok(())
     }
 
     /// See [`Repair::advance_sequences`].

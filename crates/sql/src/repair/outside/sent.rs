@@ -4,12 +4,14 @@ use recon_core::Result;
 use recon_core::row::{Field, Row, fields};
 
 use super::batch::{Located, Spool};
+use super::typing::Typing;
 use super::{fields as field, vectors};
 use crate::quote;
 use crate::repair::stage::Stage;
 use crate::repair::{Entry, Expected, Marks, Pile, Staging};
 use crate::stock::row::{Grade, RowFormat, field_texts, value_text};
 use crate::table::{Description, StoredPart};
+use crate::types::storage::Kind;
 
 /// What there is of a [`Pile`].
 pub struct Heap {
@@ -23,6 +25,7 @@ pub struct Heap {
 
 pub struct Sent<'a> {
     pub description: &'a Description,
+    pub typing: Typing<'a>,
     pub heaps: [Heap; 3],
     /// The fingerprint as a `bigint`.
     pub hash: String,
@@ -33,22 +36,14 @@ pub struct Sent<'a> {
 
 impl<'a> Sent<'a> {
     /// The comparison is using most of `memory` meanwhile.
-    pub fn new(description: &'a Description, memory: usize) -> Self {
+    pub fn new(description: &'a Description, typing: Typing<'a>, memory: usize) -> Self {
         let texts = field_texts(description, Grade::Fine);
-        let part = |part: StoredPart<'_>| {
-            let columns: Vec<_> =
-                part.columns.iter().map(|name| format!("{}.{}", description.alias, quote(name))).collect();
-            value_text(&part, part.storage, &columns, Grade::Fine)
-        };
-        let parts = description.parts().filter(|part| !part.columns.is_empty()).map(part);
-        // Hashing each apart costs less than quoting them all into one text.
-        let hash = texts.iter().cloned().chain(parts).map(|text| format!("pg_catalog.hashtextextended({text}, 0)"));
-        let hash = format!("pg_catalog.hashtextextended({}, 0)", joined(&hash.collect::<Vec<_>>(), "int8"));
+        let hash = hash(description, description);
         let mut bare = description.clone();
         bare.copied.clear();
         let format = RowFormat::new(&bare);
         let marks = Marks {
-            fingerprint: format!("pg_catalog.int8send({hash})"),
+            fingerprint: fingerprint(&hash),
             key: joined(&texts[..description.layout().key.len()], "text"),
             row: format.sql().into(),
             parameters: Vec::new(),
@@ -56,7 +51,12 @@ impl<'a> Sent<'a> {
         let spool = || Spool::new(memory / 32);
         let heaps =
             Pile::ALL.map(|_| Heap { rows: spool(), probes: spool(), located: Vec::new(), store: String::new() });
-        Sent { description, heaps, hash, expected: Expected::default(), marks, format }
+        Sent { description, typing, heaps, hash, expected: Expected::default(), marks, format }
+    }
+
+    pub fn compared_with(&mut self, source: &Description) {
+        self.hash = hash(self.description, source);
+        self.marks.fingerprint = fingerprint(&self.hash);
     }
 
     pub fn add(&mut self, Entry { pile, group, row, found, .. }: &Entry<'_>, stage: &Stage<'_>) -> Result<()> {
@@ -94,6 +94,26 @@ impl<'a> Sent<'a> {
         }
         Ok(texts)
     }
+}
+
+/// A row's fingerprint as a `bigint`. It must be the same once the row has come here and gone back as text.
+fn hash(description: &Description, source: &Description) -> String {
+    let part = |(part, other): (StoredPart<'_>, StoredPart<'_>)| {
+        let columns: Vec<_> =
+            part.columns.iter().map(|name| format!("{}.{}", description.alias, quote(name))).collect();
+        // Beside a sparse vector, a dense one comes without its zeros, and so without their signs.
+        let form = if other.storage.kind == Kind::Sparsevec { other.storage } else { part.storage };
+        value_text(&part, form, &columns, Grade::Fine)
+    };
+    let parts = description.parts().zip(source.parts()).filter(|(part, _)| !part.columns.is_empty()).map(part);
+    // Hashing each apart costs less than quoting them all into one text.
+    let texts = field_texts(description, Grade::Fine).into_iter().chain(parts);
+    let hashes: Vec<_> = texts.map(|text| format!("pg_catalog.hashtextextended({text}, 0)")).collect();
+    format!("pg_catalog.hashtextextended({}, 0)", joined(&hashes, "int8"))
+}
+
+fn fingerprint(hash: &str) -> String {
+    format!("pg_catalog.int8send({hash})")
 }
 
 /// One text that tells every list of these values, any of which may be NULL, from every other.

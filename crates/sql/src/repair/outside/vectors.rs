@@ -41,7 +41,7 @@ pub fn texts(storage: &Storage, vector: &Vector<'_>) -> Result<Vec<Option<String
             match (vector.spelling.strip_prefix(&[spelling::ARRAY]), Frame::to_write(vector)?) {
                 (Some(text), _) => String::from_utf8_lossy(text).into(),
                 (None, frame) if frame.members.is_empty() => {
-                    frame.array(coords.numbers().iter().map(|&x| number.print(x)).collect())
+                    frame.array(coords.numbers().iter().map(|&x| print(number, x)).collect())
                 }
                 _ => return Err(misfit()),
             }
@@ -57,12 +57,18 @@ pub fn texts(storage: &Storage, vector: &Vector<'_>) -> Result<Vec<Option<String
     Ok(vec![Some(text)])
 }
 
+/// Arithmetic makes NaNs with the sign bit set. No server prints the sign, but a float's input function reads it.
+pub fn print(number: Number, x: f64) -> String {
+    let is_signed = x.is_nan() && x.is_sign_negative() && matches!(number, Number::Float4 | Number::Float8);
+    if is_signed { "-NaN".into() } else { number.print(x) }
+}
+
 pub fn hex(bytes: &[u8]) -> String {
     hex_simd::encode_to_string(bytes, hex_simd::AsciiCase::Lower)
 }
 
 pub fn list(numbers: impl IntoIterator<Item = f64>, number: Number, [open, close]: [char; 2]) -> String {
-    format!("{open}{}{close}", numbers.into_iter().map(|x| number.print(x)).collect::<Vec<_>>().join(","))
+    format!("{open}{}{close}", numbers.into_iter().map(|x| print(number, x)).collect::<Vec<_>>().join(","))
 }
 
 pub fn sparse(elements: impl Iterator<Item = (u32, f64)>, len: usize) -> String {
@@ -92,7 +98,7 @@ fn scalars(storage: &Storage, vector: &Vector<'_>) -> Vec<Option<String>> {
             Some(Some(text)) if !matches!(number, Number::Float4 | Number::Float8) => {
                 Some(String::from_utf8_lossy(text).into())
             }
-            _ => Some(number.print(x)),
+            _ => Some(print(number, x)),
         }
     });
     columns.collect()
