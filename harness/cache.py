@@ -18,6 +18,14 @@ def bindir(major: int, release: str | None = None) -> Path:
     return path
 
 
+def client() -> Path:
+    """This checkout's `robust-recon`."""
+    path = CACHE / "client/robust-recon"
+    if not path.exists():
+        raise FileNotFoundError(f"no robust-recon in {CACHE}: run make private-client")
+    return path
+
+
 def pgbouncer() -> Path:
     """The private copy of that program."""
     path = CACHE / "pgbouncer/usr/sbin/pgbouncer"

@@ -6,7 +6,7 @@ from contextlib import ExitStack, closing
 import pytest
 from support.cluster import Cluster
 from support.databases import Databases
-from support.methods import NATIVE, PUSH, SKETCH, STOCK, Method
+from support.methods import CLIENT, NATIVE, PUSH, SKETCH, STOCK, Method
 from support.sides import Pair, Side
 from support.tables import plant
 
@@ -23,16 +23,19 @@ def pytest_make_parametrize_id(val: object, argname: str) -> str | None:
 def pytest_collection_modifyitems(items: list[pytest.Item]) -> None:
     """To save time, a stock or push variant that runs on 18 is left out on 15, unless it is marked.
 
-    Only the tests that are marked `repairs` run through a push.
+    Only the tests that are marked `repairs` run through a push or the client.
     """
     names = {item.nodeid for item in items}
 
     def is_spare(item: pytest.Item) -> bool:
         given = item.callspec.params if hasattr(item, "callspec") else {}
         repairs = item.get_closest_marker("repairs")
-        if given.get("method") is PUSH and not (repairs and repairs.kwargs.get("by_push", True)):
+        from_outside = repairs and repairs.kwargs.get("by_push", True)
+        if given.get("method") is PUSH and not from_outside:
             return True
-        is_stock = given.get("method") in (STOCK, PUSH) or given.get("protocol") == "stock"
+        if given.get("method") is CLIENT and not (repairs and repairs.kwargs.get("by_client", from_outside)):
+            return True
+        is_stock = given.get("method") in (STOCK, PUSH, CLIENT) or given.get("protocol") == "stock"
         has_twin = given.get("major") == 15 and item.nodeid.replace("pg15", "pg18") in names
         return is_stock and has_twin and not item.get_closest_marker("every_major")
 
@@ -56,7 +59,7 @@ def major(request: pytest.FixtureRequest) -> int:
     return int(request.param)
 
 
-@pytest.fixture(params=[SKETCH, NATIVE, STOCK, PUSH], ids=["sketch", "native", "stock", "push"])
+@pytest.fixture(params=[SKETCH, NATIVE, STOCK, PUSH, CLIENT], ids=["sketch", "native", "stock", "push", "client"])
 def method(request: pytest.FixtureRequest) -> Method:
     chosen: Method = request.param
     return chosen

@@ -9,9 +9,9 @@ from typing import Any
 
 from psycopg import sql
 
-from harness import layout, oracle
+from harness import client, layout, oracle
 from harness.arguments import items
-from support.sides import Pair, Record
+from support.sides import Notice, Pair, Record
 from support.tables import TOLERANCE
 
 _DEFAULTS: dict[str, Any] = {"rel": "items", "tolerance": TOLERANCE, "seed": 1}
@@ -107,9 +107,29 @@ class _Push(_Live):
             pair.local.notices += pair.remote.notices[heard:]
 
 
+class _Client(_Live):
+    """Compares and repairs by the command line, whose notices the local side gets."""
+
+    def diff(self, pair: Pair, **options: Any) -> list[Record]:
+        return self._run(pair, "diff", _DEFAULTS | options)
+
+    def repair(self, pair: Pair, **options: Any) -> Record:
+        (report,) = self._run(pair, "sync", _DEFAULTS | options)
+        return report
+
+    def _run(self, pair: Pair, command: str, options: dict[str, Any]) -> list[Record]:
+        for unused in "capacity", "twin":
+            options.pop(unused, None)
+        target = pair.local.conninfo(pair.local.connection.info.user)
+        answer = client.call(command, pair.peer, target, options.pop("rel"), options)
+        pair.local.notices += [Notice(*notice) for notice in answer.notices]
+        return answer.records()
+
+
 SKETCH: Method = _Sketch()
 LIVE: Method = _Live()
 """Under the local side's protocol, which is `auto` until a fixture or one of these chooses."""
 NATIVE: Method = _Live("native")
 STOCK: Method = _Live("stock")
 PUSH: Method = _Push()
+CLIENT: Method = _Client()

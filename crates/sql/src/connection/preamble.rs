@@ -41,6 +41,10 @@ impl Preamble {
         (self.in_transaction, self.settings) = (has_begun, Vec::new());
     }
 
+    pub fn is_in_transaction(&self) -> bool {
+        self.in_transaction
+    }
+
     /// Notes that the next statement ends the transaction.
     pub fn note_last(&mut self) {
         self.in_transaction = false;

@@ -41,7 +41,7 @@ use crate::table::Description;
 pub use keys::INDEXED;
 pub use lock::{SessionLock, lock};
 pub use options::Options;
-pub use outside::{Outside, Site};
+pub use outside::{Outside, Site, field_text};
 use stage::Stage;
 pub use staging::{Entry, Expected, Marks, Pile, Staging, store_columns};
 pub use writer::Counts;

@@ -83,6 +83,11 @@ impl Sequences {
         }
     }
 
+    /// The indexes of the columns whose values matter.
+    pub fn columns(&self) -> std::collections::BTreeSet<usize> {
+        self.0.iter().map(|(_, sequence)| sequence.index).collect()
+    }
+
     /// `setval` is not rolled back, so this only ever moves a sequence on, and comes after all that may fail.
     pub fn advance(&self, connection: &dyn Connection) -> Result<()> {
         self.0.iter().try_for_each(|(_, sequence)| sequence.advance(connection))

@@ -16,7 +16,7 @@ use crate::quote;
 const MOST_KINDS: usize = 64;
 
 /// Picks the count that a command adds to.
-type Counter = fn(&mut Counts) -> &mut u64;
+pub(super) type Counter = fn(&mut Counts) -> &mut u64;
 
 /// The columns that some updates write, and the number of their group.
 type UpdateKind<'s> = (&'s Vec<usize>, &'s i32);

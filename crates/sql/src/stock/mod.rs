@@ -3,6 +3,7 @@
 //! Both sides run the same read-only queries. `sums` writes those that answer the core's questions, and `row` the
 //! expressions for a whole row and for text to hash.
 
+mod distant;
 mod glance;
 pub mod row;
 mod rows;
@@ -11,5 +12,6 @@ mod server;
 mod sides;
 mod sums;
 
+pub use distant::Distant;
 pub use run::{LocalRows, Stock};
 pub use server::Server;

@@ -5,9 +5,11 @@
 
 mod batch;
 mod fields;
+mod fill;
 mod load;
 mod locate;
 mod sent;
+mod several;
 mod surroundings;
 mod typing;
 mod under;
@@ -20,6 +22,7 @@ use recon_core::space::Space;
 use super::{Compared, Options, Outcome, Repair, Source};
 use crate::table::{Description, Outlines};
 use crate::{Connection, Statement};
+pub use fields::text as field_text;
 use sent::Sent;
 use typing::Typing;
 use under::Under;

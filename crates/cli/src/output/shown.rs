@@ -1,0 +1,114 @@
+//! The values of differences as JSON, as `recon.diff` has them. The target prints those whose types we do not know.
+
+use recon_core::difference::Difference;
+use recon_core::row::{Class, Column, Field, fields};
+use recon_core::{Error, Result};
+use recon_sql::repair::field_text;
+use recon_sql::report::json::{show_text, show_vector};
+use recon_sql::table::{Attribute, Description};
+use recon_sql::types::oid;
+use recon_sql::{Connection, Parameter, Statement};
+use serde_json::json;
+use serde_json::value::RawValue;
+
+/// The name of each column that is shown, and its value. The key's come first, and the parts' last.
+pub type Members<'a> = Vec<(&'a str, String)>;
+
+pub struct Shower<'a> {
+    description: &'a Description,
+    /// The first fields of a row, each with the type that the server is to read it as, if any.
+    columns: Vec<(&'a Column, &'a Attribute, Option<String>)>,
+    with_parts: bool,
+}
+
+impl<'a> Shower<'a> {
+    /// Unless it is to show the `whole` row, it shows the key if there is one.
+    pub fn new(description: &'a Description, whole: bool) -> Shower<'a> {
+        let layout = description.layout();
+        let with_parts = whole || !layout.is_keyed();
+        let columns = layout.columns().chain(&description.copied).zip(description.attributes());
+        let columns = columns.take(if with_parts { usize::MAX } else { layout.key.len() });
+        Shower {
+            description,
+            columns: columns.map(|(column, own)| (column, own, read_as(column, own))).collect(),
+            with_parts,
+        }
+    }
+
+    pub fn show(&self, target: &dyn Connection, differences: &[Difference]) -> Result<Vec<Members<'a>>> {
+        let (mut rows, mut typed) = (Vec::new(), Vec::new());
+        for row in differences.iter().map(Difference::row) {
+            let (mut members, mut texts) = (Members::new(), Vec::new());
+            let all = fields(&row.record).chain(fields(&row.ignored)).chain(std::iter::repeat::<Field<'_>>(None));
+            for ((column, own, of), field) in self.columns.iter().zip(all) {
+                let shown = field.filter(|_| of.is_none()).map(|field| show_field(field, column, own));
+                members.push((&column.name, shown.unwrap_or_else(|| "null".into())));
+                if of.is_some() {
+                    texts.push(field.map(|field| field_text(own, field)).transpose()?);
+                }
+            }
+            for (part, vector) in self.description.parts().zip(row.vectors()).filter(|_| self.with_parts) {
+                members.extend(part.columns.iter().map(String::as_str).zip(show_vector(vector, Some(part.storage))?));
+            }
+            rows.push(members);
+            typed.push(texts);
+        }
+        self.print_typed(target, &typed, &mut rows).map(|()| rows)
+    }
+
+    fn print_typed(
+        &self,
+        target: &dyn Connection,
+        texts: &[Vec<Option<String>>],
+        rows: &mut [Members<'a>],
+    ) -> Result<()> {
+        let typed = self.columns.iter().enumerate().filter_map(|(at, (.., of))| Some((at, of.as_ref()?)));
+        let (places, values): (Vec<usize>, Vec<String>) =
+            typed.enumerate().map(|(index, (at, of))| (at, format!("to_json((r->>{index})::{of})"))).unzip();
+        if places.is_empty() {
+            return Ok(());
+        }
+        let sql = format!(
+            "SELECT to_json(ARRAY[{}]) FROM json_array_elements($1::json) WITH ORDINALITY AS rows (r, n) ORDER BY n",
+            values.join(",")
+        );
+        let settings = [
+            ("extra_float_digits", "1"),
+            ("bytea_output", "hex"),
+            ("IntervalStyle", "postgres"),
+            ("lc_monetary", "C"),
+            ("array_nulls", "on"),
+        ];
+        let statement = Statement::read(sql).with([Parameter::Text(json!(texts).to_string())]);
+        let mut rows = rows.iter_mut();
+        let mut fill = |row: &[u8]| {
+            let values: Vec<&RawValue> = serde_json::from_slice(row).map_err(Error::protocol)?;
+            let members = rows.next().ok_or_else(|| Error::protocol("an answer has too many rows"))?;
+            places.iter().zip(values).for_each(|(&at, value)| members[at].1 = value.get().into());
+            Ok(())
+        };
+        target.each(&statement.under_catalog_path().under(settings), &mut fill).map(drop)
+    }
+}
+
+fn is_json(own: &Attribute) -> bool {
+    [oid::JSON, oid::JSONB].contains(&own.base_type().oid)
+}
+
+fn show_field(field: &[u8], column: &Column, own: &Attribute) -> String {
+    if is_json(own) { String::from_utf8_lossy(field).into() } else { show_text(field, &column.class) }
+}
+
+/// A remote value need not fit the local column, so this is the widest type of its class.
+fn read_as(column: &Column, own: &Attribute) -> Option<String> {
+    let of = own.base_type();
+    match &column.class {
+        Class::Number | Class::Text => None,
+        _ if of.kind == 'e' || is_json(own) => None,
+        Class::Other(name) if name == "number[]" => Some("numeric[]".into()),
+        Class::Other(name) if name == "text[]" || of.element().is_some_and(|element| element.kind == 'e') => {
+            Some("text[]".into())
+        }
+        _ => Some(of.sql()),
+    }
+}

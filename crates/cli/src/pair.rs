@@ -1,0 +1,167 @@
+//! Opens the tables on both sides, in one snapshot a side that is no older than they are.
+//!
+//! The target's snapshot is taken before the source's, so a row that both sides are getting is never seen as extra.
+
+use recon_core::Result;
+use recon_core::error::Cause;
+use recon_core::live::Settings;
+use recon_core::metric::Tolerance;
+use recon_core::space::Space;
+use recon_core::terms::Term::{Measure, Number};
+use recon_sql::report::{STAND_IN, agree_on_copied};
+use recon_sql::table::meaning::{FILTER_SETTINGS, search_path};
+use recon_sql::table::{Arguments, Description, Outlines, Relation, Remote, await_changes, lock, no_tolerance};
+use recon_sql::{Connection, Statement};
+
+use crate::filter;
+use crate::job::Job;
+use crate::options::Options;
+use crate::session::Session;
+
+const SNAPSHOT: &str = "ISOLATION LEVEL REPEATABLE READ READ ONLY";
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Purpose {
+    List,
+    Repair,
+    Measure,
+}
+
+/// A table and its copy.
+pub struct Pair {
+    pub local: Description,
+    pub remote: Remote,
+    pub settings: Settings,
+    /// The target's settings, where the source runs an expression that may depend on them.
+    pub meaning: Vec<(&'static str, String)>,
+}
+
+pub fn open(job: &Job, purpose: Purpose) -> Result<Vec<Pair>> {
+    let (mut pairs, is_locked) = open_once(job, purpose)?;
+    let is_plain = |pair: &Pair| pair.local.reads_nothing_else() && pair.remote.description.reads_nothing_else();
+    if !is_locked || !pairs.iter().all(is_plain) {
+        // A change to something that could not be locked beforehand may have been under way.
+        for Pair { local, remote, meaning, .. } in &pairs {
+            let path = meaning.iter().find(|(name, _)| *name == "search_path").map(|(_, path)| path.as_str());
+            await_changes(&job.target, &local.relation.sql(), local, None)?;
+            await_changes(&job.source, &remote.description.relation.sql(), local, path)?;
+        }
+        (pairs, _) = open_once(job, purpose)?;
+    }
+    for Pair { local, remote, .. } in &mut pairs {
+        local.check_ignored(&remote.opened.ignored)?;
+        match purpose {
+            Purpose::Repair => agree_on_copied(&job.target, local, &remote.opened)?,
+            Purpose::List | Purpose::Measure => local.keep_copied(&remote.opened.copied)?,
+        }
+        job.source.expect_rows(remote.opened.rows);
+        job.target.expect_rows(local.relation.leaves.iter().map(|leaf| leaf.rows).sum());
+    }
+    Ok(pairs)
+}
+
+/// Also says whether every table was locked before its snapshot.
+fn open_once(job: &Job, purpose: Purpose) -> Result<(Vec<Pair>, bool)> {
+    let Job { source, target, tables, .. } = job;
+    let mut is_locked = begin(target, tables.iter().map(|(name, _)| name))?;
+    let mut locals: Vec<(Description, Tolerance)> = Vec::new();
+    for (name, options) in tables {
+        let local = describe(target, name, options, purpose)?;
+        if locals.iter().any(|(other, _)| other.relation.oid == local.0.relation.oid) {
+            return Err(
+                Cause::Argument.error(format!("{} is named twice", local.0.relation.display()), "Name it once.")
+            );
+        }
+        locals.push(local);
+    }
+    let names = locals
+        .iter()
+        .zip(tables)
+        .map(|((local, _), (_, options))| options.source_table.clone().unwrap_or_else(|| local.relation.display()));
+    let names: Vec<String> = names.collect();
+    is_locked &= begin(source, names.iter())?;
+    let mut pairs = Vec::new();
+    for (((mut local, tolerance), name), (_, options)) in locals.into_iter().zip(names).zip(tables) {
+        let mut offered = local.clone();
+        local.ignores.note_in(&mut offered.origin.uncarried);
+        let remote = Remote::open(source, &name, is_locked, &offered).map_err(|error| match error.cause {
+            Cause::AbsentTable => error.cause.error(
+                format!("the source has no table {name}"),
+                "If it has another name or schema there, give that as --source-table.",
+            ),
+            _ => error,
+        })?;
+        local.agree(&remote.terms);
+        let meaning =
+            if remote.description.reads_nothing_else() { Vec::new() } else { meaning(target, &local, &name)? };
+        let (space, seed) =
+            (Space { metric: local.metric, tolerance }, options.seed.map_or_else(rand::random, |seed| seed as u64));
+        let settings = Settings { layout: local.layout().clone(), space, seed, memory: job.options.memory() };
+        pairs.push(Pair { local, remote, settings, meaning });
+    }
+    Ok((pairs, is_locked))
+}
+
+fn begin<'a>(session: &Session, mut tables: impl Iterator<Item = &'a String>) -> Result<bool> {
+    session.begin(SNAPSHOT);
+    tables.try_fold(true, |all, name| Ok(lock(session, name)? && all))
+}
+
+/// The target's table, and the tolerance of its first part.
+fn describe(
+    target: &dyn Connection,
+    name: &str,
+    options: &Options,
+    purpose: Purpose,
+) -> Result<(Description, Tolerance)> {
+    let absent = || {
+        let hint = "Create it there first. If its schema is not in the search_path, name that too.";
+        Cause::AbsentTable.error(format!("the target has no table {name}"), hint)
+    };
+    let (relation, _) = Relation::named(target, name)?.ok_or_else(absent)?;
+    let mut arguments = options.arguments(&relation)?;
+    if let Some(text) = options.filter.as_deref().filter(|text| !text.trim().is_empty()) {
+        filter::check(target, &relation, text)?;
+        arguments.filter = Some(filter::settled(target, text)?);
+    }
+    let tolerance = match purpose {
+        Purpose::Measure => {
+            arguments.tolerance = Some(STAND_IN.try_into()?);
+            0.0.try_into()?
+        }
+        Purpose::List | Purpose::Repair => first_tolerance(&arguments, &relation)?,
+    };
+    let mut description = Description::new(relation, &arguments)?;
+    match purpose {
+        Purpose::List => description.show_derived(&arguments),
+        Purpose::Repair => description.copy(&arguments, false)?,
+        Purpose::Measure => {}
+    }
+    Ok((description, tolerance))
+}
+
+fn first_tolerance(arguments: &Arguments, relation: &Relation) -> Result<Tolerance> {
+    arguments.first_tolerance().ok_or_else(|| match &arguments.vector {
+        Some(first) if !arguments.more.is_empty() => no_tolerance(first),
+        _ => Cause::Argument.error(
+            format!("{} needs a tolerance", relation.display()),
+            format!("{Measure} suggests one, and {} compares exactly.", Number("tolerance", 0.0)),
+        ),
+    })
+}
+
+fn meaning(target: &dyn Connection, local: &Description, name: &str) -> Result<Vec<(&'static str, String)>> {
+    let values = FILTER_SETTINGS.map(|name| format!("pg_catalog.current_setting('{name}')")).join(",");
+    let values: Vec<String> = target.one(&Statement::read(format!("SELECT pg_catalog.json_build_array({values})")))?;
+    // Tables of one name most likely have their neighbours under the same names too.
+    let is_alike = local.origin.filter.is_some() && name == local.relation.display();
+    let path = if is_alike { search_path(target)? } else { None };
+    Ok(FILTER_SETTINGS.into_iter().zip(values).chain(path.map(|path| ("search_path", path))).collect())
+}
+
+/// Ends a side's snapshot, and fails if anything that it read was rewritten or replaced after it was taken.
+pub fn close(session: &Session) -> Result<()> {
+    let then = Outlines::read(session, None)?;
+    session.end();
+    then.check_against(&Outlines::read(session, Some(&then))?)
+}
