@@ -3,6 +3,8 @@ FUZZ_SECONDS ?= 60
 RECON_CACHE ?= /var/tmp/robust_recon-$(shell id -u)
 override RECON_CACHE := $(abspath $(RECON_CACHE))
 export RECON_CACHE
+# The wheel must run where there is no OpenSSL. One setting for all targets has the client compiled once.
+export OPENSSL_STATIC ?= 1
 
 PYTHON := $(RECON_CACHE)/venv/bin/python
 
@@ -11,16 +13,17 @@ install_into = bundle=$$(scripts/build.sh "$(1)") && scripts/install.sh "$(1)" "
 
 .NOTPARALLEL:
 .PHONY: help demo test lint install uninstall package bench evaluate fuzz setup \
-	fuzz-tables released stock private-pg15 private-pg16 private-pg18 prove-fresh prove-pgrx prove-old-cpu
+	fuzz-tables released stock private-pg15 private-pg16 private-pg18 private-client wheel \
+	prove-fresh prove-pgrx prove-old-cpu
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / { printf "  %-14s %s\n", $$1, $$2 }' Makefile
 
-demo: private-pg18 ## Repair a drifted table of real embeddings between two throwaway servers
+demo: private-pg18 private-client ## Repair a drifted table of real embeddings between two throwaway servers
 	@scripts/setup.sh python-demo
 	@$(PYTHON) -m demo
 
-test: setup private-pg15 private-pg16 private-pg18 released stock ## Run every test on PostgreSQL 15 and 18 (ARGS go to pytest)
+test: setup private-pg15 private-pg16 private-pg18 private-client released stock ## Run every test on PostgreSQL 15 and 18 (ARGS go to pytest)
 	cargo test --release --locked --workspace --exclude robust_recon
 	$(PYTHON) -m pytest $(ARGS)
 
@@ -33,21 +36,24 @@ install: ## Build a release and install it into the server of PG_CONFIG (honours
 uninstall: ## Remove the extension's files from the server of PG_CONFIG
 	@scripts/uninstall.sh "$(PG_CONFIG)"
 
-package: ## Write a tarball for PG_CONFIG into dist/, and a .deb if the server is Debian's
+package: wheel ## Write a tarball for PG_CONFIG into dist/, a .deb if the server is Debian's, and the wheel
 	@scripts/package.sh "$(PG_CONFIG)"
 
-bench: setup private-pg18 ## Measure time, bytes and memory against other tools (ARGS=--help)
+wheel: ## Write the client into dist/, for pip
+	@client=$$(scripts/build_client.sh) && scripts/wheel.sh "$$client"
+
+bench: setup private-pg18 private-client ## Measure time, bytes and memory against other tools (ARGS=--help)
 	@scripts/setup.sh pg18-0.1.0
 	$(PYTHON) -m bench.speed $(ARGS)
 
 evaluate: setup ## Measure the paper's guarantees, and redraw docs/evaluation.md (ARGS=--help)
 	$(PYTHON) -m bench.evaluate $(ARGS)
 
-fuzz: setup private-pg15 private-pg18 released ## Run each fuzz target and generator for FUZZ_SECONDS
+fuzz: setup private-pg15 private-pg18 private-client released ## Run each fuzz target and generator for FUZZ_SECONDS
 	@scripts/setup.sh cargo-fuzz
 	@scripts/fuzz.sh $(FUZZ_SECONDS)
 
-fuzz-tables: setup private-pg15 private-pg18 released ## Repair random tables for FUZZ_SECONDS (ARGS=--help)
+fuzz-tables: setup private-pg15 private-pg18 private-client released ## Repair random tables for FUZZ_SECONDS (ARGS=--help)
 	$(PYTHON) -m harness.generator --seconds $(FUZZ_SECONDS) $(ARGS)
 
 prove-fresh: ## Run demo and test in a new debootstrap root that has only Rust, make and git
@@ -62,7 +68,10 @@ prove-old-cpu: setup private-pg15 ## Run the main job on an emulated CPU without
 	$(PYTHON) -m pytest scripts/proofs/test_old_cpu.py
 
 setup: ## Install what the tests and benchmarks need; the other targets do this themselves
-	@scripts/setup.sh compiler python pg15 pg18
+	@scripts/setup.sh compiler openssl python pg15 pg18
+
+private-client:
+	@client=$$(scripts/build_client.sh) && install -D -t $(RECON_CACHE)/client "$$client"
 
 released:
 	@scripts/setup.sh pg15-0.1.0 pg18-0.1.0

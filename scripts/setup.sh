@@ -4,6 +4,7 @@
 # Prepares a Debian or Ubuntu machine. A part that is already there costs a moment.
 #
 #   compiler     what building the extension needs beside Rust
+#   openssl      what building the client needs beside Rust
 #   python-demo  the virtual environment, with the demo's packages
 #   python       the same, with every package
 #   pg14         PostgreSQL 14, the oldest stock peer, if there is micromamba to get it with
@@ -36,6 +37,11 @@ setup_compiler() {
     if [[ -z ${LIBCLANG_PATH-} && $(/sbin/ldconfig -p) != *libclang[-.][0-9s]* ]]; then
         apt_install libclang-dev
     fi
+}
+
+setup_openssl() {
+    command -v cc >/dev/null && pkg-config --exists openssl 2>/dev/null && return
+    apt_install gcc libc6-dev pkg-config ca-certificates libssl-dev
 }
 
 # Usage: setup_cargo_tool NAME VERSION
@@ -200,6 +206,7 @@ flock 9
 for part; do
     case $part in
         compiler) setup_compiler ;;
+        openssl) setup_openssl ;;
         python-demo) setup_venv demo ;;
         python) setup_venv dev ;;
         pg14) setup_pg14 ;;

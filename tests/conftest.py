@@ -8,8 +8,9 @@ from support.cluster import Cluster
 from support.databases import Databases
 from support.methods import CLIENT, NATIVE, PUSH, SKETCH, STOCK, Method
 from support.sides import Pair, Side
-from support.tables import plant
+from support.tables import create, fill, plant
 
+from harness import cache
 from harness.proxy import Proxy
 
 
@@ -33,7 +34,9 @@ def pytest_collection_modifyitems(items: list[pytest.Item]) -> None:
         from_outside = repairs and repairs.kwargs.get("by_push", True)
         if given.get("method") is PUSH and not from_outside:
             return True
-        if given.get("method") is CLIENT and not (repairs and repairs.kwargs.get("by_client", from_outside)):
+        if given.get("method") is CLIENT and not (
+            repairs and repairs.kwargs.get("by_client", from_outside)
+        ):
             return True
         is_stock = given.get("method") in (STOCK, PUSH, CLIENT) or given.get("protocol") == "stock"
         has_twin = given.get("major") == 15 and item.nodeid.replace("pg15", "pg18") in names
@@ -59,7 +62,10 @@ def major(request: pytest.FixtureRequest) -> int:
     return int(request.param)
 
 
-@pytest.fixture(params=[SKETCH, NATIVE, STOCK, PUSH, CLIENT], ids=["sketch", "native", "stock", "push", "client"])
+@pytest.fixture(
+    params=[SKETCH, NATIVE, STOCK, PUSH, CLIENT],
+    ids=["sketch", "native", "stock", "push", "client"],
+)
 def method(request: pytest.FixtureRequest) -> Method:
     chosen: Method = request.param
     return chosen
@@ -104,6 +110,24 @@ def items(pair: Pair) -> Pair:
     """Two sides with the standard table `items`."""
     plant(pair)
     return pair
+
+
+@pytest.fixture
+def hosts(cluster: Cluster) -> Iterator[Pair]:
+    """Two managed hosts, which cannot have the extension, with no tables."""
+    with (
+        closing(cluster.side(16, "target", cache.MANAGED)) as target,
+        closing(cluster.side(16, "remote", cache.MANAGED)) as source,
+    ):
+        yield Pair.of(target, source)
+
+
+@pytest.fixture
+def planted(hosts: Pair) -> Pair:
+    """Those with the standard table, of pgvector's type."""
+    create(hosts, "vector(8)")
+    fill(hosts)
+    return hosts
 
 
 @pytest.fixture

@@ -5,14 +5,18 @@ What is installed here is the last commit, cloned from a file URL.
 
 import os
 import shutil
+import sys
 import tarfile
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 import pytest
+from support.commands import WITHIN, words
+from support.methods import CLIENT
+from support.sides import Pair
 
-from harness import cache
+from harness import cache, client
 from harness.installs import MAJOR, copy_server, extension_files, main_job, run, scratch
 from harness.servers import Server
 
@@ -28,6 +32,7 @@ class Release:
 
     tarball: Path
     deb: Path
+    wheel: Path
     installed: Path
 
 
@@ -44,15 +49,22 @@ def release() -> Iterator[Release]:
         clone, staged = directory / "clone", directory / "staged"
         run("git", "clone", "--quiet", ROOT.as_uri(), clone)
         # With compiled dependencies and the same pg_config, only our own crates are built again.
-        compiled = ROOT / os.environ.get("CARGO_TARGET_DIR", "target") / f"pg{MAJOR}"
+        compiled = ROOT / os.environ.get("CARGO_TARGET_DIR", "target")
         (clone / "target").mkdir()
-        run("cp", "--archive", "--reflink=auto", compiled, clone / "target")
+        run(
+            "cp",
+            "--archive",
+            "--reflink=auto",
+            compiled / f"pg{MAJOR}",
+            compiled / "release",
+            clone / "target",
+        )
         bindir = cache.bindir(MAJOR)
         make(clone, "install", "package", f"PG_CONFIG={bindir}/pg_config", f"DESTDIR={staged}")
         dist = (clone / "dist").rename(directory / "dist")
         shutil.rmtree(clone)
-        [tarball], [deb] = dist.glob("*.tar.gz"), dist.glob("*.deb")
-        yield Release(tarball, deb, staged / bindir.parent.resolve().relative_to("/"))
+        [tarball], [deb], [wheel] = map(dist.glob, ["*.tar.gz", "*.deb", "*.whl"])
+        yield Release(tarball, deb, wheel, staged / bindir.parent.resolve().relative_to("/"))
 
 
 @pytest.fixture
@@ -88,6 +100,14 @@ def test_tarball(unpacked: Path, root: Path) -> None:
     run(unpacked / "scripts/install.sh", root / "bin/pg_config")
     shutil.rmtree(unpacked)
     assert_works(root)
+
+
+def test_wheel(release: Release, planted: Pair, tmp_path: Path) -> None:
+    run(sys.executable, "-m", "venv", tmp_path)
+    run(tmp_path / "bin/pip", "install", "--no-index", release.wheel)
+    arguments = words("sync", planted, "items", WITHIN, "--deletes")
+    run(tmp_path / "bin/robust-recon", *arguments, environment=client.environment(PATH=""))
+    assert CLIENT.truth(planted) == []
 
 
 def test_tarball_belongs_to_root(release: Release) -> None:
