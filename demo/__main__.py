@@ -1,8 +1,9 @@
 """The demo's story. It exits with 1 if brute force disagrees with any of its steps."""
 
 import sys
+import tempfile
 
-from demo.stage import Session, heading, say
+from demo.stage import Session, heading, say, shell
 from harness.datasets import DIMENSIONS, Drift, embeddings, sentences
 from harness.proxy import Proxy
 from harness.servers import HOST, SUPERUSER, Server
@@ -114,6 +115,28 @@ def repair_live(local: Session, remote: Session, wire: Proxy) -> int:
     return size
 
 
+def repair_from_outside(local: Session, remote: Session) -> None:
+    heading("6. With the extension on neither server: the client")
+    for side in remote, local:
+        side.run("DROP EXTENSION robust_recon")
+    remote.run("UPDATE items SET body = lower(body) || '!' WHERE id % 1000 = 9")
+    local.run("DELETE FROM items WHERE id % 2000 = 10")
+    with tempfile.NamedTemporaryFile("w") as services:
+        for side in remote, local:
+            port = side.connection.info.port
+            services.write(f"[{side.prompt}]\nhost={HOST}\nport={port}\nuser={SUPERUSER}\n")
+        services.flush()
+        table, within = ("service=remote", "service=local", "items"), f"--tolerance={TOLERANCE}"
+        for expected, words in (
+            (0, ["measure", *table]),
+            (1, ["diff", *table, within]),
+            (0, ["sync", *table, within]),
+        ):
+            if (status := shell(*words, PGSERVICEFILE=services.name)) != expected:
+                sys.exit(f"robust-recon {words[0]} exited with {status}")
+    expect_equal(local)
+
+
 def size_of_copy(remote: Session) -> int:
     with remote.connection.cursor().copy("COPY items TO STDOUT (FORMAT binary)") as copy:
         return sum(len(block) for block in copy)
@@ -143,9 +166,10 @@ def main() -> None:
             "the sketch, as bytea": repair_by_sketch(local, remote),
             "the live sync, both ways": repair_live(local, remote, wire),
         }
-    heading("5. Bytes")
-    for what, size in sizes.items():
-        print(f"  {what:<26}{size:>11,}{size / full:>9.1%}")
+        heading("5. Bytes")
+        for what, size in sizes.items():
+            print(f"  {what:<26}{size:>11,}{size / full:>9.1%}")
+        repair_from_outside(local, remote)
     say("Both servers are stopped and their files removed.")
 
 

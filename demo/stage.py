@@ -1,12 +1,16 @@
-"""Shows the demo's narration, and each SQL statement with its result."""
+"""Shows the demo's narration, and each SQL statement and command with its result."""
 
 import re
+import shlex
+import subprocess
 import sys
 import textwrap
 from dataclasses import dataclass
 from typing import Any
 
 import psycopg
+
+from harness import cache, client
 
 _SHOWN_ROWS = 6
 
@@ -17,6 +21,13 @@ def heading(text: str) -> None:
 
 def say(text: str) -> None:
     print("\n" + textwrap.fill(text, 96), flush=True)
+
+
+def shell(*arguments: str, **variables: str) -> int:
+    """Shows a run of the client, and returns its exit status."""
+    print(f"\n$ robust-recon {shlex.join(arguments)}", flush=True)
+    command = [str(cache.client()), *arguments]
+    return subprocess.run(command, env=client.environment(**variables), check=False).returncode
 
 
 @dataclass(frozen=True)

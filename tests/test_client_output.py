@@ -166,7 +166,9 @@ def test_the_bytes_are_those_on_the_wire_and_follow_the_difference(
     fill(hosts, rows=rows, dimensions=256)
     with Proxy(hosts.remote.server.port) as source, Proxy(hosts.local.server.port) as target:
         sides = hosts.remote.conninfo(proxy=source), hosts.local.conninfo(proxy=target)
-        answer = client.call("sync", *sides, "items", {"tolerance": 0.01, "key": key})
+        answer = client.call(
+            "sync", *sides, "items", {"tolerance": 0.01, "key": key, "deletes": True}
+        )
     [report] = answer.records()
     assert found(report) == PLANTED.under(key)
     for name, proxy in ("source", source), ("target", target):

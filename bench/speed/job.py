@@ -37,6 +37,8 @@ class Answer:
     right: bool
     round_trips: int = 0
     """Those of a live run, once it has connected."""
+    memory: int = 0
+    """The most bytes that the client held, if it ran."""
 
 
 @dataclass(frozen=True)

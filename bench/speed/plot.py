@@ -4,6 +4,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
+from bench.speed.client import ClientDiff
 from bench.speed.job import Job
 from bench.speed.measure import Results, Workers
 from bench.speed.peers import Floor
@@ -28,7 +29,8 @@ def draw(results: Results, table: Table, workers: Workers, path: Path) -> None:
     for job in jobs:
         answer = runs[job].answer
         labels.append(job.label + ("" if answer.right else f" (reports {answer.rows:,} rows)"))
-        colour = _OURS if "robust_recon" in job.extensions else _OTHERS
+        is_ours = "robust_recon" in job.extensions or isinstance(job, ClientDiff)
+        colour = _OURS if is_ours else _OTHERS
         colours.append(colour if answer.right else _WRONG)
 
     figure = Figure(figsize=(10, 1.4 + 0.32 * len(jobs)), layout="constrained")

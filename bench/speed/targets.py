@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from bench.speed import stock
+from bench.speed import client, stock
 from bench.speed.hybrid import Parts, Sparse
 from bench.speed.job import RELEASE, Job, Turn
 from bench.speed.measure import Measurement
@@ -109,6 +109,7 @@ def sections(rows: int) -> dict[str, Section]:
         "peers": Section([lead, against_copy], [Diff(exact)]),
         "release": Section([as_released(job) for job in (*main_jobs, Sync(small))]),
         **stock.sections(small, large),
+        **client.sections(small, large),
     }
 
 

@@ -1,5 +1,6 @@
 """Compares or repairs by one of the methods, while another session runs the case's race."""
 
+import shlex
 import time
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
@@ -7,6 +8,7 @@ from dataclasses import dataclass
 import psycopg
 from psycopg import sql
 
+from harness import client
 from harness.generator import schema
 from harness.generator.case import SIDES, Case
 from harness.generator.judge import Record
@@ -33,7 +35,8 @@ def call(rig: Rig, case: Case, repair: bool) -> Reply:
         session.warnings.clear()
     records, error = [], None
     try:
-        records = (_by_sketch if case.traits.sketch else _live)(rig, case, repair)
+        method = _by_sketch if case.traits.sketch else _by_client if case.traits.client else _live
+        records = method(rig, case, repair)
         for session in sessions:
             if session.connection.info.transaction_status:
                 session.run("COMMIT")
@@ -102,6 +105,18 @@ def _live(rig: Rig, case: Case, repair: bool) -> list[Record]:
     if report["details"].get("protocol", "native") != protocol:
         raise RuntimeError(f"the run was not {protocol}: {report}")
     return records
+
+
+def _by_client(rig: Rig, case: Case, repair: bool) -> list[Record]:
+    t = case.traits
+    arguments = case.description | {"remote_rel": t.storage("remote").relation, "seed": t.seed}
+    command, options = ("sync", case.options) if repair else ("diff", {})
+    table, arguments = t.storage("local").relation, arguments | options
+    words = shlex.join([table, *client.options(arguments)])
+    rig.transcript.append(f'\\! robust-recon {command} "$REMOTE" "$LOCAL" {words}')
+    answer = client.call(command, rig.conninfo["remote"], rig.conninfo["local"], table, arguments)
+    rig.session("local").warnings += [text for level, text in answer.notices if level == "WARNING"]
+    return answer.records()
 
 
 def _by_sketch(rig: Rig, case: Case, repair: bool) -> list[Record]:

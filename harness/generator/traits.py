@@ -34,6 +34,8 @@ class Traits:
     """Whether a live run is in stock SQL."""
     push: bool = False
     """Whether a live repair is called on the remote side, which pushes."""
+    client: bool = False
+    """Whether a live run is by the command line."""
     local: str = "table"
     remote: str = "table"
     ships_extensions: bool = False
@@ -107,7 +109,7 @@ class Traits:
         """The traits, less those that release 0.1.0 does not accept."""
         vector = None if self.vector and VECTORS[self.vector].is_new else self.vector
         plain = {name: PLAIN[name] for name in ("within", "more", "copy", "ignored_as", "stock")}
-        plain["push"] = False
+        plain["push"] = plain["client"] = False
         return settle(replace(self, vector=vector, **plain))
 
     def unusual(self) -> dict[str, Any]:
@@ -185,6 +187,7 @@ def draw(seed: int, major: int, **pinned: Any) -> Traits:
         copy=maybe(0.3, "first", "last"),
         stock=chance(0.5),
         push=chance(0.4),
+        client=chance(0.3),
     )
     return settle(replace(drawn, **pinned))
 
@@ -213,6 +216,8 @@ def _fitting(t: Traits) -> dict[str, object]:
         "stock": not t.sketch,
         # The other timings rest on the repaired side's being the caller.
         "push": not t.sketch and t.race_timing == "pending",
+        # Nor can the client ask a shard whether its table was replaced.
+        "client": not t.sketch and t.race_timing == "pending" and not (race and raced.elsewhere),
         "ships_extensions": local.elsewhere or remote.elsewhere,
         # Only an index says that two spellings are one key.
         "key_type": keyed and not (SERIES[t.key_type].folds and t.key == "unindexed"),

@@ -90,8 +90,7 @@ impl Session {
 
     /// Allows the server the time to read so many more rows in silence.
     pub fn expect_rows(&self, rows: u64) {
-        let more = WAIT_PER_ROW.saturating_mul(rows.try_into().unwrap_or(u32::MAX));
-        self.link.patience.update(|patience| patience.map(|patience| patience.saturating_add(more)));
+        self.allow(WAIT_PER_ROW.saturating_mul(rows.try_into().unwrap_or(u32::MAX)));
     }
 
     /// Has a command go ahead of the next statement.
@@ -229,6 +228,10 @@ impl Connection for Session {
 
     fn streams(&self) -> bool {
         true
+    }
+
+    fn allow(&self, longer: Duration) {
+        self.link.patience.update(|patience| patience.map(|patience| patience.saturating_add(longer)));
     }
 
     fn undoing_on_failure(&self, work: &mut dyn FnMut() -> Result<()>) -> Result<Option<Failure>> {

@@ -110,21 +110,22 @@ impl Table for Distant<'_> {
         // Its hashes meet no other server's, and it has no lanes.
         let (description, scales) = (self.stock.description, &Scales::new(Vec::new(), true));
         let hashing = Hashing { seed: self.settings.seed, portable: None };
-        let summariser =
-            sums::Summariser { description, other: description, scales, hashing, pgvector: None, is_key_fine: false };
+        let summariser = sums::Summariser {
+            description,
+            other: description,
+            scales,
+            hashing,
+            pgvector: None,
+            opaque: &[],
+            is_key_fine: false,
+        };
         let (rows, message_bytes) = (self.stock.rows(None, self.settings), self.settings.message_bytes());
         Peer { rows, summariser, message_bytes }.check_key("local")
     }
 }
 
 impl LocalRows for Distant<'_> {
-    /// The settings are those of its own server.
-    fn within(
-        &self,
-        condition: &str,
-        _: &[(&'static str, String)],
-        work: &mut dyn FnMut(&mut dyn Table) -> Result<()>,
-    ) -> Result<()> {
+    fn within(&self, condition: &str, work: &mut dyn FnMut(&mut dyn Table) -> Result<()>) -> Result<()> {
         work(&mut self.keep(condition)?)
     }
 
