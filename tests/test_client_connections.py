@@ -150,6 +150,15 @@ def test_a_filter_has_one_clock_and_stays_in_its_place(hosts: Pair) -> None:
             CLIENT.diff(hosts, filter=escape, **options)
 
 
+def test_a_filter_runs_under_the_target_s_time_zone_and_date_style(hosts: Pair) -> None:
+    hosts.run("CREATE TABLE items (id int PRIMARY KEY, at timestamptz)")
+    hosts.remote.run("INSERT INTO items VALUES (1, '2024-02-01 20:00Z'), (2, '2024-02-02 20:00Z')")
+    target = f"{hosts.local.conninfo()} options='-c TimeZone=Asia/Tokyo -c DateStyle=ISO,DMY'"
+    options = {"tolerance": 0, "filter": "at::date = '02/02/2024'"}
+    [row] = client.call("diff", hosts.peer, target, "items", options).records()
+    assert row["data"] == {"id": 1, "at": "2024-02-02T05:00:00+09:00"}
+
+
 def sleepers(side: Side) -> list[int]:
     return side.column("SELECT pid FROM pg_stat_activity WHERE wait_event = 'PgSleep'")
 

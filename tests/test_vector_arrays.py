@@ -69,7 +69,7 @@ def test_types_of_the_same_shape_correspond(
 
 def test_it_is_a_vector_only_when_named(method: Method, pair: Pair) -> None:
     counts = create(pair, drift=0)
-    with refused("22023", naming=["vector => 'tokens'"]):
+    with refused("22023", naming=[method.argument("vector", "tokens")]):
         method.diff(pair)
     reconcile(method, pair, counts, tolerance=0)
     assert pair.local.contents() == pair.remote.contents()

@@ -38,6 +38,10 @@ class Method(ABC):
         (report,) = self._call(pair, self._functions[2], _DEFAULTS | options)
         return report
 
+    def argument(self, name: str, value: str) -> str:
+        """A plain word for an argument, as a hint gives it."""
+        return f"{name} => '{value}'"
+
     def truth(self, pair: Pair, **options: Any) -> list[oracle.Difference]:
         """What `diff` should return. Takes the oracle's `twin` too."""
         arguments = {k: v for k, v in (_DEFAULTS | options).items() if k not in _NOT_FOR_THE_ORACLE}
@@ -116,6 +120,9 @@ class _Client(_Live):
     def repair(self, pair: Pair, **options: Any) -> Record:
         (report,) = self._run(pair, "sync", _DEFAULTS | options)
         return report
+
+    def argument(self, name: str, value: str) -> str:
+        return f"--{name} {value}"
 
     def _run(self, pair: Pair, command: str, options: dict[str, Any]) -> list[Record]:
         for unused in "capacity", "twin":

@@ -147,11 +147,12 @@ impl Session {
             self.count(0, rows.len() as u64, 0);
             target.count(rows.len() as u64 + COPIED_ROW_OVERHEAD, 0, 0);
         }
-        self.unless_failed(self.link.end_copy()?)?;
-        target.link.close_copy()?;
-        let rows = rows_in(&target.unless_failed(target.link.end_copy()?)?.tag());
+        let rows = rows_in(&self.unless_failed(self.link.end_copy()?)?.tag());
         self.count(0, rows * COPIED_ROW_OVERHEAD, 0);
-        Ok(rows)
+        // Foreign keys are checked once the data has ended.
+        target.expect_rows(rows.saturating_mul(READS_A_WRITE));
+        target.link.close_copy()?;
+        Ok(rows_in(&target.unless_failed(target.link.end_copy()?)?.tag()))
     }
 
     fn unless_failed(&self, answer: Answer) -> Result<Answer> {

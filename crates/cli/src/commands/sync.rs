@@ -27,7 +27,7 @@ pub fn sync(job: &Job) -> Result<Verdict> {
         lock = SessionLock::take(target, &job.tables.iter().map(|(name, _)| name.clone()).collect::<Vec<_>>())?;
     }
     let pairs = pair::open(job, Purpose::Repair)?;
-    // Should this fail, a pooler must not hand on a session that has the lock.
+    // A pooler may roll a failed run back and hand its session on, which must not then have the lock.
     target.queue(lock.confine().sql);
     let repairs =
         pairs.iter().zip(options).enumerate().map(|(number, (pair, options))| begin(job, pair, options, number));
@@ -50,7 +50,6 @@ pub fn sync(job: &Job) -> Result<Verdict> {
     let (outcomes, copy_bytes);
     if let ([pair], [repair], true) = (&pairs[..], &mut repairs[..], fills) {
         say::progress(&format!("filling {}", pair.local.relation.display()));
-        target.expect_rows(pair.remote.opened.rows.saturating_mul(READS_A_WRITE));
         let outcome = repair.fill(target, &pair.remote.description, &|to, from| source.pipe(to, target, from))?;
         let rows = outcome.done.inserted;
         let mut report = Report::new(pair, &Totals { local_rows: 0, remote_rows: rows, slices: 1, fetched: rows });

@@ -132,6 +132,8 @@ impl<'a> Listing<'a> {
                 if is_keyed { value.as_str().into() } else { truncate_str(&value, LONGEST_VALUE, "…") }
             )
         };
+        let mut members = members.clone();
+        members.sort_by_key(|(name, _)| self.description.relation.column(name).map(|column| column.number));
         let mut cells = vec![difference.kind().into(), members.iter().map(pair).collect::<Vec<_>>().join(" ")];
         if is_keyed {
             let (distance, columns) = self.change(difference);

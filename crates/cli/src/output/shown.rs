@@ -6,7 +6,7 @@ use recon_core::{Error, Result};
 use recon_sql::repair::field_text;
 use recon_sql::report::json::{show_text, show_vector};
 use recon_sql::table::{Attribute, Description};
-use recon_sql::types::oid;
+use recon_sql::types::{jsonb, oid};
 use recon_sql::{Connection, Parameter, Statement};
 use serde_json::json;
 use serde_json::value::RawValue;
@@ -96,7 +96,11 @@ fn is_json(own: &Attribute) -> bool {
 }
 
 fn show_field(field: &[u8], column: &Column, own: &Attribute) -> String {
-    if is_json(own) { String::from_utf8_lossy(field).into() } else { show_text(field, &column.class) }
+    // Many readers refuse what `jsonb` does, so such a document is shown as a string.
+    match is_json(own).then(|| jsonb::print(field)).flatten() {
+        Some(document) => String::from_utf8_lossy(&document).into(),
+        None => show_text(field, &column.class),
+    }
 }
 
 /// A remote value need not fit the local column, so this is the widest type of its class.
