@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, closing
 
 import pytest
-from support.cluster import Cluster
+from support.cluster import OLDEST_STOCK, Cluster
 from support.databases import Databases
 from support.methods import CLIENT, NATIVE, PUSH, SKETCH, STOCK, Method
 from support.sides import Pair, Side
@@ -24,19 +24,17 @@ def pytest_make_parametrize_id(val: object, argname: str) -> str | None:
 def pytest_collection_modifyitems(items: list[pytest.Item]) -> None:
     """To save time, a stock or push variant that runs on 18 is left out on 15, unless it is marked.
 
-    Only the tests that are marked `repairs` run through a push or the client.
+    Only the tests that are marked `repairs` run through a push.
     """
     names = {item.nodeid for item in items}
 
     def is_spare(item: pytest.Item) -> bool:
         given = item.callspec.params if hasattr(item, "callspec") else {}
         repairs = item.get_closest_marker("repairs")
-        from_outside = repairs and repairs.kwargs.get("by_push", True)
-        if given.get("method") is PUSH and not from_outside:
+        by_push = not repairs or repairs.kwargs.get("by_push", True)
+        if given.get("method") is PUSH and not (repairs and by_push):
             return True
-        if given.get("method") is CLIENT and not (
-            repairs and repairs.kwargs.get("by_client", from_outside)
-        ):
+        if given.get("method") is CLIENT and (not by_push or item.get_closest_marker("sql_only")):
             return True
         is_stock = given.get("method") in (STOCK, PUSH, CLIENT) or given.get("protocol") == "stock"
         has_twin = given.get("major") == 15 and item.nodeid.replace("pg15", "pg18") in names
@@ -110,6 +108,15 @@ def items(pair: Pair) -> Pair:
     """Two sides with the standard table `items`."""
     plant(pair)
     return pair
+
+
+@pytest.fixture
+def oldest(cluster: Cluster) -> Iterator[Side]:
+    """The oldest server that can be a stock peer."""
+    if not (cache.CACHE / f"pg{OLDEST_STOCK}").exists():
+        pytest.skip(f"set-up needs micromamba to install PostgreSQL {OLDEST_STOCK}")
+    with closing(cluster.side(OLDEST_STOCK, "remote")) as side:
+        yield side
 
 
 @pytest.fixture

@@ -3,18 +3,18 @@
 import shutil
 import signal
 import subprocess
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
 from support.checks import reconcile, refused, tally
-from support.cluster import OLDEST_STOCK, READER, WRITER, Cluster
+from support.cluster import READER, WRITER
 from support.commands import WITHIN, assert_fails, run, words
 from support.methods import CLIENT
 from support.sides import PATIENCE, Pair, Side, eventually
 from support.tables import PLANTED, create, fill, plant
 
-from harness import cache, client
+from harness import client
 from harness.installs import scratch
 from harness.pooler import Pooler
 from harness.proxy import Proxy
@@ -127,14 +127,11 @@ def test_plain_roles_behind_a_pooler_or_on_a_standby(planted: Pair, way: str) ->
     assert CLIENT.truth(planted) == []
 
 
-def test_the_oldest_server_on_either_side(cluster: Cluster, hosts: Pair) -> None:
-    if not (cache.CACHE / f"pg{OLDEST_STOCK}").exists():
-        pytest.skip("there is no micromamba to get that version with")
-    with closing(cluster.side(OLDEST_STOCK, "remote")) as old:
-        for pair in Pair.of(hosts.local, old), Pair.of(old, hosts.local):
-            pair.run("DROP TABLE IF EXISTS items")
-            plant(pair)
-            reconcile(CLIENT, pair, PLANTED)
+def test_the_oldest_server_on_either_side(oldest: Side, hosts: Pair) -> None:
+    for pair in Pair.of(hosts.local, oldest), Pair.of(oldest, hosts.local):
+        pair.run("DROP TABLE IF EXISTS items")
+        plant(pair)
+        reconcile(CLIENT, pair, PLANTED)
 
 
 def test_a_filter_has_one_clock_and_stays_in_its_place(hosts: Pair) -> None:

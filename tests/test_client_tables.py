@@ -26,14 +26,16 @@ def library(pair: Pair, action: str = "CASCADE") -> None:
             document int NOT NULL REFERENCES documents ON DELETE {action},
             place int NOT NULL, embedding vector(8), UNIQUE (document, place));
         INSERT INTO documents SELECT id, 'url ' || id FROM generate_series(1, 10) AS id;
-        INSERT INTO chunks SELECT id, id / 3, id % 3, {point("id")} FROM generate_series(3, 32) AS id""")
+        INSERT INTO chunks SELECT id, id / 3, id % 3, {point("id")}
+            FROM generate_series(3, 32) AS id""")
 
 
 def contents(side: Side) -> list[list[str]]:
     return [side.contents(table) for table in TABLES]
 
 
-MOVE = """INSERT INTO documents VALUES (11, 'new'); UPDATE chunks SET document = 11 WHERE document = 1;
+MOVE = """INSERT INTO documents VALUES (11, 'new');
+    UPDATE chunks SET document = 11 WHERE document = 1;
     DELETE FROM chunks WHERE document = 2; DELETE FROM documents WHERE id <= 2;
     INSERT INTO chunks VALUES (100, 11, 5, NULL);"""
 SAME_URL = "UPDATE documents SET url = 'url 1' WHERE id = 11;"

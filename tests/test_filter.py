@@ -47,7 +47,8 @@ def test_a_filter_may_use_ignored_columns_and_other_tables(items: Pair, method: 
     reconcile(method, items, PLANTED, filter=predicate, ignore="tenant")
 
 
-@pytest.mark.repairs(by_client=False)
+@pytest.mark.repairs
+@pytest.mark.sql_only
 def test_a_filter_runs_under_the_callers_time_zone_and_date_style(
     items: Pair, method: Method
 ) -> None:

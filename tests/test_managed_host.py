@@ -6,7 +6,7 @@ from contextlib import ExitStack, closing
 import pytest
 from support import real_data
 from support.checks import agree, reconcile, refused, round_trips_to_connect, tally
-from support.cluster import EXTENSION, OLDEST_STOCK, READER, Cluster
+from support.cluster import EXTENSION, READER, Cluster
 from support.methods import LIVE, STOCK
 from support.real_data import EMBEDDINGS, HUNDRED, keyed_by
 from support.sides import Pair, Side
@@ -118,15 +118,12 @@ def test_native_needs_the_extension(managed: Pair) -> None:
 
 
 def test_the_oldest_peer_has_arrays_and_no_pgvector(
-    cluster: Cluster, local: Side, key: str | None
+    local: Side, oldest: Side, key: str | None
 ) -> None:
-    if not (cache.CACHE / f"pg{OLDEST_STOCK}").exists():
-        pytest.skip(f"set-up needs micromamba to install PostgreSQL {OLDEST_STOCK}")
-    with closing(cluster.side(OLDEST_STOCK, "remote")) as remote:
-        pair = Pair(local, remote, remote.conninfo(READER))
-        plant(pair)
-        remote.run(f"GRANT SELECT ON items TO {READER}")
-        use_every_function(pair, key)
+    pair = Pair(local, oldest, oldest.conninfo(READER))
+    plant(pair)
+    oldest.run(f"GRANT SELECT ON items TO {READER}")
+    use_every_function(pair, key)
 
 
 def test_arrays_without_pgvector_are_right_and_get_a_notice(

@@ -8,7 +8,7 @@ from typing import Any
 import psycopg
 import pytest
 from support.checks import agree, found, refused, written
-from support.cluster import OLDEST_STOCK, WRITER, Cluster
+from support.cluster import WRITER, Cluster
 from support.methods import LIVE
 from support.repairs import load, trigger
 from support.sides import PATIENCE, Pair, Record, eventually, in_background, only, text_of
@@ -169,9 +169,11 @@ def test_every_day_and_instant_arrives_whatever_the_peers_settings(pair: Pair) -
 @pytest.fixture(params=["managed", "oldest"])
 def stock(request: pytest.FixtureRequest, cluster: Cluster, pair: Pair) -> Iterator[Pair]:
     """A peer with nothing installed, behind a pooler that has one session for all."""
-    major, release = (16, cache.MANAGED) if request.param == "managed" else (OLDEST_STOCK, None)
     with ExitStack() as stack:
-        host = stack.enter_context(closing(cluster.side(major, "remote", release)))
+        if request.param == "managed":
+            host = stack.enter_context(closing(cluster.side(16, "remote", cache.MANAGED)))
+        else:
+            host = request.getfixturevalue("oldest")
         pooler = stack.enter_context(Pooler(host.server, WRITER))
         stack.callback(host.run, f"GRANT TEMPORARY ON DATABASE {host.dbname} TO PUBLIC")
         yield Pair(pair.local, host, host.server.conninfo(host.dbname, WRITER, pooler.port))

@@ -119,7 +119,8 @@ def test_inserting_the_missing_rows_by_hand(items: Pair, method: Method) -> None
     agree(method, items, PLANTED._replace(missing=0))
 
 
-@pytest.mark.repairs(by_client=False)
+@pytest.mark.repairs
+@pytest.mark.sql_only
 def test_last_run_belongs_to_the_connection(items: Pair, method: Method) -> None:
     method.diff(items)
     report = items.local.one("last_run")

@@ -100,7 +100,9 @@ fn begin<'a>(job: &Job, pair: &'a Pair, options: Options, number: usize) -> Resu
         );
     }
     let site = Site { meaning: Vec::new(), memory: settings.memory / job.tables.len(), number };
-    Outside::new(&job.target, local, options, settings.space, Source::Peer, site)
+    let mut outside = Outside::new(&job.target, local, options, settings.space, Source::Peer, site)?;
+    outside.compared_with(&remote.description);
+    Ok(outside)
 }
 
 /// Checks the source's snapshot, and lets it go. Returns the bytes of a full copy.

@@ -14,7 +14,7 @@ use crate::connection::Returns;
 use crate::repair::statement::together;
 use crate::repair::target::catalog;
 use crate::repair::writer::{Writer, is_interruption};
-use crate::repair::{Compared, Counts, Outcome, Staging};
+use crate::repair::{Compared, Counts, Outcome};
 use crate::table::Relation;
 use crate::{Connection, Parameter, Statement};
 
@@ -38,7 +38,6 @@ impl Outside<'_> {
         }
         for outside in repairs.iter_mut() {
             outside.load(connection)?;
-            outside.repair.stage.read_from(&outside.sent as &dyn Staging);
         }
         let connections: Vec<_> =
             repairs.iter().map(|outside| Under { connection, settings: &outside.settings }).collect();
