@@ -22,6 +22,7 @@ def with_enough_capacity(method: Method, pair: Pair, options: Options) -> Option
 
 @only(18)
 @pytest.mark.parametrize("metric", ["l1", "l2"])
+@pytest.mark.sql_only
 def test_cities(pair: Pair, method: Method, key: str | None, metric: str) -> None:
     options = real_data.cities(pair, HUNDRED_KEYLESS) | keyed_by(key, ignore="id")
     options = with_enough_capacity(method, pair, options | {"metric": metric, "tolerance": 0.001})
@@ -32,6 +33,7 @@ def test_cities(pair: Pair, method: Method, key: str | None, metric: str) -> Non
 
 
 @only(15)
+@pytest.mark.sql_only
 def test_hashes_with_a_few_flipped_bits(pair: Pair, method: Method, key: str | None) -> None:
     options = real_data.hashes(pair, "flips", HUNDRED_KEYLESS) | keyed_by(key) | {"tolerance": 11}
     options = with_enough_capacity(method, pair, options)

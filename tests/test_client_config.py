@@ -44,6 +44,7 @@ def test_a_table_overrides_the_top_and_the_command_line_both(two: Pair, tmp_path
     assert listed(two, file, "--tolerance=100") == {"public.items": 10, "public.others": 10}
     file.write_text(f"{CONFIG}[tables.itmes]\n")
     assert "lists itmes, which the target" in run("diff", two, "items", "--config", file).err
+    assert_fails(run("sync", two, "items", "--config", file), "lists itmes")
     file.write_text(f"{CONFIG}[tables.items]\n")
     assert_fails(run("diff", two, "items", "--config", file), "as public.items and as items")
 

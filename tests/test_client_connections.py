@@ -89,14 +89,18 @@ def test_no_password_is_printed(planted: Pair) -> None:
         f"postgre://{READER}:hunter2@{at}",
         f"host={HOST} port={port} password=my hunter2",
         f"host={HOST} port={port} password=my hunter2=x",
+        f"host={HOST} port={port} user=postgres dbname= password=hunter2",
+        f"postgresql://postgres@{at}&password=hunter2",
+        f"postgres:hunter2@{at}",
     ]:
         for arguments in [
             ["diff", source, target, "items", WITHIN],
             ["diff", target, target, source, WITHIN],
             ["diff", "--tolerance", source, target, "items"],
+            ["diff", target, target, "--config", source],
             [source, target, "items"],
         ]:
-            answer = client.run(*arguments)
+            answer = client.run(*arguments, PGHOST=HOST, PGPORT=str(port), PGUSER="postgres")
             assert (answer.status, "hunter2" in answer.out + answer.err) == (2, False), answer
     planted.remote.run(f"GRANT SELECT ON items TO {READER}")
     for source in planted.remote.conninfo(READER), f"postgres://{READER}:{PASSWORD}@{at}":

@@ -8,7 +8,8 @@ import pytest
 from support.checks import agree, refused, written
 from support.commands import WITHIN, assert_fails, run
 from support.methods import CLIENT
-from support.sides import Pair, Side, in_background
+from support.repairs import load
+from support.sides import Pair, Side, during, in_background
 from support.tables import ROWS, Counts, create, fill, point
 
 from harness import client
@@ -137,6 +138,13 @@ def test_a_fill_that_fails_writes_nothing(hosts: Pair) -> None:
         CLIENT.repair(hosts, max_changes=1)
     assert run("sync", hosts, "items", WITHIN, "--no-inserts").status == 0
     assert hosts.local.contents() == []
+
+
+def test_a_row_that_arrives_during_a_fill_is_kept(hosts: Pair) -> None:
+    load(hosts, "id int PRIMARY KEY, v text", "", "(1, 'a'), (2, 'b')")
+    arrival = "LOCK items IN SHARE MODE; INSERT INTO items VALUES (1, 'own')"
+    report = during(hosts.local, arrival, lambda: CLIENT.repair(hosts, tolerance=0, updates=False))
+    assert (written(report), hosts.local.contents()) == (Counts(1), ["(1,own)", "(2,b)"])
 
 
 @pytest.mark.parametrize("metric", ["l2", "l1"])

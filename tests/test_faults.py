@@ -174,6 +174,7 @@ def test_a_timeout_just_after_connecting_leaves_no_connection(items: Pair) -> No
 @pytest.mark.parametrize(
     ("function", "state"), [("pg_cancel_backend", "57014"), ("pg_terminate_backend", "57P01")]
 )
+@pytest.mark.sql_only
 def test_a_backend_stopped_while_it_writes(
     items: Pair, method: Method, function: str, state: str
 ) -> None:

@@ -193,6 +193,7 @@ def test_a_foreign_table_in_the_filter(coordinator: Coordinator) -> None:
     )
 
 
+@pytest.mark.sql_only
 def test_a_transaction_that_has_used_the_server(coordinator: Coordinator, method: Method) -> None:
     shard, side = coordinator.shards[0], coordinator.side
     shard.run(f"CREATE TABLE other (n int); GRANT ALL ON other TO {READER}")

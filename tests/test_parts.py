@@ -222,6 +222,7 @@ def test_bytes_follow_the_rows_that_differ(pair: Pair) -> None:
     assert traffic(report) <= 2.5 * binary_size(pair.remote, "id % 40 = 0") / 2
 
 
+@pytest.mark.sql_only
 def test_two_candidates_are_refused_with_the_parts_to_paste(method: Method, pair: Pair) -> None:
     for side, drift in (pair.local, 1e-6), (pair.remote, 0):
         side.run(f"""CREATE TABLE items (id int PRIMARY KEY, "Body; it's" real[], title real[]);

@@ -4,6 +4,7 @@ import psycopg
 import pytest
 from support.checks import agree, ids, reconcile, refused, tally, written
 from support.cluster import READER, SHARED, WRITER
+from support.commands import WITHIN, run
 from support.methods import LIVE, Method
 from support.sides import Pair, both_protocols, only, text_of
 from support.tables import PLANTED, TOLERANCE, Counts, fill
@@ -195,6 +196,16 @@ def test_the_search_path_redirects_nothing(items: Pair, method: Method) -> None:
     fooled = Pair(fooled.local, fooled.remote, f"{fooled.peer} options=-csearch_path={path}")
     assert written(method.repair(fooled, rel="public.items", deletes=True)) == PLANTED
     assert method.truth(items) == []
+
+
+@only(18)
+@pytest.mark.parametrize("command", ["measure", "diff", "sync"])
+def test_nor_does_it_for_the_client(items: Pair, command: str) -> None:
+    items.run(DECOYS)
+    answer = run(
+        command, items, "public.items", WITHIN, PGOPTIONS="-csearch_path=decoys,pg_catalog"
+    )
+    assert answer.status == int(command == "diff"), answer.err
 
 
 @pytest.mark.parametrize(

@@ -118,6 +118,7 @@ def test_a_table_that_only_a_function_reads(pair: Pair) -> None:
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.sql_only
 def test_a_callers_old_snapshot_is_refused(pair: Pair, method: Method, name: str) -> None:
     case = CASES[name]
     pair.run(case.setup)
@@ -128,6 +129,7 @@ def test_a_callers_old_snapshot_is_refused(pair: Pair, method: Method, name: str
         method.repair(pair, key="id", **({"filter": case.filter} if case.filter else {}))
 
 
+@pytest.mark.sql_only
 def test_changes_that_do_no_harm_are_let_through(pair: Pair, method: Method) -> None:
     pair.run(PARTITIONED)
     other = pair.local.session()

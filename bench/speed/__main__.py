@@ -1,7 +1,8 @@
 """Measures robust_recon against its targets. Exits with 1 if a job fails or a target is missed.
 
-A run with no arguments but --keep updates docs/performance.md and docs/img/performance.png.
-Any other run, and one in which a job fails, writes both into target/bench/.
+A run with no option but --keep updates docs/performance.md, for each group of sections that it has
+run whole. With the group `native`, it redraws docs/img/performance.png. Any other run, and one in
+which a job fails, writes both into target/bench/.
 """
 
 import argparse
@@ -16,7 +17,7 @@ from typing import get_args
 from bench.speed import plot, report
 from bench.speed.measure import Bench, JobError, Results, Workers
 from bench.speed.tables import Table
-from bench.speed.targets import sections
+from bench.speed.targets import groups
 from harness.cache import CACHE
 
 _ROOT = Path(__file__).parents[2]
@@ -25,10 +26,15 @@ _KEPT = CACHE / "bench"
 
 
 def _arguments() -> argparse.Namespace:
-    names = list(sections(_ROWS))
+    members = {name: list(group) for name, group in groups(_ROWS).items()}
+    names = list(chain(*members.values()))
     parser = argparse.ArgumentParser(prog="python -m bench.speed", description=__doc__)
     add = parser.add_argument
-    add("sections", nargs="*", help=f"any of {', '.join(names)}, or as 'stock*'; else all")
+    add(
+        "sections",
+        nargs="*",
+        help=f"of the groups {', '.join(members)}, or any of {', '.join(names)}; else all",
+    )
     add("--rows", type=int, default=_ROWS, help="of the small tables; large ones have ten times")
     add("--only", choices=["small", "large"], help="leave out the tables of the other size")
     add("--workers", choices=get_args(Workers), help="parallel workers; both unless given")
@@ -36,7 +42,10 @@ def _arguments() -> argparse.Namespace:
     add("--set", action="append", default=[], metavar="NAME=VALUE", help="a server setting")
     add("--keep", action="store_true", help=f"keep and reuse the loaded servers in {_KEPT}")
     arguments = parser.parse_args()
-    matches = {given: fnmatch.filter(names, given) for given in arguments.sections or ["*"]}
+    matches = {
+        given: members.get(given) or fnmatch.filter(names, given)
+        for given in arguments.sections or ["*"]
+    }
     if unknown := [given for given, found in matches.items() if not found]:
         parser.error(f"no such section: {', '.join(sorted(unknown))}")
     if arguments.rows < 1000 or arguments.runs < 1:
@@ -49,7 +58,9 @@ def _arguments() -> argparse.Namespace:
 
 def main() -> int:
     arguments = _arguments()
-    chosen = [sections(arguments.rows)[name] for name in arguments.sections]
+    grouped = groups(arguments.rows)
+    sections = dict(chain(*(group.items() for group in grouped.values())))
+    chosen = [sections[name] for name in arguments.sections]
     jobs = list(dict.fromkeys(job for section in chosen for job in section.jobs))
     if arguments.only:
         small = arguments.only == "small"
@@ -82,13 +93,19 @@ def main() -> int:
     options = [word for word in sys.argv[1:] if word != "--keep"]
     page, picture = _ROOT / "docs/performance.md", _ROOT / "docs/img/performance.png"
     prose = page.read_text()
-    if options or failures:
+    whole = {name: group for name, group in grouped.items() if {*group} <= {*arguments.sections}}
+    is_aside = failures or not whole or any(word.startswith("-") for word in options)
+    if is_aside:
         page, picture = (_ROOT / "target/bench" / path.name for path in (page, picture))
     command = f"make bench ARGS={shlex.quote(shlex.join(options))}" if options else "make bench"
     page.parent.mkdir(parents=True, exist_ok=True)
-    page.write_text(report.page(prose, command, verdicts, results))
-    plot.draw(results, Table(arguments.rows), modes[-1], picture)
-    print(f"Wrote {page.relative_to(_ROOT)} and {picture.relative_to(_ROOT)}.")
+    for name, group in whole.items():
+        prose = report.page(prose, name, report.block(command, [*group.values()], modes, results))
+    page.write_text(prose if whole else report.block(command, chosen, modes, results) + "\n")
+    print(f"Wrote {page.relative_to(_ROOT)}.")
+    if is_aside or "native" in whole:
+        plot.draw(results, Table(arguments.rows), modes[-1], picture)
+        print(f"Drew {picture.relative_to(_ROOT)}.")
     return int(missed or bool(failures))
 
 

@@ -99,8 +99,8 @@ class ClientFill(Transfer):
         return replace(super().check(link, found), memory=found[0][1])
 
 
-def sections(small: Table, large: Table) -> dict[str, Section]:
-    """The picture has the run on `small`. Bytes and round trips are those of the source."""
+def sections(large: Table) -> dict[str, Section]:
+    """Bytes and round trips are those of the source."""
     keyed, keyless = ClientDiff(large), ClientDiff(large, keyed=False)
     fill, copy = ClientFill(large), Copy(large)
     exact = replace(large, drift="base")
@@ -130,8 +130,7 @@ def sections(small: Table, large: Table) -> dict[str, Section]:
                     named(dry_run, "round trips"), (dry_run,), lambda r: r.answer.round_trips, 12
                 ),
                 memory(keyed),
-            ],
-            [ClientDiff(small)],
+            ]
         ),
         "client-drift": Section(
             [

@@ -10,7 +10,7 @@ import psutil
 
 from bench.speed.job import Measured
 from bench.speed.measure import Measurement, Results, Workers
-from bench.speed.section import Target
+from bench.speed.section import Section, Target
 
 MISSED = "**missed**"
 
@@ -51,20 +51,31 @@ def target_table(targets: list[Target], modes: list[Workers], results: Results) 
     return table(["what", "must reach", "aim", *(f"{mode} workers" for mode in modes)], rows)
 
 
-def page(prose: str, command: str, targets: str, results: Results) -> str:
-    """The page with new figures between each pair of comments `<!-- NAME -->`, `<!-- end -->`."""
-    rows = [measurement_row(job, workers, run) for (job, workers), run in results.items()]
-    parts = {
-        "command": f"Measured by `{command}` on {_hardware()}.",
-        "targets": targets,
-        "measurements": table(MEASUREMENT_COLUMNS, rows),
-    }
-    return re.sub(
-        rf"<!-- ({'|'.join(parts)}) -->.*?<!-- end -->",
-        lambda match: f"<!-- {match[1]} -->\n{parts[match[1]]}\n<!-- end -->",
-        prose,
-        flags=re.DOTALL,
+def block(command: str, sections: list[Section], modes: list[Workers], results: Results) -> str:
+    """The sections' verdicts, and a row for each job. Sizes are those of the last mode."""
+    rows = []
+    for job in dict.fromkeys(job for section in sections for job in section.jobs):
+        if all((job, workers) in results for workers in modes):
+            label, shape, _, *sizes, _, _, ours, theirs = measurement_row(
+                job, modes[-1], results[job, modes[-1]]
+            )
+            seconds = " / ".join(f"{results[job, workers].seconds:.3g}" for workers in modes)
+            rows.append([label, shape, *sizes, seconds, ours, theirs])
+    columns = ["job", "table", "rows reported", "socket bytes", "seconds", "local MB", "remote MB"]
+    targets = [target for section in sections for target in section.targets]
+    return "\n\n".join(
+        [
+            f"Measured by `{command}` on {_hardware()}.",
+            target_table(targets, modes, results),
+            f"<details><summary>Each job</summary>\n\n{table(columns, rows)}\n\n</details>",
+        ]
     )
+
+
+def page(prose: str, name: str, figures: str) -> str:
+    """The page with new figures between the comments `<!-- NAME -->` and `<!-- end -->`."""
+    between = rf"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)"
+    return re.sub(between, lambda _: f"{figures}\n", prose, flags=re.DOTALL)
 
 
 def _verdict(target: Target, workers: Workers, results: Results) -> str:

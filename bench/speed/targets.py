@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from bench.speed import client, stock
+from bench.speed.client import ClientDiff
 from bench.speed.hybrid import Parts, Sparse
 from bench.speed.job import RELEASE, Job, Turn
 from bench.speed.measure import Measurement
@@ -12,8 +13,8 @@ from bench.speed.section import Section, Target, time_ratio, times_as_fast
 from bench.speed.tables import Table
 
 
-def sections(rows: int) -> dict[str, Section]:
-    """Every section, for tables of `rows` and of ten times as many."""
+def groups(rows: int) -> dict[str, dict[str, Section]]:
+    """Every section, in the groups that the docs have, for tables of `rows` and ten times that."""
     small, large = Table(rows), Table(10 * rows)
     exact, array = replace(small, drift="base"), replace(small, type="real[]")
     few, many = (replace(small, differences=rows // share) for share in (100, 10))
@@ -88,8 +89,8 @@ def sections(rows: int) -> dict[str, Section]:
     against_copy = Target(
         "diff, keyed: times as fast as binary COPY", (Copy(small), Diff(small)), time_ratio
     )
-    int8 = replace(small, drift="int8")
-    return {
+    int8, stock_diff = replace(small, drift="int8"), Diff(small, protocol="stock")
+    native = {
         "floor": Section([], [Floor(t, both) for t in (small, large) for both in (False, True)]),
         "sketch": Section([*scan(Sketch(small), 3, 1.5), *scan(Decode(small), 3, 1.5)]),
         "keyless-sketch": Section([tenfold(job(small, keyed=False)) for job in (Sketch, Decode)]),
@@ -106,10 +107,13 @@ def sections(rows: int) -> dict[str, Section]:
         "slices": Section([], [Diff(large, max_memory="16MB")]),
         "sync": Section([sync]),
         "decode": Section([decoding]),
-        "peers": Section([lead, against_copy], [Diff(exact)]),
-        "release": Section([as_released(job) for job in (*main_jobs, Sync(small))]),
-        **stock.sections(small, large),
-        **client.sections(small, large),
+        "peers": Section([lead, against_copy], [Diff(exact), stock_diff, ClientDiff(small)]),
+    }
+    return {
+        "native": native,
+        "release": {"release": Section([as_released(job) for job in (*main_jobs, Sync(small))])},
+        "stock": stock.sections(small, large),
+        "client": client.sections(large),
     }
 
 

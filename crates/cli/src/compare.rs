@@ -5,11 +5,11 @@ use std::time::Instant;
 use recon_core::Result;
 use recon_core::difference::Difference;
 use recon_core::live::{Census, Measurement, Totals};
+use recon_sql::Connection;
 use recon_sql::report::{details, doubt_arguments};
 use recon_sql::stock::row::RowFormat;
 use recon_sql::stock::{Distant, Server, Stock};
 use recon_sql::table::{Completion, Description};
-use recon_sql::{Connection, Statement};
 use serde::Serialize;
 use serde_json::{Map, Value, json};
 
@@ -155,7 +155,7 @@ impl Pair {
             "SELECT pg_catalog.to_json(pg_catalog.avg(pg_catalog.length(b))) FROM (SELECT {} b FROM {table} AS {alias} LIMIT 100) r",
             row.sql()
         );
-        let width: f64 = source.json(&Statement::read(sql))?.unwrap_or(0.0);
+        let width: f64 = source.json(&Server::new(source, &self.meaning)?.statement(sql))?.unwrap_or(0.0);
         // A record has four bytes for each column's type, which COPY has not. COPY has a message's header instead.
         let width = width - 4.0 * description.attributes().count() as f64;
         Ok((2.0 * width * rows as f64) as u64)

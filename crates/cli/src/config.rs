@@ -9,6 +9,7 @@ use serde::Deserialize;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue, ValueDeserializer};
 
+use crate::libpq::may_hold_password;
 use crate::options::{OF_THE_RUN, Options};
 
 const HINT: &str = "The file is TOML. An option has its name on the command line less the leading dashes, as in \
@@ -26,11 +27,11 @@ type Fault = (usize, String);
 
 impl Config {
     pub fn read(path: &Path) -> Result<Config> {
-        let unread =
-            |error| Cause::Argument.error(format!("could not read {}: {error}", path.display()), "Check --config.");
-        let faulty = |(line, what): Fault| -> Error {
-            Cause::Argument.error(format!("{}, line {line}: {what}", path.display()), HINT)
-        };
+        let name = Some(path.display().to_string()).filter(|name| !may_hold_password(name));
+        let name = name.unwrap_or_else(|| "the configuration file".into());
+        let unread = |error| Cause::Argument.error(format!("could not read {name}: {error}"), "Check --config.");
+        let faulty =
+            |(line, what): Fault| -> Error { Cause::Argument.error(format!("{name}, line {line}: {what}"), HINT) };
         decode(&std::fs::read(path).map_err(unread)?).and_then(|text| parse(&text)).map_err(faulty)
     }
 }

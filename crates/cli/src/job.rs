@@ -45,7 +45,7 @@ impl Job {
         let source = Session::open("source", &addresses[0], timeout)?;
         let target = Session::open("target", &addresses[1], timeout)?;
         interrupt::listen();
-        let own = own_options(&target, &names, &config)?;
+        let own = own_options(&target, &names, &config, matches!(command, Command::Sync { .. }))?;
         let tables = names.into_iter().zip(own).map(|(name, own)| (name, given.over(&own.over(&config.top)))).collect();
         Ok(Job { source, target, addresses, tables, format: options.format.unwrap_or_default(), options })
     }
@@ -70,8 +70,9 @@ fn check(command: &Command, names: &[String], options: &Options) -> Result<()> {
     }
 }
 
-/// What the file says of each table, under whichever of its names.
-fn own_options(target: &dyn Connection, names: &[String], config: &Config) -> Result<Vec<Options>> {
+/// What the file says of each table, under whichever of its names. A misspelt name would lose a filter or a guard, so
+/// it stops a run that `repairs`.
+fn own_options(target: &dyn Connection, names: &[String], config: &Config, repairs: bool) -> Result<Vec<Options>> {
     if config.tables.is_empty() {
         return Ok(vec![Options::default(); names.len()]);
     }
@@ -84,11 +85,11 @@ fn own_options(target: &dyn Connection, names: &[String], config: &Config) -> Re
     })?;
     let (named, listed) = oids.split_at(names.len().min(oids.len()));
     for ((name, _), _) in config.tables.iter().zip(listed).filter(|(_, oid)| oid.is_none()) {
-        if !names.contains(name) {
-            say::warning(
-                &format!("the configuration file lists {name}, which the target does not have"),
-                "Check its spelling.",
-            );
+        let message = format!("the configuration file lists {name}, which the target does not have");
+        match names.contains(name) {
+            true => {}
+            false if repairs => return Err(Cause::AbsentTable.error(message, "Check its spelling.")),
+            false => say::warning(&message, "Check its spelling."),
         }
     }
     let own = |oid: &Option<u32>| {

@@ -17,8 +17,19 @@ use crate::session::READS_A_WRITE;
 
 const WRITING: &str = "ISOLATION LEVEL READ COMMITTED";
 
+const UNIQUE_VIOLATION: &str = "23505";
+
 pub fn sync(job: &Job) -> Result<Verdict> {
-    let (Job { source, target, .. }, mut meter) = (job, Meter::start());
+    let mut meter = Meter::start();
+    match attempt(job, &mut meter, true)? {
+        Some(verdict) => Ok(verdict),
+        None => attempt(job, &mut meter, false).map(|verdict| verdict.expect("only a fill is given up")),
+    }
+}
+
+/// Gives `None`, with nothing written, if COPY collided with a row. A comparison can skip that, or say more of it.
+fn attempt(job: &Job, meter: &mut Meter, may_fill: bool) -> Result<Option<Verdict>> {
+    let Job { source, target, .. } = job;
     let options: Vec<Options> = job.tables.iter().map(|(_, options)| options.repair()).collect::<Result<_>>()?;
     let (dry_run, mut lock) = (job.options.dry_run.unwrap_or(false), SessionLock::default());
     if !dry_run {
@@ -32,7 +43,7 @@ pub fn sync(job: &Job) -> Result<Verdict> {
     let repairs =
         pairs.iter().zip(options).enumerate().map(|(number, (pair, options))| begin(job, pair, options, number));
     let mut repairs: Vec<Outside<'_>> = repairs.collect::<Result<_>>()?;
-    let fills = repairs.len() == 1 && repairs[0].can_fill(target, &pairs[0].remote.description)?;
+    let fills = may_fill && repairs.len() == 1 && repairs[0].can_fill(target, &pairs[0].remote.description)?;
 
     let mut reports = Vec::new();
     for (pair, repair) in pairs.iter().zip(&mut repairs) {
@@ -50,7 +61,10 @@ pub fn sync(job: &Job) -> Result<Verdict> {
     let (outcomes, copy_bytes);
     if let ([pair], [repair], true) = (&pairs[..], &mut repairs[..], fills) {
         say::progress(&format!("filling {}", pair.local.relation.display()));
-        let outcome = repair.fill(target, &pair.remote.description, &|to, from| source.pipe(to, target, from))?;
+        let outcome = match repair.fill(target, &pair.remote.description, &|to, from| source.pipe(to, target, from)) {
+            Err(error) if error.cause.sqlstate() == UNIQUE_VIOLATION => return Ok(None),
+            outcome => outcome?,
+        };
         let rows = outcome.done.inserted;
         let mut report = Report::new(pair, &Totals { local_rows: 0, remote_rows: rows, slices: 1, fetched: rows });
         report.missing = rows;
@@ -82,7 +96,7 @@ pub fn sync(job: &Job) -> Result<Verdict> {
         say::warning(&error.message, "The run itself succeeded.");
     }
     summarise(&reports, copy_bytes);
-    Ok(if dry_run { Verdict::of(&reports) } else { Verdict::Same })
+    Ok(Some(if dry_run { Verdict::of(&reports) } else { Verdict::Same }))
 }
 
 fn begin<'a>(job: &Job, pair: &'a Pair, options: Options, number: usize) -> Result<Outside<'a>> {

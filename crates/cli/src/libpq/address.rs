@@ -45,7 +45,13 @@ unsafe fn settings(list: *mut PQconninfoOption) -> Option<Vec<Setting>> {
 
 /// Whether an argument is better not repeated in a message.
 pub fn may_hold_password(argument: &str) -> bool {
-    argument.contains("://") || (argument.contains('=') && argument.to_lowercase().contains("pass"))
+    let has_pair = argument.contains('=') && argument.to_lowercase().contains("pass");
+    argument.contains("://") || has_pair || is_bare_url(argument)
+}
+
+/// As in `user:password@host/database`, which libpq would take for the name of a database.
+fn is_bare_url(argument: &str) -> bool {
+    argument.split_once('@').is_some_and(|(user, _)| user.contains(':') && !user.contains(['"', '=']))
 }
 
 /// Has a server that never answers be an error, unless the user has chosen otherwise. No other thread may have begun.
@@ -71,7 +77,7 @@ impl Address {
         if after_user.is_some_and(|rest| rest.contains('@')) {
             return Err(invalid("it has an @ after its user and password"));
         }
-        if url.is_none() && given.split('=').next().is_some_and(|first| first.contains("://")) {
+        if url.is_none() && (is_bare_url(given) || given.split('=').next().is_some_and(|first| first.contains("://"))) {
             return Err(invalid("a URL must begin with postgresql://"));
         }
         let options = if url.is_some() || given.contains('=') {
@@ -86,6 +92,11 @@ impl Address {
         } else {
             Vec::new()
         };
+        // After `user=` with no value, the next pair is taken for one. A server's error would repeat it.
+        let has_strayed = |setting: &&Setting| !setting.is_secret && setting.value.to_lowercase().contains("password=");
+        if let Some(Setting { name, .. }) = options.iter().find(has_strayed) {
+            return Err(invalid(&format!("its {name} has taken in what seems to be the password")));
+        }
         // SAFETY: the list is ours to free.
         let defaults = unsafe { settings(PQconndefaults()) }.unwrap_or_default();
         let is_place = |setting: &Setting| ["host", "hostaddr", "service"].contains(&setting.name.as_str());

@@ -7,6 +7,7 @@
 //! A repair neither begins a transaction nor ends one, so several can share one.
 
 mod cascades;
+mod census;
 mod clashes;
 mod facts;
 mod foreign;

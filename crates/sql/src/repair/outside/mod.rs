@@ -4,6 +4,7 @@
 //! fingerprints. In the next, under READ COMMITTED, it sends its rows and writes them, and so skips what has changed.
 
 mod batch;
+mod family;
 mod fields;
 mod fill;
 mod load;
