@@ -32,14 +32,17 @@ class JobError(Exception):
 
 @dataclass(frozen=True)
 class Measurement:
-    """`seconds` is the median of `runs` runs; the bytes crossed the remote server's socket."""
+    """The seconds of each timed run, and the bytes that crossed the remote server's socket."""
 
     answer: Answer
-    seconds: float
-    runs: int
+    times: list[float]
     socket_bytes: int
     local_memory: int
     remote_memory: int
+
+    @property
+    def seconds(self) -> float:
+        return statistics.median(self.times)
 
 
 Results = dict[tuple[Measured, Workers], Measurement]
@@ -74,7 +77,7 @@ class Bench:
         except (psycopg.Error, RuntimeError) as error:
             raise JobError(str(error)) from error
         return {
-            (name, workers): Measurement(answer, statistics.median(times), len(times), *sizes)
+            (name, workers): Measurement(answer, times, *sizes)
             for name, (answer, sizes), times in zip(releases, watched, timed, strict=True)
         }
 

@@ -36,7 +36,7 @@ def describe(job: Measured) -> str:
 def measurement_row(job: Measured, workers: Workers, run: Measurement) -> list[str]:
     reported = f"{run.answer.rows:,}" + ("" if run.answer.right else " (wrong)")
     memory = [f"{size / 1e6:.0f}" for size in (run.local_memory, run.remote_memory)]
-    figures = [f"{run.socket_bytes:,}", f"{run.seconds:.3f}", str(run.runs), *memory]
+    figures = [f"{run.socket_bytes:,}", f"{run.seconds:.3f}", str(len(run.times)), *memory]
     return [job.label, describe(job), workers, reported, *figures]
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from statistics import median
 
 from bench.speed.job import Job, Measured
 from bench.speed.measure import Measurement
@@ -38,6 +39,11 @@ class Section:
 
 def time_ratio(one: Measurement, other: Measurement) -> float:
     return one.seconds / other.seconds
+
+
+def ratio_in_turns(one: Measurement, other: Measurement) -> float:
+    """The median over the turns. Two runs that follow one another find the machine most alike."""
+    return median(ours / theirs for ours, theirs in zip(one.times, other.times, strict=True))
 
 
 def times_as_fast(ours: Measurement, *others: Measurement) -> float:

@@ -9,7 +9,7 @@ from bench.speed.job import RELEASE, Job, Turn
 from bench.speed.measure import Measurement
 from bench.speed.ours import Decode, Diff, Sketch, Sync
 from bench.speed.peers import Comparator, Copy, Floor, Join, Reladiff
-from bench.speed.section import Section, Target, time_ratio, times_as_fast
+from bench.speed.section import Section, Target, ratio_in_turns, time_ratio, times_as_fast
 from bench.speed.tables import Table
 
 
@@ -57,7 +57,7 @@ def groups(rows: int) -> dict[str, dict[str, Section]]:
     def as_released(job: Job) -> Target:
         what = f"{job.label}: × the time of {RELEASE}"
         turns = Turn(job, released=False), Turn(job, released=True)
-        return Target(what, turns, time_ratio, 1.05, 1)
+        return Target(what, turns, ratio_in_turns, 1.05, 1)
 
     def traffic(table: Table, rows: str, must: float, aim: float) -> Target:
         needed = table.differing_bytes

@@ -83,6 +83,7 @@ fn stripes_portable(xs: &[[f32; STRIPES]], weights: &[[Weights; STRIPES]]) -> [f
 #[cfg(target_arch = "x86_64")]
 mod x86 {
     use std::arch::x86_64::*;
+    use std::hint::black_box;
     use std::mem::transmute;
 
     use super::{HIGH, LANES, STRIPES, Weights, total};
@@ -104,25 +105,25 @@ mod x86 {
         total(unsafe { transmute::<[[__m512; 2]; STRIPES], [[f32; LANES]; STRIPES]>(sums) })
     }
 
-    /// Two passes, each over half of the words, because 16 sums would not leave a register free.
+    /// Two passes, each over two stripes, because 16 sums would not leave a register free.
     #[target_feature(enable = "avx2,fma")]
     pub fn stripes_avx2(xs: &[[f32; STRIPES]], weights: &[[Weights; STRIPES]]) -> [f32; LANES] {
+        // The compiler makes a blend of a mask that it knows, which runs on fewer ports than an AND.
+        let mask = _mm256_set1_epi32(black_box(HIGH) as i32);
         let mut all = [[_mm256_setzero_ps(); 4]; STRIPES];
-        for pass in 0..2 {
-            let mut sums = [[_mm256_setzero_ps(); 2]; STRIPES];
+        for first in [0, 2] {
+            let mut sums = [[_mm256_setzero_ps(); 4]; 2];
             for (xs, weights) in xs.iter().zip(weights) {
-                for stripe in 0..STRIPES {
-                    // SAFETY: the slice is 8 words, which is what the load reads.
-                    let words = unsafe { _mm256_loadu_si256(weights[stripe].0[8 * pass..][..8].as_ptr().cast()) };
-                    let high = _mm256_and_si256(words, _mm256_set1_epi32(HIGH as i32));
-                    for (sum, half) in sums[stripe].iter_mut().zip([_mm256_slli_epi32::<16>(words), high]) {
-                        *sum = _mm256_fmadd_ps(_mm256_set1_ps(xs[stripe]), _mm256_castsi256_ps(half), *sum);
+                for (stripe, sums) in (first..).zip(&mut sums) {
+                    // SAFETY: both types are 64 bytes of plain integers.
+                    let [a, b] = unsafe { transmute::<Weights, [__m256i; 2]>(weights[stripe]) };
+                    let (low, high) = (|words| _mm256_slli_epi32::<16>(words), |words| _mm256_and_si256(words, mask));
+                    for (sum, lanes) in sums.iter_mut().zip([low(a), low(b), high(a), high(b)]) {
+                        *sum = _mm256_fmadd_ps(_mm256_set1_ps(xs[stripe]), _mm256_castsi256_ps(lanes), *sum);
                     }
                 }
             }
-            for (all, [low, high]) in all.iter_mut().zip(sums) {
-                (all[pass], all[2 + pass]) = (low, high);
-            }
+            [all[first], all[first + 1]] = sums;
         }
         // SAFETY: both types are 128 floats, in the same order.
         total(unsafe { transmute::<[[__m256; 4]; STRIPES], [[f32; LANES]; STRIPES]>(all) })
