@@ -13,6 +13,7 @@ pub fn in_sql(term: Term<'_>, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         Term::SketchOfVectors => "recon.sketch_agg()",
         Term::DecodeAgainstTable => "recon.decode(remote, 'table')",
         Term::MaxMemory => "recon.max_memory",
+        Term::Name(name) => name,
         Term::Number(name, value) => return write!(f, "{name} => {value}"),
         Term::Flag(name, value) => return write!(f, "{name} => {value}"),
         Term::Text(name, value) => return write!(f, "{name} => '{}'", value.replace('\'', "''")),

@@ -63,12 +63,21 @@ def test_a_chunk_that_moves_to_a_new_document_is_updated(
     assert contents(hosts.local) == contents(hosts.remote)
 
 
+@pytest.mark.parametrize("metric", ["l2", "cosine"])
+def test_one_tolerance_serves_a_table_that_has_no_vector(hosts: Pair, metric: str) -> None:
+    library(hosts)
+    hosts.remote.run(MOVE + "UPDATE chunks SET embedding = embedding + '[1e-4,0,0,0,0,0,0,0]'")
+    answer = run("sync", hosts, *TABLES, WITHIN, "--metric", metric, "--deletes", "--format=json")
+    assert [written(report) for report in answer.records()] == [(1, 3, 3), (1, 2, 0)]
+    assert_fails(run("diff", hosts, "documents", WITHIN), "no column that is a vector")
+
+
 def test_a_guard_or_a_failure_in_one_table_leaves_all_alone(hosts: Pair, tmp_path: Path) -> None:
     library(hosts)
     hosts.remote.run(MOVE)
     before, file = contents(hosts.local), tmp_path / "recon.toml"
     file.write_text("[tables.documents]\nmax-changes = 2")
-    assert_fails(run("sync", hosts, *SYNC, "--config", file), "public.documents would write 3")
+    assert_fails(run("sync", hosts, *SYNC, "--config", file), "documents would write 3", "raise --max-changes")
     dry = run("sync", hosts, *SYNC, "--dry-run")
     assert (dry.status, dry.notices) == (1, [])
     assert [written(report) for report in dry.records()] == [(1, 3, 3), (1, 2, 0)]

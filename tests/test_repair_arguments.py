@@ -49,10 +49,10 @@ def test_a_dry_run_writes_nothing(items: Pair, method: Method) -> None:
 
 def test_max_changes(items: Pair, method: Method) -> None:
     before = items.local.contents()
-    with refused("P0003", naming=["max_changes", "11", "12"]):
+    with refused("P0003", naming=[method.name("max_changes"), "11", "12"]):
         method.repair(items, deletes=True, max_changes=11)
     method.repair(items, deletes=True, max_changes=11, dry_run=True)
-    assert "max_changes" in items.local.said("WARNING")
+    assert method.name("max_changes") in items.local.said("WARNING")
     assert items.local.contents() == before
     assert sum(written(method.repair(items, max_changes=9))) == 9
 
@@ -61,10 +61,10 @@ def test_max_fraction(items: Pair, method: Method) -> None:
     items.remote.run("DELETE FROM items WHERE id > 200; UPDATE items SET title = '' WHERE id > 150")
     before = items.local.contents()
     options = {"deletes": True, "capacity": 200}
-    with refused("P0003", naming=["max_fraction", "157"]):
+    with refused("P0003", naming=[method.name("max_fraction"), "157"]):
         method.repair(items, **options)
     method.repair(items, dry_run=True, **options)
-    assert "max_fraction" in items.local.said("WARNING")
+    assert method.name("max_fraction") in items.local.said("WARNING")
     assert items.local.contents() == before
     assert written(method.repair(items, max_fraction=0.53, **options)) == Counts(5, 103, 54)
 

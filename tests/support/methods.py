@@ -38,6 +38,10 @@ class Method(ABC):
         (report,) = self._call(pair, self._functions[2], _DEFAULTS | options)
         return report
 
+    def name(self, argument: str) -> str:
+        """What a message calls an argument."""
+        return argument
+
     def argument(self, name: str, value: str) -> str:
         """A plain word for an argument, as a hint gives it."""
         return f"{name} => '{value}'"
@@ -121,8 +125,11 @@ class _Client(_Live):
         (report,) = self._run(pair, "sync", _DEFAULTS | options)
         return report
 
+    def name(self, argument: str) -> str:
+        return f"--{argument.replace('_', '-')}"
+
     def argument(self, name: str, value: str) -> str:
-        return f"--{name} {value}"
+        return f"{self.name(name)} {value}"
 
     def _run(self, pair: Pair, command: str, options: dict[str, Any]) -> list[Record]:
         for unused in "capacity", "twin":

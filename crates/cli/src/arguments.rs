@@ -41,7 +41,7 @@ Example:
 #[command(name = "robust-recon", version, about = ABOUT, after_help = EXAMPLES, max_term_width = 100)]
 pub enum Invocation {
     #[command(flatten)]
-    Run(Command),
+    Run(Box<Command>),
     /// Print a script that completes this command in a shell
     #[command(after_help = "Example:\n  source <(robust-recon completions bash)")]
     Completions { shell: Shell },

@@ -56,7 +56,7 @@ fn run(invocation: Invocation) -> Result<Verdict> {
         }
         Invocation::Run(command) => {
             let job = Job::new(&command)?;
-            match command {
+            match *command {
                 Command::Diff { .. } => commands::diff(&job),
                 Command::Sync { .. } => commands::sync(&job),
                 Command::Measure { .. } => commands::measure(&job, &command),

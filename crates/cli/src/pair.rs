@@ -66,7 +66,7 @@ fn open_once(job: &Job, purpose: Purpose) -> Result<(Vec<Pair>, bool)> {
     let mut is_locked = begin(target, tables.iter().map(|(name, _)| name))?;
     let mut locals: Vec<(Description, Tolerance)> = Vec::new();
     for (name, options) in tables {
-        let local = describe(target, name, options, purpose)?;
+        let local = describe(target, name, options, purpose, tables.len() > 1)?;
         if locals.iter().any(|(other, _)| other.relation.oid == local.0.relation.oid) {
             return Err(
                 Cause::Argument.error(format!("{} is named twice", local.0.relation.display()), "Name it once.")
@@ -113,6 +113,7 @@ fn describe(
     name: &str,
     options: &Options,
     purpose: Purpose,
+    is_among_others: bool,
 ) -> Result<(Description, Tolerance)> {
     let absent = || {
         let hint = "Create it there first. If its schema is not in the search_path, name that too.";
@@ -123,6 +124,11 @@ fn describe(
     if let Some(text) = options.filter.as_deref().filter(|text| !text.trim().is_empty()) {
         filter::check(target, &relation, text)?;
         arguments.filter = Some(filter::settled(target, text)?);
+    }
+    // One tolerance is given for all, and a table of documents beside their chunks has no use for it.
+    let mut compared = relation.columns.iter().filter(|column| !arguments.ignore.contains(&column.name));
+    if is_among_others && arguments.vector.is_none() && !compared.any(|column| column.base_type().is_default_vector()) {
+        (arguments.tolerance, arguments.metric) = (Some(0.0.try_into()?), None);
     }
     let tolerance = match purpose {
         Purpose::Measure => {

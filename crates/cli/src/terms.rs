@@ -12,6 +12,7 @@ pub fn on_command_line(term: Term<'_>, f: &mut fmt::Formatter<'_>) -> fmt::Resul
         Term::Measure => f.write_str("robust-recon measure"),
         Term::SketchOfTable | Term::SketchOfVectors | Term::DecodeAgainstTable => f.write_str("the extension"),
         Term::MaxMemory => f.write_str("--max-memory"),
+        Term::Name(name) => write!(f, "--{}", option(name)),
         Term::Number(name, value) => write!(f, "--{} {value}", option(name)),
         Term::Text(name, value) => write!(f, "--{} {}", option(name), word(value)),
         Term::Flag("deletes", true) => f.write_str("--deletes"),

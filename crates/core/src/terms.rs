@@ -16,6 +16,8 @@ pub enum Term<'a> {
     DecodeAgainstTable,
     /// The limit on the memory of a run.
     MaxMemory,
+    /// An argument with no value.
+    Name(&'a str),
     /// An argument with a number for its value.
     Number(&'a str, f64),
     /// An argument with a text for its value.
@@ -48,6 +50,7 @@ fn plain(term: Term<'_>, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         Term::SketchOfVectors => "sketching vectors",
         Term::DecodeAgainstTable => "decode with the table",
         Term::MaxMemory => "the memory limit",
+        Term::Name(name) => name,
         Term::Number(name, value) => return write!(f, "{name} = {value}"),
         Term::Text(name, value) => return write!(f, "{name} = {value:?}"),
         Term::Flag(name, value) => return write!(f, "{name} = {value}"),

@@ -4,7 +4,7 @@ use recon_core::lsh::Projection;
 use recon_core::metric::Metric;
 use recon_core::random::{Stream, derive};
 use recon_core::simd::{LANES, round};
-use recon_core::space::{Position, Values as Placed};
+use recon_core::space::{Point, Position};
 use recon_core::vector::{Coords, bit};
 
 use crate::data::Values;
@@ -61,7 +61,7 @@ impl Family {
             }
             (Functions::Lines { projections, shifts }, _) => {
                 let xs = point.numbers();
-                let placed = Placed { position: Position::F64(&xs), magnitude: 0.0, single: false, log_length: 0.0 };
+                let placed = Point { position: Position::F64(&xs), magnitude: 0.0, single: false, log_length: 0.0 };
                 let lanes = projections.iter_mut().flat_map(|projection| *projection.lanes(&placed));
                 lanes.zip(shifts).map(|(lane, shift)| cell(lane, *shift)).collect()
             }

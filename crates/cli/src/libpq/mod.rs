@@ -64,10 +64,8 @@ impl Link {
     pub fn open(side: &'static str, address: &Address, patience: Option<Duration>) -> Result<Link> {
         let mut link = Link::try_open(side, address.parameters(None), patience)?;
         // SAFETY: the connection is valid, here and below.
-        if !link.is_open()
-            && unsafe { PQconnectionNeedsPassword(link.raw()) } == 1
-            && let Some(password) = say::ask_password(side)
-        {
+        let needs_password = !link.is_open() && unsafe { PQconnectionNeedsPassword(link.raw()) } == 1;
+        if needs_password && let Some(password) = say::ask_password(side) {
             link = Link::try_open(side, address.parameters(Some(&password)), patience)?;
         }
         // SAFETY: as above.

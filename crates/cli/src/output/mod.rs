@@ -8,7 +8,7 @@ mod listing;
 pub mod say;
 mod shown;
 
-use std::io::{self, Write};
+use std::io::{self, IsTerminal, Write};
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use console::Term;
@@ -24,6 +24,10 @@ static IS_CLOSED: AtomicBool = AtomicBool::new(false);
 
 pub fn print(text: &str) -> Result<()> {
     let mut out = io::stdout().lock();
+    // The reader of a pipe may write to the terminal at any time, in the middle of our progress.
+    if !out.is_terminal() && !std::fs::metadata("/dev/stdout").is_ok_and(|out| out.is_file()) {
+        say::end_progress();
+    }
     say::aside(|| out.write_all(text.as_bytes()).and_then(|()| out.flush())).map_err(|error| {
         IS_CLOSED.store(error.kind() == io::ErrorKind::BrokenPipe, Ordering::Relaxed);
         Cause::Limit.error(format!("could not write the output: {error}"), "Check where it is sent.")

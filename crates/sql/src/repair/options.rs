@@ -2,11 +2,14 @@
 
 use recon_core::Result;
 use recon_core::error::Cause;
-use recon_core::terms::Term::Measure;
+use recon_core::terms::Term::{self, Measure};
 
 use super::{Compared, Counts, Source};
 use crate::Connection;
 use crate::table::Description;
+
+const MAX_CHANGES: Term<'_> = Term::Name("max_changes");
+const MAX_FRACTION: Term<'_> = Term::Name("max_fraction");
 
 /// `max_fraction` lets this many rows through, whatever share of the table they are.
 const ALWAYS_ALLOWED: u64 = 100;
@@ -24,13 +27,12 @@ pub struct Options {
 impl Options {
     pub fn checked(self) -> Result<Options> {
         if let Some(changes) = self.max_changes.filter(|&changes| changes < 0) {
-            return Err(
-                Cause::Argument.error(format!("max_changes must be 0 or more, not {changes}"), "NULL means no limit.")
-            );
+            return Err(Cause::Argument
+                .error(format!("{MAX_CHANGES} must be 0 or more, not {changes}"), "Leave it out for no limit."));
         }
         if let Some(fraction) = self.max_fraction.filter(|fraction| !(0.0..=1.0).contains(fraction)) {
             return Err(Cause::Argument
-                .error(format!("max_fraction must be from 0 to 1, not {fraction}"), "It is a share: 0.1 is 10%."));
+                .error(format!("{MAX_FRACTION} must be from 0 to 1, not {fraction}"), "It is a share: 0.1 is 10%."));
         }
         Ok(self)
     }
@@ -61,13 +63,13 @@ impl Options {
         let too_many = self
             .max_changes
             .filter(|&most| total > most as u64)
-            .map(|most| (format!("would write {total} rows, and max_changes is {most}"), "max_changes"));
+            .map(|most| (format!("would write {total} rows, and {MAX_CHANGES} is {most}"), MAX_CHANGES));
         let too_large =
             self.max_fraction.filter(|&most| overwritten > ALWAYS_ALLOWED && overwritten as f64 > most * rows as f64);
         let too_large = too_large.map(|most| {
             (
-                format!("would update or delete {overwritten} of its {rows} rows, and max_fraction is {most}"),
-                "max_fraction",
+                format!("would update or delete {overwritten} of its {rows} rows, and {MAX_FRACTION} is {most}"),
+                MAX_FRACTION,
             )
         });
         for (what, guard) in too_many.into_iter().chain(too_large) {
