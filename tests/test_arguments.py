@@ -39,7 +39,8 @@ pytestmark = only(18)
 def test_a_bad_argument(
     items: Pair, method: Method, options: dict[str, Any], state: str, words: list[str]
 ) -> None:
-    with refused(*state.split(), naming=words):
+    naming = [method.name(word) if word.startswith("max_") else word for word in words]
+    with refused(*state.split(), naming=naming):
         method.repair(items, **options)
 
 
