@@ -3,8 +3,6 @@ FUZZ_SECONDS ?= 60
 RECON_CACHE ?= /var/tmp/robust_recon-$(shell id -u)
 override RECON_CACHE := $(abspath $(RECON_CACHE))
 export RECON_CACHE
-# The wheel must run where there is no OpenSSL. One setting for all targets has the client compiled once.
-export OPENSSL_STATIC ?= 1
 
 PYTHON := $(RECON_CACHE)/venv/bin/python
 
@@ -24,7 +22,7 @@ demo: private-pg18 private-client ## Repair a drifted table of real embeddings b
 	@$(PYTHON) -m demo
 
 test: setup private-pg15 private-pg16 private-pg18 private-client released stock ## Run every test on PostgreSQL 15 and 18 (ARGS go to pytest)
-	cargo test --release --locked --workspace --exclude robust_recon
+	scripts/cargo.sh test
 	$(PYTHON) -m pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile $(ARGS)
 
 lint: setup ## Check the format of all code, and lint it
@@ -36,8 +34,10 @@ install: ## Build a release and install it into the server of PG_CONFIG (honours
 uninstall: ## Remove the extension's files from the server of PG_CONFIG
 	@scripts/uninstall.sh "$(PG_CONFIG)"
 
-package: wheel ## Write a tarball for PG_CONFIG into dist/, a .deb if the server is Debian's, and the wheel
+# Where set-up cannot install OpenSSL, a machine that lacks it still gets the extension's packages.
+package: ## Write a tarball for PG_CONFIG into dist/, a .deb if the server is Debian's, and the wheel
 	@scripts/package.sh "$(PG_CONFIG)"
+	@$(MAKE) --no-print-directory wheel || ! command -v apt-get >/dev/null
 
 wheel: ## Write the client into dist/, for pip
 	@client=$$(scripts/build_client.sh) && scripts/wheel.sh "$$client"

@@ -22,7 +22,7 @@ check cargo fmt --all --check
 check cargo fmt --manifest-path fuzz/Cargo.toml --check
 
 strict=(--all-targets -- -D warnings)
-check cargo clippy --release --locked --workspace --exclude robust_recon "${strict[@]}"
+check scripts/cargo.sh clippy "${strict[@]}"
 check cargo clippy --manifest-path fuzz/Cargo.toml --target-dir "$TARGET/fuzz" "${strict[@]}"
 for major in 15 18; do
     choose_server "$CACHE/pg$major/bin/pg_config"

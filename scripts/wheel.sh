@@ -16,7 +16,7 @@ client=${1:?usage: wheel.sh CLIENT}
 command -v python3 >/dev/null || apt_install python3
 headers=$(objdump -p "$client")
 others=$(awk '$1 == "NEEDED" && $2 !~ /^(lib(c|m|dl|rt|pthread|gcc_s)\.so|ld-linux)/ { print $2 }' <<<"$headers")
-[[ -z $others ]] || die "a wheel cannot count on ${others//$'\n'/ and }: build with OPENSSL_STATIC=1"
+[[ -z $others ]] || die "a wheel cannot count on ${others//$'\n'/ and }: install OpenSSL's static libraries"
 glibc=$(grep -Po 'GLIBC_\K[0-9]+\.[0-9]+' <<<"$headers" | sort -V | tail -1)
 version=$("$client" --version | cut -d ' ' -f 2)
 name=robust_recon-$version

@@ -166,6 +166,8 @@ def test_a_peer_of_0_1_0_refuses_what_is_new(local: Side, cluster: Cluster, majo
         pair = Pair.of(local, old)
         hybrid.create(pair, 20)
         pair.run("CREATE TABLE new (id int PRIMARY KEY, words sparsevec(30522), tokens vector[])")
+        assert LIVE.diff(pair, vector=PARTS) == []
+        local.run("SET recon.protocol = native")
         for options in (
             {"vector": PARTS},
             {"rel": "new", "vector": "words"},

@@ -10,12 +10,12 @@ from contextlib import closing
 from pathlib import Path
 
 import pytest
-from support.checks import ids, refused
+from support.checks import agree, ids, refused
 from support.cluster import EXTENSION, Cluster
 from support.databases import Databases
-from support.methods import LIVE
+from support.methods import LIVE, NATIVE
 from support.sides import Pair, Side
-from support.tables import plant
+from support.tables import PLANTED, plant
 
 ROOT = Path(__file__).parent.parent
 GOLDEN = Path(__file__).with_name("golden")
@@ -103,7 +103,7 @@ def test_a_newer_format_is_refused(items: Pair) -> None:
         items.local.run(f"SELECT {newer}")
 
 
-def test_a_peer_with_another_protocol_is_refused(
+def test_a_peer_with_another_protocol_is_reached_only_in_stock_sql(
     local: Side, cluster: Cluster, databases: Databases, major: int
 ) -> None:
     pair = Pair.of(local, databases.create(cluster.server(major, "remote")))
@@ -112,5 +112,7 @@ def test_a_peer_with_another_protocol_is_refused(
         ALTER FUNCTION recon._serve RENAME TO _real_serve;
         CREATE FUNCTION recon._serve(int, text) RETURNS text RETURN recon._real_serve($1 + 100, $2)
     """)
+    agree(LIVE, pair, PLANTED)
+    assert local.one("last_run")["details"]["protocol"] == "stock"
     with refused("55000", naming=["protocol 101"]):
-        LIVE.diff(pair)
+        NATIVE.diff(pair)

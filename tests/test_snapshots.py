@@ -7,7 +7,7 @@ import pytest
 from support.checks import found, refused, written
 from support.cluster import READER, Cluster
 from support.methods import LIVE, SKETCH, Method
-from support.sides import Pair, both_protocols, during, only
+from support.sides import Pair, Side, both_protocols, during, only
 from support.tables import Counts
 
 ROWS = "SELECT id, id AS n, ARRAY[id, -id]::real[] AS embedding FROM generate_series(1, 100) id"
@@ -159,6 +159,7 @@ def test_across_versions(pair: Pair, cluster: Cluster, major: int, name: str) ->
     with closing(cluster.side(major, "local", release="0.1.0")) as old:
         for side in pair.local, pair.remote, old:
             side.run(case.setup)
+        pair.local.run("SET recon.protocol = native")
         for sides in Pair.of(pair.local, old), Pair.of(old, pair.remote):
             with refused("40001"):
                 during(
@@ -168,6 +169,18 @@ def test_across_versions(pair: Pair, cluster: Cluster, major: int, name: str) ->
                 )
             assert len(sides.local.contents()) == 100
             assert SKETCH.diff(sides, key="id") == LIVE.diff(sides, key="id") == []
+
+
+@pytest.mark.parametrize("name", ["rewrite", "reload a partition", "reload under a view"])
+def test_in_stock_sql_an_old_peer_is_waited_for(
+    local: Side, cluster: Cluster, major: int, name: str
+) -> None:
+    with closing(cluster.side(major, "remote", release="0.1.0")) as old:
+        pair = Pair.of(local, old)
+        pair.run(CASES[name].setup)
+        report = during(old, CASES[name].change, lambda: LIVE.repair(pair, key="id", deletes=True))
+    assert (report["details"]["protocol"], report["remote_rows"]) == ("stock", 100)
+    assert (report["deleted"], len(local.contents())) == (0, 100)
 
 
 def test_a_role_that_may_not_read_pg_locks(pair: Pair) -> None:

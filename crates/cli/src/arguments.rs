@@ -118,7 +118,7 @@ pub struct Common {
     /// Seconds to wait for a silent server, beyond the time for its scan; 0 waits for ever [default: 60]
     #[arg(long, value_name = "S", help_heading = "Running")]
     timeout: Option<u64>,
-    /// Megabytes to compare in; a table that needs more takes more scans [default: 128]
+    /// Megabytes to compare in; a table that needs more takes more scans [default: 512]
     #[arg(long, value_name = "MB", help_heading = "Running")]
     max_memory: Option<u32>,
 }

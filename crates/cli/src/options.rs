@@ -58,7 +58,7 @@ impl Options {
 
     /// In bytes.
     pub fn memory(&self) -> usize {
-        (self.max_memory.unwrap_or(128).max(1) as usize) << 20
+        (self.max_memory.unwrap_or(512).max(1) as usize) << 20
     }
 
     /// Those that describe a table, less the filter, which a server must check.
