@@ -75,7 +75,7 @@ def block(command: str, sections: list[Section], modes: list[Workers], results: 
 def page(prose: str, name: str, figures: str) -> str:
     """The page with new figures between the comments `<!-- NAME -->` and `<!-- end -->`."""
     between = rf"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)"
-    return re.sub(between, lambda _: f"{figures}\n", prose, flags=re.DOTALL)
+    return re.sub(between, lambda _: f"{figures}\n", prose, count=1, flags=re.DOTALL)
 
 
 def _verdict(target: Target, workers: Workers, results: Results) -> str:
