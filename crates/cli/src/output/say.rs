@@ -12,6 +12,7 @@ use recon_core::Error;
 use super::visible;
 
 static IS_QUIET: AtomicBool = AtomicBool::new(false);
+static HAS_PROGRESS_ENDED: AtomicBool = AtomicBool::new(false);
 static PROGRESS: OnceLock<ProgressBar> = OnceLock::new();
 
 pub fn set_quiet(is_quiet: bool) {
@@ -24,7 +25,7 @@ pub fn is_quiet() -> bool {
 
 /// Says what is being done, if there is a terminal to say it on.
 pub fn progress(doing: &str) {
-    if !is_quiet() && io::stderr().is_terminal() {
+    if !is_quiet() && !HAS_PROGRESS_ENDED.load(Ordering::Relaxed) && io::stderr().is_terminal() {
         let spinner = PROGRESS.get_or_init(|| {
             let style = ProgressStyle::with_template("{spinner} {wide_msg} {decimal_bytes} {elapsed:>4}");
             let spinner = ProgressBar::new_spinner().with_style(style.expect("the template is valid"));
@@ -39,7 +40,9 @@ pub fn advance(bytes: u64) {
     PROGRESS.get().inspect(|spinner| spinner.inc(bytes));
 }
 
+/// None is shown from here on.
 pub fn end_progress() {
+    HAS_PROGRESS_ENDED.store(true, Ordering::Relaxed);
     PROGRESS.get().inspect(|spinner| spinner.finish_and_clear());
 }
 
