@@ -77,7 +77,11 @@ def test_a_guard_or_a_failure_in_one_table_leaves_all_alone(hosts: Pair, tmp_pat
     hosts.remote.run(MOVE)
     before, file = contents(hosts.local), tmp_path / "recon.toml"
     file.write_text("[tables.documents]\nmax-changes = 2")
-    assert_fails(run("sync", hosts, *SYNC, "--config", file), "documents would write 3", "raise --max-changes")
+    assert_fails(
+        run("sync", hosts, *SYNC, "--config", file),
+        "documents would write 3",
+        "raise --max-changes",
+    )
     dry = run("sync", hosts, *SYNC, "--dry-run")
     assert (dry.status, dry.notices) == (1, [])
     assert [written(report) for report in dry.records()] == [(1, 3, 3), (1, 2, 0)]
