@@ -9,7 +9,7 @@ import pytest
 from support.checks import refused, written
 from support.cluster import EXTENSION, READER, WRITER, Cluster
 from support.coordinator import EXACT, ROWS, SLOWLY, Coordinator, coordinating
-from support.methods import LIVE, NATIVE, SKETCH, STOCK, Method
+from support.methods import CLIENT, LIVE, NATIVE, SKETCH, STOCK, Method
 from support.sides import Pair, Side, both_protocols, during, only
 from support.tables import Counts
 
@@ -138,8 +138,8 @@ def while_committing(shard: Side, change: str, run: Callable[[], dict[str, Any]]
 @pytest.mark.parametrize("change", CHANGES)
 @pytest.mark.parametrize(
     ("method", "side"),
-    [*product([SKETCH, NATIVE], ["as_local", "as_remote"]), (STOCK, "as_local")],
-    ids={SKETCH: "sketch", NATIVE: "native", STOCK: "stock"}.get,
+    list(product([SKETCH, NATIVE, STOCK, CLIENT], ["as_local", "as_remote"])),
+    ids={SKETCH: "sketch", NATIVE: "native", STOCK: "stock", CLIENT: "client"}.get,
 )
 def test_a_table_replaced_on_a_shard(
     coordinator: Coordinator, method: Method, side: str, change: str

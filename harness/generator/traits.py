@@ -216,8 +216,7 @@ def _fitting(t: Traits) -> dict[str, object]:
         "stock": not t.sketch,
         # The other timings rest on the repaired side's being the caller.
         "push": not t.sketch and t.race_timing == "pending",
-        # Nor can the client ask a shard whether its table was replaced.
-        "client": not t.sketch and t.race_timing == "pending" and not (race and raced.elsewhere),
+        "client": not t.sketch and t.race_timing == "pending",
         "ships_extensions": local.elsewhere or remote.elsewhere,
         # Only an index says that two spellings are one key.
         "key_type": keyed and not (SERIES[t.key_type].folds and t.key == "unindexed"),

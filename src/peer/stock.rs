@@ -5,7 +5,7 @@ use recon_core::error::Cause;
 use recon_core::live::{Settings, Sink, Totals};
 use recon_core::table::Table;
 use recon_sql::stock::{LocalRows, Server, Stock};
-use recon_sql::table::{Remote, await_changes, lock};
+use recon_sql::table::{Remote, await_changes, await_shards, lock};
 
 use super::message::{FILTER_SETTINGS, Opening};
 use super::{Dblink, NOTICE_HANG_UP, SNAPSHOT};
@@ -24,14 +24,22 @@ pub fn open(mut connection: Dblink, opening: &Opening, offered: &Description) ->
     begin();
     let has_filter = offered.origin.filter.is_some();
     let mut locked = !has_filter && lock(&connection, &opening.table)?;
+    let path = opening.filter_settings.get(FILTER_SETTINGS.len()).map(String::as_str);
     if !locked {
-        let path = opening.filter_settings.get(FILTER_SETTINGS.len()).map(String::as_str);
         await_changes(&connection, &opening.table, &offered, path)?;
         connection.queue("ROLLBACK");
         begin();
         locked = has_filter && lock(&connection, &opening.table)?;
     }
-    let remote = Remote::open(&connection, &opening.table, locked, &offered)?;
+    let mut remote = Remote::open(&connection, &opening.table, locked, &offered)?;
+    if !remote.opened.unchecked.is_empty() {
+        await_changes(&connection, &opening.table, &offered, path)?;
+        await_shards(&connection)?;
+        connection.queue("ROLLBACK");
+        begin();
+        locked = lock(&connection, &opening.table)?;
+        remote = Remote::open(&connection, &opening.table, locked, &offered)?;
+    }
     connection.expect_rows(remote.opened.rows);
     Ok((connection, remote))
 }

@@ -10,7 +10,9 @@ use recon_core::space::Space;
 use recon_core::terms::Term::{Measure, Number};
 use recon_sql::report::{STAND_IN, agree_on_copied};
 use recon_sql::table::meaning::{FILTER_SETTINGS, search_path};
-use recon_sql::table::{Arguments, Description, Outlines, Relation, Remote, await_changes, lock, no_tolerance};
+use recon_sql::table::{
+    Arguments, Description, Outlines, Relation, Remote, await_changes, await_shards, lock, no_tolerance,
+};
 use recon_sql::{Connection, Statement};
 
 use crate::filter;
@@ -46,6 +48,8 @@ pub fn open(job: &Job, purpose: Purpose) -> Result<Vec<Pair>> {
             await_changes(&job.target, &local.relation.sql(), local, None)?;
             await_changes(&job.source, &remote.description.relation.sql(), local, path)?;
         }
+        await_shards(&job.target)?;
+        await_shards(&job.source)?;
         (pairs, _) = open_once(job, purpose)?;
     }
     for Pair { local, remote, .. } in &mut pairs {

@@ -31,4 +31,4 @@ pub use matching::Side;
 pub use opening::{Offer, Opened, Terms, no_remote_table};
 pub use outlines::Outlines;
 pub use reach::{Extent, ForeignTable, REACH};
-pub use remote::{Remote, await_changes, lock};
+pub use remote::{Remote, await_changes, await_shards, lock};

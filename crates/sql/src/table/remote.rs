@@ -26,6 +26,24 @@ pub fn await_changes(connection: &dyn Connection, name: &str, offered: &Descript
     succeeds(connection, &probe.under(path.map(|path| ("search_path", path)))).map(drop)
 }
 
+/// After [`await_changes`], waits in the same way on the servers of the foreign tables that it has locked. Only a query
+/// that wants a row goes there.
+pub fn await_shards(connection: &dyn Connection) -> Result<()> {
+    let sql = "SELECT to_json(ARRAY(SELECT DISTINCT format('%I.%I', nspname, relname)
+               FROM pg_locks JOIN pg_class c ON c.oid = relation JOIN pg_namespace n ON n.oid = relnamespace
+               WHERE pid = pg_backend_pid() AND relkind = 'f'))";
+    for table in connection.one::<Vec<String>>(&Statement::catalog(sql))? {
+        let probe = Statement::read(format!("SELECT '' FROM {table} LIMIT 1"));
+        // Any failure but a cancel or a timeout is for the scan to report, if it reads that table at all.
+        if let Err(failure) = connection.attempt(|| connection.run(&probe))?
+            && ["57", "55P03"].iter().any(|class| failure.sqlstate.starts_with(class))
+        {
+            return Err(connection.fail(failure));
+        }
+    }
+    Ok(())
+}
+
 fn quoted(name: &str) -> Option<String> {
     let names = split(name, '.', fold_as_written).filter(|names| !names.is_empty())?;
     Some(names.iter().map(|name| quote(name)).collect::<Vec<_>>().join("."))
