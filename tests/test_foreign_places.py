@@ -183,6 +183,21 @@ def test_a_row_leaves_its_parent_before_the_shard_deletes_that(
     assert written(mend(method, pair, key="id")) == Counts(1, 1, 1)
 
 
+@pytest.mark.parametrize("front", FRONTS)
+def test_a_value_with_children_passes_to_another_row(
+    pair: Pair, method: Method, front: str
+) -> None:
+    arrange(pair, "plain", front, "(1, 5)", "(2, 5)", "id int, code int")
+    pair.local.run("""
+        ALTER TABLE store ADD PRIMARY KEY (id), ADD UNIQUE (code);
+        CREATE TABLE children (code int CONSTRAINT refers REFERENCES store (code));
+        INSERT INTO children VALUES (5)""")
+    with harmless(pair.local, "23503", ["postgres_fdw", "INITIALLY DEFERRED"]):
+        repair(method, pair, key="id")
+    pair.local.run("ALTER TABLE children ALTER CONSTRAINT refers INITIALLY DEFERRED")
+    assert mend(method, pair, key="id")["inserted"] == 1
+
+
 @only(15)
 def test_a_type_that_casts_to_text_by_itself(pair: Pair, method: Method) -> None:
     ours, theirs = "(1, 'POINT(1 1)'), (11, 'POINT(2 2)')", "(1, 'POINT(3 3)'), (11, 'POINT(2 2)')"

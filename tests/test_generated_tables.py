@@ -11,6 +11,9 @@ from harness.generator.traits import Traits, draw
 
 CASES = 60
 
+REGRESSIONS = {15: (642330032, 642330504), 18: (642330571,)}
+"""For each major version, seeds of cases that are too rare for the short run."""
+
 FAULTS_OF_0_1_0: dict[str, tuple[str, Callable[[Traits], object]]] = {
     "a snapshot older than the table": ("rows", lambda t: t.race not in (None, "write")),
     "a placeholder escapes": ("children", lambda t: t.child == "code"),
@@ -39,7 +42,7 @@ def test_random_tables_are_repaired_or_left_alone(major: int) -> None:
     outcomes: Counter[str] = Counter()
     with ExitStack() as stack:
         rig = Rig(stack, major)
-        for seed in range(1000 * major, 1000 * major + CASES):
+        for seed in (*range(1000 * major, 1000 * major + CASES), *REGRESSIONS.get(major, ())):
             verdict = trial.run(rig, draw(seed, major))
             assert not verdict.finding, describe(shrink(rig, verdict))
             outcomes.update(verdict.outcomes)

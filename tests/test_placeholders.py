@@ -19,6 +19,10 @@ VALUES = {
     "timestamptz": ("'2024-01-01'", "'2024-01-02'"),
     "uuid": ("md5('a')::uuid", "md5('b')::uuid"),
     "bytea": ("'a'", "'b'"),
+    "inet": ("'10.0.0.1'", "'::1'"),
+    "cidr": ("'10.0.0.0/8'", "'fd00::/8'"),
+    "macaddr": ("'08:00:2b:01:02:03'", "'08:00:2b:01:02:04'"),
+    "macaddr8": ("'08:00:2b:01:02:03:04:05'", "'08:00:2b:01:02:03:04:06'"),
 }
 CHILDREN = "SELECT parent, code FROM children ORDER BY parent"
 PARENTS = "SELECT id, code FROM items ORDER BY id"
@@ -81,13 +85,27 @@ def test_children_that_may_not_follow(pair: Pair, method: Method, action: str) -
 
 
 def test_a_type_whose_only_placeholder_is_null(pair: Pair, method: Method) -> None:
-    load(pair, "id int PRIMARY KEY, code inet UNIQUE", "(1, '::1'), (2, '::2')", "")
-    pair.remote.run("INSERT INTO items VALUES (1, '::2'), (2, '::1')")
-    add_children(pair, "ON UPDATE CASCADE", "inet")
+    load(pair, "id int PRIMARY KEY, code int4range UNIQUE", "(1, '[1,2)'), (2, '[2,3)')", "")
+    pair.remote.run("INSERT INTO items VALUES (1, '[2,3)'), (2, '[1,2)')")
+    add_children(pair, "ON UPDATE CASCADE", "int4range")
     with harmless(pair.local, COLLISION):
         repair(method, pair)
-    pair.local.run("DROP TABLE children")
+    pair.local.run("""
+        DROP TABLE children; CREATE TABLE audit (id int);
+        CREATE RULE note AS ON UPDATE TO items DO ALSO INSERT INTO audit VALUES (NEW.id)""")
+    with harmless(pair.local, COLLISION, ["audit", "DEFERRABLE"]):
+        repair(method, pair)
+    pair.local.run("DROP RULE note ON items")
     mend(method, pair)
+
+
+def test_addresses_move_along_under_a_rule(pair: Pair, method: Method) -> None:
+    columns = "id int PRIMARY KEY, code inet UNIQUE CHECK (family(code) = 4)"
+    load(pair, columns, "(1, '10.0.0.1'), (2, '10.0.0.2')", "(1, '10.0.0.2'), (2, '10.0.0.3')")
+    pair.local.run("""
+        CREATE TABLE audit (id int);
+        CREATE RULE note AS ON UPDATE TO items DO ALSO INSERT INTO audit VALUES (NEW.id)""")
+    assert mend(method, pair)["updated"] == 2
 
 
 def test_children_follow_two_columns_across_partitions(pair: Pair, method: Method) -> None:
@@ -166,7 +184,7 @@ def test_other_ways_into_an_audit_table(pair: Pair, method: Method, witness: str
         repair(method, as_writer(pair) if witness == "unreadable" else pair)
 
 
-@pytest.mark.parametrize("kind", ["text", "int", "date", "uuid"])
+@pytest.mark.parametrize("kind", ["text", "int", "date", "uuid", "inet", "cidr", "macaddr"])
 def test_triggers_that_keep_no_placeholder(pair: Pair, method: Method, kind: str) -> None:
     swap(pair, kind)
     pair.local.run("CREATE TABLE mirror AS TABLE items; CREATE TABLE audit (id int)")

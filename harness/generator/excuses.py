@@ -133,7 +133,8 @@ def _unique(oracle: Oracle, plan: Plan, updates: list[Write]) -> Excuses:
         return
     # A placeholder is a change that the referring rows must follow, there and back.
     actions = [a for c, a in ((t.child, t.child_updates), (t.tree, t.tree_updates)) if c == "code"]
-    takes_null = t.unique == "nullable" and not actions
+    # No search can tell whether the table that the rules write to has kept a NULL.
+    takes_null = t.unique == "nullable" and not actions and not t.rules
     for applies, why in (
         (t.storage("local").elsewhere, "a shard's constraints cannot be seen"),
         (t.unique == "checked", "a CHECK refuses the placeholder"),
@@ -159,7 +160,7 @@ def _foreign_keys(oracle: Oracle, plan: Plan, before: State) -> Iterator[str]:
             ):
                 yield "a child refers to a value that goes"
             if action == "NO ACTION" and _passes_between_statements(oracle, plan, write, columns):
-                yield "with rules, a child's value is in no row between two statements"
+                yield "a child's value is in no row between two statements"
             if action == "SET DEFAULT" and oracle.indexed(child_default(case), columns) not in held:
                 yield "a child's default refers to nothing"
         if t.tree and t.child_deletes in _REFUSING and _tree_acts(oracle, plan, before.base):
@@ -198,11 +199,17 @@ def _foreign_keys(oracle: Oracle, plan: Plan, before: State) -> Iterator[str]:
 def _passes_between_statements(
     oracle: Oracle, plan: Plan, write: Write, columns: tuple[str, ...]
 ) -> bool:
-    """Whether, under rules, one kind of write gives a value up and a later kind takes it."""
+    """Whether one statement gives a value up and another takes it.
+
+    Rules make a statement of each kind of write, and postgres_fdw makes one of each row.
+    """
     t = oracle.case.traits
-    later = [w.new for w in plan.writes if w.new and not (write.new and w.old)]
-    taken = {oracle.indexed(row, columns) for row in later}
-    return t.rules and not t.deferred and oracle.indexed(write.old or {}, columns) in taken
+    if t.storage("local").elsewhere:
+        apart = [w for w in plan.writes if w is not write]
+    else:
+        apart = [w for w in plan.writes if t.rules and not (write.new and w.old)]
+    taken = {oracle.indexed(w.new, columns) for w in apart if w.new}
+    return not t.deferred and oracle.indexed(write.old or {}, columns) in taken
 
 
 def _children(oracle: Oracle, rows: list[Row], parents: Set[object]) -> list[Row]:

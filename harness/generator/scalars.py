@@ -105,7 +105,8 @@ SERIES = {
     "nocase": Series("text COLLATE nocase", "text COLLATE nocase", str, _word, True, major=15),
     "uuid": Series("uuid", "uuid", str, lambda n: str(UUID(int=n))),
     "date": Series("date", "date", str, lambda n: str(date(2000, 1, 1) + timedelta(n))),
-    "inet": Series("inet", "inet", str, lambda n: f"10.0.{n >> 8}.{n & 255}", False, False),
+    "inet": Series("inet", "inet", str, lambda n: f"10.0.{n >> 8}.{n & 255}"),
+    "range": Series("int4range", "int4range", str, lambda n: f"[{n},{n + 1})", False, False),
 }
 
 TEXT = Scalar("text", "text")

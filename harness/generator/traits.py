@@ -135,7 +135,11 @@ def draw(seed: int, major: int, **pinned: Any) -> Traits:
     wide = chance(0.05)
     writable = [name for name, kind in STORAGES.items() if kind.surface != "materialized"]
     vectors = [name for name, kind in VECTORS.items() if kind.major in (None, major)]
-    series = [name for name, kind in SERIES.items() if kind.major in (None, major)]
+    series = [
+        name
+        for name, kind in SERIES.items()
+        if kind.major in (None, major) and kind.has_placeholder
+    ]
     drawn = Traits(
         seed,
         major,
@@ -189,6 +193,9 @@ def draw(seed: int, major: int, **pinned: Any) -> Traits:
         push=chance(0.4),
         client=chance(0.3),
     )
+    if chance(0.07):
+        bare = [name for name, kind in SERIES.items() if not kind.has_placeholder]
+        drawn = replace(drawn, unique_type=random.choice(bare))
     return settle(replace(drawn, **pinned))
 
 

@@ -45,7 +45,8 @@ impl Writer<'_> {
             GENERATED_ALWAYS => self.hint_at_identity(),
             NOT_NULL_VIOLATION => self.hint_at_default()?,
             _ if breaks_foreign_key(&failure) => {
-                self.hint_at_clash(true)?.or_else(|| self.hint_at_cascade()).or_else(|| self.hint_at_rules())
+                let hint = self.hint_at_clash(true)?.or_else(|| self.hint_at_cascade());
+                hint.or_else(|| self.hint_at_rules()).or_else(|| self.hint_at_shard())
             }
             CHECK_VIOLATION if is_live => self.hint_at_copy(),
             state if is_live && self.stage.opaque && REFUSALS.contains(&&state[..2]) => self.hint_at_copy(),
@@ -75,6 +76,15 @@ impl Writer<'_> {
         self.reach.has_rules.then(|| {
             "A table with rules takes its deletes, updates and inserts as separate statements, and a foreign key is checked \
              after each. If the finished repair would not break it, make it NO ACTION and INITIALLY DEFERRED."
+                .into()
+        })
+    }
+
+    fn hint_at_shard(&self) -> Option<String> {
+        (self.reach.postgres_fdw && self.stage.rows() > 1).then(|| {
+            "postgres_fdw writes each row by a statement of its own, and the foreign server checks a foreign key after each. \
+             If the finished repair would not break it, make it NO ACTION and INITIALLY DEFERRED, or repair the table on its \
+             own server."
                 .into()
         })
     }

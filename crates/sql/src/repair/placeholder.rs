@@ -5,7 +5,7 @@ use std::ops::Range;
 use recon_core::row::Class;
 
 use super::facts::Constraints;
-use super::matching::{STAGED, from};
+use super::matching::{EQUALS, STAGED, from};
 use super::staging::{NUMBER, staged};
 use super::writer::Writer;
 use crate::types::oid;
@@ -15,6 +15,12 @@ const FAR: Range<i32> = 100_000_000..1_000_000_000;
 
 /// The same in days: centuries, and short of the year 10,000.
 const FAR_DAYS: Range<i32> = 100_000..1_000_000;
+
+/// How far into a block that no network uses an address lies. IPv4's has 2²⁸.
+const FAR_ADDRESSES: Range<i64> = 1 << 24..1 << 27;
+
+/// The hardware addresses whose first byte is 2, which are never given to a maker, with room left at the end.
+const LOCAL_HARDWARE: Range<i64> = 0x0201_0000_0000..0x02ff_0000_0000;
 
 /// The random hexadecimal digits that a text begins with.
 const RANDOM_DIGITS: usize = 12;
@@ -51,6 +57,7 @@ impl Writer<'_> {
             let gap = if style == Style::Distinctive { rand::random_range(far) } else { 1 };
             format!("({STAGED}.{NUMBER} {plus} {gap})::pg_catalog.int4")
         };
+        let somewhere = |among: Range<i64>| format!("({STAGED}.{NUMBER} {plus} {})", rand::random_range(among));
         Some(match (of.class(), of.oid) {
             // The old text stays at the end, where a CHECK on its form may be looking.
             (Class::Text, _) => {
@@ -67,6 +74,16 @@ impl Writer<'_> {
             }
             (_, oid::UUID) => random.into(),
             (_, oid::BYTEA) => format!("pg_catalog.uuid_send({random})"),
+            // It keeps the family, where a CHECK may be looking.
+            (_, oid::INET | oid::CIDR) => format!(
+                "(CASE WHEN pg_catalog.family({}) {EQUALS} 6 THEN '100::' ELSE '240.0.0.0' END)::pg_catalog.inet {plus} {}",
+                self.column(index),
+                somewhere(FAR_ADDRESSES)
+            ),
+            (_, oid::MACADDR | oid::MACADDR8) => format!(
+                "pg_catalog.lpad(pg_catalog.to_hex({}), 12, '0')::pg_catalog.macaddr",
+                somewhere(LOCAL_HARDWARE)
+            ),
             _ => return None,
         })
     }
@@ -77,6 +94,7 @@ impl Writer<'_> {
         let length = match (of.class(), of.oid) {
             (Class::Text, _) => RANDOM_DIGITS,
             (_, oid::TIMESTAMP | oid::TIMESTAMPTZ) => "2000-01-01".len(),
+            (_, oid::CIDR) => placeholder.find('/').unwrap_or(usize::MAX),
             _ => usize::MAX,
         };
         placeholder.chars().take(length).collect()
