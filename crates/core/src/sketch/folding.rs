@@ -92,7 +92,7 @@ impl Folding {
         }
         let coords = if numbers.is_empty() { Coords::Null } else { Coords::F64(numbers.into()) };
         // A vector that is too large to place travels exactly, and so then do the parts that scaling has rounded.
-        let is_outsized = Embedder::uneven(Folding::space(false)).is_outsized(&coords);
+        let is_outsized = is_outsized(&coords);
         let (mut record, mut field) = (row.record.to_vec(), Vec::new());
         for (spelling, vector) in spellings.into_iter().zip(row.vectors()) {
             put_bytes(&mut field, &spelling.or_else(|| is_outsized.then(|| written(vector))).unwrap_or_default());
@@ -150,19 +150,46 @@ impl Folding {
         segments.filter_map(|(space, segment)| Some((space, length(segment)?))).collect()
     }
 
-    /// The largest distance between the parts of two folded vectors, each in its own unit. It is a metric, is never
-    /// more than their distance under ℓ2, and is at most 1 exactly when the rows are equal.
-    pub fn gap(&self, a: &Vector<'_>, b: &Vector<'_>) -> Option<f64> {
+    /// The largest distance between the parts of two folded rows, each in its own unit. It is a metric, and is at most 1
+    /// exactly when the rows are equal. Unless they are [rounded](Folding::are_rounded), it is never more than their
+    /// distance under ℓ2.
+    pub fn gap(&self, a: &Row<'_>, b: &Row<'_>) -> Option<f64> {
         self.largest(a, b, false)
     }
 
     /// The same with bits counted, in which a row that is three tolerances off is at 3 and not at √3. A folded distance
     /// above 1 does not bound it.
-    pub fn counted_gap(&self, a: &Vector<'_>, b: &Vector<'_>) -> Option<f64> {
+    pub fn counted_gap(&self, a: &Row<'_>, b: &Row<'_>) -> Option<f64> {
         self.largest(a, b, true)
     }
 
-    fn largest(&self, a: &Vector<'_>, b: &Vector<'_>, counts_bits: bool) -> Option<f64> {
+    /// Whether two folded rows are so large that scaling may have moved them by whole tolerances. Their coordinates then
+    /// say only roughly how far apart they are, but they have their parts in their own form.
+    pub fn are_rounded(a: &Row<'_>, b: &Row<'_>) -> bool {
+        is_outsized(&a.vector.coords) && is_outsized(&b.vector.coords)
+    }
+
+    fn largest(&self, a: &Row<'_>, b: &Row<'_>, counts_bits: bool) -> Option<f64> {
+        if !a.vector.has_frame_of(&b.vector) || a.vector.coords.len() != b.vector.coords.len() {
+            None
+        } else if Folding::are_rounded(a, b) {
+            self.largest_unfolded(a, b, counts_bits)
+        } else {
+            self.largest_folded(&a.vector, &b.vector, counts_bits)
+        }
+    }
+
+    fn largest_unfolded(&self, a: &Row<'_>, b: &Row<'_>, counts_bits: bool) -> Option<f64> {
+        let ((x, _), (y, _)) = (self.unfold(a).ok()?, self.unfold(b).ok()?);
+        let parts = self.segments(&a.vector).ok()?.into_iter().zip(x.vectors().zip(y.vectors()));
+        let mut placed = parts.filter(|((_, segment), _)| matches!(segment, Segment::Placed { .. }));
+        placed.try_fold(0.0, |largest, ((space, _), (x, y))| {
+            let gap = space.metric.to_embedded(space.metric.between(x, y)?) / Folding::unit(space);
+            Some(f64::max(largest, if counts_bits && space.metric == Metric::Hamming { gap * gap } else { gap }))
+        })
+    }
+
+    fn largest_folded(&self, a: &Vector<'_>, b: &Vector<'_>, counts_bits: bool) -> Option<f64> {
         let (x, y) = (dense(a).ok()?, dense(b).ok()?);
         let mut start = 0;
         let gaps = self.placed(a).into_iter().map(|(space, len)| {
@@ -174,13 +201,17 @@ impl Folding {
                 _ => simd::squared_distance(x, y).sqrt(),
             }
         });
-        (a.has_frame_of(b) && x.len() == y.len()).then(|| gaps.fold(0.0, f64::max))
+        Some(gaps.fold(0.0, f64::max))
     }
 
     /// How many times their [`Folding::gap`] two folded vectors like this one can be apart under ℓ2.
     pub fn reach(&self, folded: &Vector<'_>) -> f64 {
         self.placed(folded).into_iter().map(|(space, len)| space.slack(len).powi(2)).sum::<f64>().sqrt().max(1.0)
     }
+}
+
+fn is_outsized(folded: &Coords<'_>) -> bool {
+    Embedder::uneven(Folding::space(false)).is_outsized(folded)
 }
 
 fn written(vector: &Vector<'_>) -> Vec<u8> {

@@ -5,8 +5,10 @@ use recon_core::difference::Difference;
 use recon_core::error::Cause;
 use recon_core::memory::Rows;
 use recon_core::metric::Metric;
+use recon_core::part::{Part, Traits};
 use recon_core::row::Row;
 use recon_core::sketch::{Builder, Decoded, Host, Local, decode_difference};
+use recon_core::space::Space;
 use recon_core::table::Lookup;
 use recon_core::terms::Term;
 use recon_core::vector::Coords;
@@ -245,5 +247,27 @@ fn rows_closer_than_the_finest_resolution_are_told_to_use_a_tolerance() {
         assert!(error.hint.contains("with a tolerance"), "{error:?}");
         world.tolerance = 1e-11;
         world.check(&decode(&world, Some(1e-11), 100, 0, true).unwrap().differences, 1e-11);
+    }
+}
+
+#[test]
+fn parts_that_scaling_rounds_are_judged_as_they_are() {
+    // Floats are a step apart here, and dividing them by a tolerance rounds them by up to a step.
+    const LARGE: f64 = (3u64 << 51) as f64;
+    for (dimensions, steps, tolerance) in [(1, 1.0, 0.7), (1, 1.0, 0.9), (1, 2.0, 1.6), (1, 1.0, 1.1), (9, 1.0, 3.1)] {
+        let mut world = World::new(false, Metric::L2, dimensions, tolerance, 0, 0.0, 0);
+        let space = Space { metric: Metric::L2, tolerance: tolerance.try_into().unwrap() };
+        world.layout.more.push(Part { columns: Vec::new(), space, traits: Traits::default() });
+        let places = || (0..20).map(|row| LARGE + f64::from(row) * 1001.0);
+        let mut row =
+            |x: f64| Row { more: vec![Coords::F64(vec![5.0].into()).into()], ..at(&mut world, &vec![x; dimensions]) };
+        let sides = [0.0, steps].map(|by| places().map(|x| row(x + by)).collect());
+        [world.remote, world.local] = sides;
+        let expected = if steps * (dimensions as f64).sqrt() > tolerance { 40 } else { 0 };
+        for with_table in [true, false] {
+            let found: Vec<usize> = answers(&world, 10, with_table).iter().map(Vec::len).collect();
+            assert!(found.iter().all(|&rows| rows == expected), "{steps} at {tolerance}: {found:?}");
+            assert!(found.len() == 10 || !with_table, "{steps} at {tolerance} is refused");
+        }
     }
 }

@@ -8,7 +8,7 @@ use recon_core::memory::Rows;
 use recon_core::metric::Metric;
 use recon_core::random::Stream;
 use recon_core::row::{Class, Column, Layout, Row, put_field};
-use recon_core::sketch::{Origin, Shape};
+use recon_core::sketch::{Format, Origin, Shape};
 use recon_core::space::Space;
 use recon_core::vector::Coords;
 
@@ -146,6 +146,9 @@ impl World {
         let mut shape =
             Shape::new(tolerance, Some(capacity as i64), Some(self.metric), None, Some(seed as i64)).unwrap();
         shape.origin = Some(Origin { layout: self.layout.clone(), ..Origin::default() });
+        if !self.layout.more.is_empty() {
+            shape.format = Format::Two(Default::default());
+        }
         shape
     }
 

@@ -26,7 +26,7 @@ impl Recovery<'_, '_, '_> {
             room if room < 0.0 || ruler.length(room) < x.accuracy.spread => -1.0,
             room => ruler.widen(room, -x.accuracy.spread),
         };
-        let pairs = pair_up(&recovered.remote, &recovered.local, layout, metric, sure);
+        let pairs = self.pairs_within(recovered, sure);
         let [remote, local] = paired(recovered, &pairs);
         let groups = |rows: &[Estimate], paired: &[bool]| {
             let left = rows.iter().zip(paired).filter(|(_, paired)| !**paired);
@@ -43,6 +43,16 @@ impl Recovery<'_, '_, '_> {
         Ok(())
     }
 
+    /// Pairs rows that are within `limit`, and not only because folding has rounded them.
+    fn pairs_within(&self, Recovered { remote, local, .. }: &Recovered, limit: impl Fn(&Estimate) -> f64) -> Vec<Pair> {
+        let mut pairs = pair_up(remote, local, self.context.layout, self.plan.space.metric, &limit);
+        pairs.retain(|pair| {
+            let (x, y) = (&remote[pair.remote], &local[pair.local]);
+            self.context.unrounded_gap(&x.found.row, &y.found.row).is_none_or(|gap| gap <= limit(x))
+        });
+        pairs
+    }
+
     /// Without the table, each row is known only to be in its cell. So two are a pair if each touches the other's
     /// cell, and are no pair if their cells are out of reach.
     fn pair_off_blindly(&mut self, recovered: &mut Recovered) -> Attempt<()> {
@@ -50,7 +60,7 @@ impl Recovery<'_, '_, '_> {
         let (metric, tolerance) = (ruler.0.metric, ruler.0.tolerance.get());
         // A cell can hide only the bits that it does not sample, and hides this many less often than the promise allows.
         let hidden_bits = (ruler.cell() + 1.0) * WORST_RATE.ln() / self.plan.miss.ln();
-        let mut pairs = pair_up(&recovered.remote, &recovered.local, layout, metric, |_| tolerance);
+        let mut pairs = self.pairs_within(recovered, |_| tolerance);
         pairs.retain(|pair| {
             let (x, y) = (&recovered.remote[pair.remote], &recovered.local[pair.local]);
             let gap = metric.between(&x.found.row.vector, &y.found.row.vector).unwrap_or(0.0);
@@ -74,7 +84,7 @@ impl Recovery<'_, '_, '_> {
                 recovered.remote.iter().any(|x| {
                     interrupt::check();
                     let (row, reach) = (&x.found.row, reach(x));
-                    let gap = |y: usize| folding.counted_gap(&row.vector, &recovered.local[y].found.row.vector);
+                    let gap = |y: usize| folding.counted_gap(row, &recovered.local[y].found.row);
                     index.around(row, reach * self.context.reach(row)).filter_map(gap).any(|gap| gap <= reach)
                 })
             }

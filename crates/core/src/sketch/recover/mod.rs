@@ -144,7 +144,12 @@ pub struct Context<'a, 'b> {
 impl Context<'_, '_> {
     /// The distance that decides whether two rows are equal.
     fn gap(&self, metric: Metric, a: &Row<'_>, b: &Row<'_>) -> Option<f64> {
-        self.folding.map_or_else(|| metric.between(&a.vector, &b.vector), |folding| folding.gap(&a.vector, &b.vector))
+        self.folding.map_or_else(|| metric.between(&a.vector, &b.vector), |folding| folding.gap(a, b))
+    }
+
+    /// Their gap, if their distance in the space of the cells is too rough to stand for it.
+    fn unrounded_gap(&self, a: &Row<'_>, b: &Row<'_>) -> Option<f64> {
+        self.folding.filter(|_| Folding::are_rounded(a, b)).map(|folding| folding.gap(a, b).unwrap_or(f64::INFINITY))
     }
 
     /// How many times their gap a row like this and another can be apart in the space of the cells.

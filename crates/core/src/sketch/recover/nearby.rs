@@ -81,7 +81,9 @@ impl Recovery<'_, '_, '_> {
                 let unseen = if self.partial.contains(&id) { ruler.cell() } else { 0.0 };
                 let is_near = |found: &Found| {
                     index.around(&found.row, ruler.widen(farthest, unseen)).any(|ball| {
-                        let gap = ruler.0.metric.between(&balls[ball].centre.vector, &found.row.vector);
+                        let (centre, row) = (&balls[ball].centre, &found.row);
+                        let gap = self.context.unrounded_gap(centre, row);
+                        let gap = gap.or_else(|| ruler.0.metric.between(&centre.vector, &row.vector));
                         gap.is_some_and(|gap| gap <= ruler.widen(balls[ball].reach, unseen))
                     })
                 };

@@ -23,7 +23,7 @@ use recon_core::random::derive;
 const QUICK_CASES: u64 = 1000;
 
 /// Cases too rare for the quick set, each of which has shown a fault.
-const REGRESSIONS: [u64; 10] = [
+const REGRESSIONS: [u64; 11] = [
     1471,
     1_002_802,
     1_005_159,
@@ -33,6 +33,7 @@ const REGRESSIONS: [u64; 10] = [
     82_784_652_415_524,
     82_784_652_422_089,
     82_784_652_437_753,
+    122_906_361_388_345,
     162_901_176_898_661,
 ];
 
