@@ -26,6 +26,8 @@ pub struct Stores<'a> {
     leaves: Option<Vec<u32>>,
     codec: RowCodec,
     memory: Scratch,
+    /// Room for the bytes that a fingerprint is taken of.
+    hashed: Vec<u8>,
 }
 
 impl<'a> Stores<'a> {
@@ -44,6 +46,7 @@ impl<'a> Stores<'a> {
             leaves: scanner.leaves.clone(),
             codec: RowCodec::of(description),
             memory: Scratch::new(),
+            hashed: Vec::new(),
         }
     }
 
@@ -54,16 +57,17 @@ impl<'a> Stores<'a> {
                 let (leaf, tid) = unpack_address(found.address);
                 (leaves.get(leaf).copied().map(pg_sys::Oid::from), allocate(tid))
             });
-            let replaced = entry.found.map(|found| fingerprint(&found.row, self.description.layout()));
+            let replaced =
+                entry.found.map(|found| fingerprint(&found.row, self.description.layout(), &mut self.hashed));
             self.expected.replaced = self.expected.replaced.wrapping_add(replaced.unwrap_or(0));
-            let own = vec![
+            let own = [
                 Value::of(entry.number as i64),
                 Value::of(entry.group),
                 Value::of(place.and_then(|(table, _)| table)),
                 Value { type_oid: pg_sys::TIDOID, datum: place.map(|(_, tid)| tid.into()) },
                 replaced.map_or(Value::null(pg_sys::BYTEAOID), |fingerprint| Value::bytea(&fingerprint.to_be_bytes())),
             ];
-            self.stores[entry.pile as usize].push(&[own, values].concat());
+            self.stores[entry.pile as usize].push(own.iter().chain(&values));
             Ok(())
         })
     }
@@ -72,16 +76,8 @@ impl<'a> Stores<'a> {
     fn convert(&mut self, Entry { pile, row: wanted, .. }: &Entry<'_>) -> Result<Vec<Value>> {
         let layout = self.description.layout();
         let (values, stored) = self.codec.stored(wanted)?;
-        let key_changed = layout.is_keyed() && layout.identity(&wanted.record) != layout.identity(&stored.record);
-        let column = match Change::between(wanted, &stored, layout, self.space) {
-            _ if key_changed => Some(&layout.key[0].name),
-            Some(change) => change.columns.first().map(|&index| &layout.others[index].name).or_else(|| {
-                let mut parts = self.description.parts().enumerate();
-                parts.find(|(index, _)| change.has_part(*index))?.1.columns.first()
-            }),
-            None => None,
-        };
-        self.expected.add(*pile, fingerprint(&stored, layout), column, self.description);
+        let column = narrowing_column(self.description, self.space, wanted, &stored);
+        self.expected.add(*pile, fingerprint(&stored, layout, &mut self.hashed), column, self.description);
         Ok(values)
     }
 
@@ -94,9 +90,30 @@ impl<'a> Stores<'a> {
     }
 }
 
+/// The first column that does not hold what is wanted of it.
+fn narrowing_column<'d>(
+    description: &'d Description,
+    space: Space,
+    wanted: &Row<'_>,
+    stored: &Row<'_>,
+) -> Option<&'d String> {
+    let layout = description.layout();
+    if stored.is_copy_of(wanted) {
+        return None;
+    }
+    if layout.is_keyed() && layout.identity(&wanted.record) != layout.identity(&stored.record) {
+        return Some(&layout.key[0].name);
+    }
+    let change = Change::between(wanted, stored, layout, space)?;
+    change.columns.first().map(|&index| &layout.others[index].name).or_else(|| {
+        let mut parts = description.parts().enumerate();
+        parts.find(|(index, _)| change.has_part(*index))?.1.columns.first()
+    })
+}
+
 /// A scan gives it in little-endian bytes.
-fn fingerprint(row: &Row<'_>, layout: &Layout) -> u64 {
-    row.fingerprint(layout, FINGERPRINT_SEED, &mut Vec::new()).swap_bytes()
+fn fingerprint(row: &Row<'_>, layout: &Layout, scratch: &mut Vec<u8>) -> u64 {
+    row.fingerprint(layout, FINGERPRINT_SEED, scratch).swap_bytes()
 }
 
 fn marks(scanner: &Scanner<'_>) -> Marks {

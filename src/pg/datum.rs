@@ -107,15 +107,26 @@ pub unsafe fn bytes<'a>(datum: Datum) -> &'a [u8] {
 /// A variable-length datum in the current memory context.
 #[inline]
 pub fn from_bytes(bytes: &[u8]) -> Datum {
-    if bytes.len() > MAX_ALLOCATION {
-        let message = format!("a value of {} bytes is past PostgreSQL's limit of 1 GB", bytes.len());
+    from_pieces(&[bytes])
+}
+
+/// The same, of several pieces end to end.
+#[inline]
+pub fn from_pieces(pieces: &[&[u8]]) -> Datum {
+    let len: usize = pieces.iter().map(|piece| piece.len()).sum();
+    if len > MAX_ALLOCATION {
+        let message = format!("a value of {len} bytes is past PostgreSQL's limit of 1 GB");
         raise(Cause::Limit.error(message, "Leave the widest columns out with ignore."));
     }
-    // SAFETY: the allocation has room for the header and the bytes.
+    // SAFETY: the allocation has room for the header and the pieces.
     unsafe {
-        let pointer = pg_sys::palloc(bytes.len() + pg_sys::VARHDRSZ).cast::<u8>();
-        varlena::set_varsize_4b(pointer.cast(), (bytes.len() + pg_sys::VARHDRSZ) as i32);
-        pointer.add(pg_sys::VARHDRSZ).copy_from_nonoverlapping(bytes.as_ptr(), bytes.len());
+        let pointer = pg_sys::palloc(len + pg_sys::VARHDRSZ).cast::<u8>();
+        varlena::set_varsize_4b(pointer.cast(), (len + pg_sys::VARHDRSZ) as i32);
+        let mut end = pointer.add(pg_sys::VARHDRSZ);
+        for piece in pieces {
+            end.copy_from_nonoverlapping(piece.as_ptr(), piece.len());
+            end = end.add(piece.len());
+        }
         pointer.into()
     }
 }

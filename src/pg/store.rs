@@ -32,23 +32,42 @@ impl Descriptor {
         unsafe { pgrx::PgTupleDesc::from_pg_unchecked(self.0) }.iter().map(|column| column.atttypid).collect()
     }
 
-    /// The values as C takes them. It refuses a row that does not fit, which would be read as other types.
-    fn split(self, values: &[Value]) -> (Vec<Datum>, Vec<bool>) {
-        let types = self.types();
-        let fits = |(value, &type_oid): (&Value, &Oid)| value.datum.is_none() || value.type_oid == type_oid;
-        assert!(values.len() == types.len() && values.iter().zip(&types).all(fits), "a row does not fit its type");
-        values.iter().map(|value| (value.datum.unwrap_or(0.into()), value.datum.is_none())).unzip()
-    }
-
     /// A composite value.
     pub fn form(self, values: &[Value]) -> Datum {
-        let (mut datums, mut nulls) = self.split(values);
+        let mut row = Deformed::new(self);
+        let (datums, nulls) = row.fill(values);
         // SAFETY: the values fit the descriptor, which blessing makes known by its type modifier.
         unsafe {
-            let tuple =
-                pg_sys::heap_form_tuple(pg_sys::BlessTupleDesc(self.0), datums.as_mut_ptr(), nulls.as_mut_ptr());
+            let tuple = pg_sys::heap_form_tuple(pg_sys::BlessTupleDesc(self.0), datums, nulls);
             pg_sys::HeapTupleHeaderGetDatum((*tuple).t_data)
         }
+    }
+}
+
+/// Room for one row as C takes it.
+struct Deformed {
+    types: Vec<Oid>,
+    datums: Vec<Datum>,
+    nulls: Vec<bool>,
+}
+
+impl Deformed {
+    fn new(descriptor: Descriptor) -> Deformed {
+        Deformed { types: descriptor.types(), datums: Vec::new(), nulls: Vec::new() }
+    }
+
+    /// It refuses a row that does not fit, which would be read as other types.
+    fn fill<'v>(&mut self, values: impl IntoIterator<Item = &'v Value>) -> (*mut Datum, *mut bool) {
+        self.datums.clear();
+        self.nulls.clear();
+        let mut fits = true;
+        for value in values {
+            fits &= value.datum.is_none() || self.types.get(self.datums.len()) == Some(&value.type_oid);
+            self.datums.push(value.datum.unwrap_or(0.into()));
+            self.nulls.push(value.datum.is_none());
+        }
+        assert!(fits && self.datums.len() == self.types.len(), "a row does not fit its type");
+        (self.datums.as_mut_ptr(), self.nulls.as_mut_ptr())
     }
 }
 
@@ -56,6 +75,7 @@ pub struct Store {
     name: &'static str,
     descriptor: Descriptor,
     tuples: *mut pg_sys::Tuplestorestate,
+    row: Deformed,
     pub rows: u64,
 }
 
@@ -64,7 +84,7 @@ impl Store {
     pub fn new(name: &'static str, descriptor: Descriptor) -> Store {
         // SAFETY: plain arguments.
         let tuples = unsafe { pg_sys::tuplestore_begin_heap(false, false, pg_sys::work_mem) };
-        Store { name, descriptor, tuples, rows: 0 }
+        Store { name, descriptor, tuples, row: Deformed::new(descriptor), rows: 0 }
     }
 
     /// The store that a set-returning function hands its result over in.
@@ -76,7 +96,8 @@ impl Store {
         unsafe {
             pg_sys::InitMaterializedSRF(info, 0);
             let result = &*(*info).resultinfo.cast::<pg_sys::ReturnSetInfo>();
-            Store { name: "", descriptor: Descriptor(result.setDesc), tuples: result.setResult, rows: 0 }
+            let descriptor = Descriptor(result.setDesc);
+            Store { name: "", descriptor, tuples: result.setResult, row: Deformed::new(descriptor), rows: 0 }
         }
     }
 
@@ -88,12 +109,10 @@ impl Store {
         self.descriptor
     }
 
-    pub fn push(&mut self, values: &[Value]) {
-        let (mut datums, mut nulls) = self.descriptor.split(values);
+    pub fn push<'v>(&mut self, values: impl IntoIterator<Item = &'v Value>) {
+        let (datums, nulls) = self.row.fill(values);
         // SAFETY: the values fit the descriptor, and the store copies them.
-        unsafe {
-            pg_sys::tuplestore_putvalues(self.tuples, self.descriptor.0, datums.as_mut_ptr(), nulls.as_mut_ptr())
-        };
+        unsafe { pg_sys::tuplestore_putvalues(self.tuples, self.descriptor.0, datums, nulls) };
         self.rows += 1;
     }
 

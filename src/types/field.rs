@@ -93,6 +93,9 @@ impl Codec {
             Form::Printed { .. } if let (Some(packer), [BINARY, bytes @ ..]) = (&self.packer, field) => {
                 packer.unpack(&self.of, bytes)
             }
+            Form::Integer(bytes) if let Some(number) = integer(field, bytes) => {
+                Value { type_oid: self.of.oid.into(), datum: Some(number.into()) }
+            }
             // A fraction is rounded, as an assignment would round it.
             Form::Integer(_) if field.contains(&b'.') => self.rounded(pg_sys::NUMERICOID, field),
             Form::Printed { .. } if field.contains(&b'.') && self.of.is_integer_array() => {
@@ -111,4 +114,10 @@ impl Codec {
         codec.put_again(Some(field), &mut record);
         self.get(recon_core::row::fields(&record).next().flatten())
     }
+}
+
+/// A plain integer that fits so many bytes. The type's input function is slower, and is left the rest.
+fn integer(field: &[u8], bytes: usize) -> Option<i64> {
+    let (number, unused) = (str::from_utf8(field).ok()?.parse::<i64>().ok()?, 64 - 8 * bytes);
+    (number << unused >> unused == number).then_some(number)
 }

@@ -53,9 +53,10 @@ pub fn values(storage: &Storage, vector: &Vector<'_>) -> Result<Vec<Value>> {
         },
         (Kind::Point, coords) if len == 2 => of.receive(&packed(&[], coords, f64::to_be_bytes)),
         (Kind::Vector, Coords::F32(xs)) if is_plain_vector(xs, of.modifier) => {
-            let mut bytes = [(len as u16).to_ne_bytes(), [0; 2]].concat();
-            bytes.extend(xs.iter().flat_map(|x| x.to_ne_bytes()));
-            Value { type_oid: of.oid.into(), datum: Some(datum::from_bytes(&bytes)) }
+            // SAFETY: a float has no padding, and bytes need no alignment.
+            let (_, bytes, _) = unsafe { xs.align_to::<u8>() };
+            let datum = datum::from_pieces(&[&(len as u16).to_ne_bytes(), &[0; 2], bytes]);
+            Value { type_oid: of.oid.into(), datum: Some(datum) }
         }
         (Kind::Vector, coords) => of.receive(&packed(&dense_header, coords, |x| (x as f32).to_be_bytes())),
         (Kind::Halfvec, coords) => of.receive(&packed(&dense_header, coords, |x| half::f16::from_f64(x).to_be_bytes())),

@@ -234,6 +234,13 @@ impl<'a> Row<'a> {
         Ok(Row { record: record.into(), ignored, vector, more })
     }
 
+    /// A quick test that two rows are equal at any tolerance. Equal ones may fail it.
+    pub fn is_copy_of(&self, other: &Row<'_>) -> bool {
+        self.record == other.record
+            && self.more.len() == other.more.len()
+            && self.vectors().zip(other.vectors()).all(|(a, b)| a.is_copy_of(b))
+    }
+
     /// A hash of everything that is compared, equal for rows that are equal by value.
     pub fn fingerprint(&self, layout: &Layout, seed: u64, scratch: &mut Vec<u8>) -> u64 {
         scratch.clear();

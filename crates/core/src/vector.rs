@@ -148,6 +148,17 @@ impl Vector<'_> {
         self.frame.len() == other.frame.len() && (self.frame.is_empty() || self.frame == other.frame)
     }
 
+    /// A quick test that two dense vectors are equal at any tolerance. Equal ones may fail it.
+    pub fn is_copy_of(&self, other: &Vector<'_>) -> bool {
+        let has_same_coords = match (&self.coords, &other.coords) {
+            (Coords::Null, Coords::Null) => true,
+            (Coords::F32(xs), Coords::F32(ys)) => are_same(xs, ys),
+            (Coords::F64(xs), Coords::F64(ys)) => are_same(xs, ys),
+            _ => false,
+        };
+        has_same_coords && self.residue.is_empty() && other.residue.is_empty() && self.has_frame_of(other)
+    }
+
     /// Adds to a hash what a vector that has a position, of so many dimensions, must share exactly with its twin.
     #[inline]
     pub fn exact_part(&self, before: u64, dimensions: usize) -> u64 {
@@ -166,7 +177,7 @@ impl Vector<'_> {
         write_parts(&self.coords, &[], self, out);
         let irregular = |x: f64| x.is_nan() || x.to_bits() == (-0.0f64).to_bits();
         let respell = match &self.coords {
-            Coords::F32(xs) => xs.iter().fold(false, |any, &x| any | irregular(x.into())),
+            Coords::F32(xs) => xs.iter().fold(false, |any, &x| any | x.is_nan() | (x.to_bits() == (-0.0f32).to_bits())),
             Coords::F64(xs) | Coords::Sparse(Sparse { values: xs, .. }) => {
                 xs.iter().fold(false, |any, &x| any | irregular(x))
             }
@@ -271,6 +282,11 @@ fn write_parts(coords: &Coords<'_>, spelling: &[u8], Vector { residue, frame, ..
     if !frame.is_empty() {
         put_bytes(out, frame);
     }
+}
+
+/// Unlike `==` on slices, this does not stop early, and so is vectorised.
+fn are_same<T: PartialEq>(xs: &[T], ys: &[T]) -> bool {
+    xs.len() == ys.len() && xs.iter().zip(ys).fold(true, |all, (x, y)| all & (x == y))
 }
 
 fn floats<T, const N: usize>(reader: &mut Reader<'_>, len: usize, from: impl Fn([u8; N]) -> T) -> Result<Vec<T>> {
