@@ -14,6 +14,90 @@ CREATE FUNCTION recon.push(
 COMMENT ON FUNCTION recon.push IS
     'Repairs the peer''s table from a local one, and commits there. Extra rows stay unless deletes is true.';
 
+-- Tracked tables
+
+CREATE FUNCTION recon.track(
+    rel regclass, tolerance float8 DEFAULT NULL,
+    vector text DEFAULT NULL, metric text DEFAULT NULL, key text DEFAULT NULL, ignore text DEFAULT NULL,
+    filter text DEFAULT NULL, seed bigint DEFAULT NULL, build boolean DEFAULT true
+) RETURNS void
+    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'recon_track';
+COMMENT ON FUNCTION recon.track IS
+    'Keeps a table''s checksums current, so that a live run reads only the rows that were written or that differ.';
+
+CREATE FUNCTION recon.refresh(rel regclass DEFAULT NULL, rebuild boolean DEFAULT false) RETURNS bigint
+    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'recon_refresh';
+COMMENT ON FUNCTION recon.refresh IS
+    'Takes the written rows into the checksums of a tracked table, or of all that the role owns, and counts them.';
+
+CREATE FUNCTION recon.untrack(rel regclass) RETURNS void
+    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'recon_untrack';
+COMMENT ON FUNCTION recon.untrack IS
+    'Stops tracking a table, and deletes its checksums.';
+
+CREATE FUNCTION recon._tracked() RETURNS TABLE (
+    rel regclass, tolerance float8, rows bigint, pending bigint, bytes bigint, refreshed timestamptz,
+    usable boolean, reason text, details jsonb
+)
+    LANGUAGE c VOLATILE ROWS 10 AS 'MODULE_PATHNAME', 'recon_tracked';
+COMMENT ON FUNCTION recon._tracked IS
+    'Internal: the rows of recon.tracked.';
+
+CREATE VIEW recon.tracked AS SELECT * FROM recon._tracked();
+COMMENT ON VIEW recon.tracked IS
+    'The tracked tables that the current role owns or may read.';
+GRANT SELECT ON recon.tracked TO PUBLIC;
+
+CREATE FUNCTION recon._note() RETURNS trigger
+    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'recon_note';
+COMMENT ON FUNCTION recon._note IS
+    'Internal: notes the key of a row that was written to a tracked table.';
+
+-- The library writes it as a table. As a materialized view it is logged, yet no publication can carry it. Vacuum must
+-- not truncate it, which would make writers wait.
+CREATE MATERIALIZED VIEW recon.tracking USING heap
+    WITH (toast_tuple_target = 8160, vacuum_truncate = false, autovacuum_vacuum_scale_factor = 0.05)
+    AS SELECT 0::oid AS rel, 0::bigint AS slot, ''::bytea AS data WHERE false;
+CREATE INDEX tracking_slots ON recon.tracking (rel, slot);
+COMMENT ON MATERIALIZED VIEW recon.tracking IS
+    'Internal: the checksums and the written keys of all tracked tables. Read recon.tracked.';
+
+CREATE FUNCTION recon._sweep() RETURNS void
+    LANGUAGE c VOLATILE AS 'MODULE_PATHNAME', 'recon_sweep';
+COMMENT ON FUNCTION recon._sweep IS
+    'Internal: deletes what is stored for tables that are no longer tracked.';
+
+-- It is not in C, so that no other DROP needs the library.
+CREATE FUNCTION recon._after_drop() RETURNS event_trigger
+    LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    IF EXISTS (SELECT FROM pg_event_trigger_dropped_objects()
+               WHERE object_type = 'trigger' AND address_names[3] ^@ 'recon_track_') THEN
+        PERFORM recon._sweep();
+    END IF;
+END $$;
+COMMENT ON FUNCTION recon._after_drop IS
+    'Internal: deletes the checksums of a tracked table that was dropped.';
+
+CREATE EVENT TRIGGER robust_recon_after_drop ON sql_drop EXECUTE FUNCTION recon._after_drop();
+ALTER EVENT TRIGGER robust_recon_after_drop ENABLE ALWAYS;
+COMMENT ON EVENT TRIGGER robust_recon_after_drop IS
+    'Deletes the checksums of a tracked table that was dropped.';
+
+-- Any role may create a partition of its tracked table, drop that, and read the view, whatever default privileges say.
+GRANT EXECUTE ON FUNCTION recon._note, recon._sweep, recon._tracked TO PUBLIC;
+
+-- It holds the keys of other roles' tables.
+DO $$
+DECLARE
+    grantees text := (SELECT string_agg(DISTINCT CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END, ', ')
+                      FROM pg_class, aclexplode(relacl) WHERE oid = 'recon.tracking'::regclass AND grantee <> relowner);
+BEGIN
+    IF grantees IS NOT NULL THEN
+        EXECUTE format('REVOKE ALL ON recon.tracking FROM %s', grantees);
+    END IF;
+END $$;
+
 -- Past runs
 
 -- A subscriber may lack our tables, and no publication carries an unlogged one.
@@ -61,7 +145,8 @@ BEGIN
     FOR given IN
         WITH objects (object, owner, acl, is_log) AS (
             SELECT format('TABLE recon.%I', relname), relowner, relacl, relkind = 'r' FROM pg_class
-            WHERE oid IN ('recon.run_log'::regclass, 'recon.run_log_unlogged'::regclass, 'recon.runs'::regclass)
+            WHERE oid IN ('recon.run_log'::regclass, 'recon.run_log_unlogged'::regclass, 'recon.runs'::regclass,
+                          'recon.tracked'::regclass)
             UNION ALL
             SELECT 'SCHEMA recon', nspowner, nspacl, false FROM pg_namespace WHERE nspname = 'recon'
         )

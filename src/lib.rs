@@ -16,6 +16,7 @@ mod settings;
 mod shards;
 mod table;
 mod terms;
+mod tracking;
 mod types;
 
 use pgrx::pg_guard;
@@ -29,6 +30,7 @@ pgrx::extension_sql_file!("../sql/robust_recon--0.1.0--0.2.0.sql", name = "updat
 #[pg_guard]
 pub extern "C-unwind" fn _PG_init() {
     settings::define();
+    tracking::install_hooks();
     recon_core::interrupt::install(pg::check_for_interrupts);
     recon_core::terms::install(terms::in_sql);
 }

@@ -7,6 +7,7 @@ use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting, PostgresGucEnum, pg_sy
 static MAX_MEMORY_KB: GucSetting<i32> = GucSetting::<i32>::new(1 << 20);
 static PEER_TIMEOUT_MS: GucSetting<i32> = GucSetting::<i32>::new(60_000);
 static PROTOCOL: GucSetting<Protocol> = GucSetting::<Protocol>::new(Protocol::Auto);
+static USE_TRACKING: GucSetting<bool> = GucSetting::<bool>::new(true);
 
 #[derive(Clone, Copy, PartialEq, PostgresGucEnum)]
 pub enum Protocol {
@@ -47,6 +48,14 @@ pub fn define() {
         GucContext::Userset,
         GucFlags::UNIT_MS,
     );
+    GucRegistry::define_bool_guc(
+        c"recon.use_tracking",
+        c"Whether a live run uses the checksums that tracked tables keep.",
+        c"With off, both sides scan, under a seed of the run's own.",
+        &USE_TRACKING,
+        GucContext::Userset,
+        GucFlags::default(),
+    );
     // SAFETY: the prefix is a static C string.
     unsafe { pg_sys::MarkGUCPrefixReserved(c"recon".as_ptr()) };
 }
@@ -57,6 +66,10 @@ pub fn max_memory() -> usize {
 
 pub fn protocol() -> Protocol {
     PROTOCOL.get()
+}
+
+pub fn use_tracking() -> bool {
+    USE_TRACKING.get()
 }
 
 pub fn peer_timeout() -> Option<Duration> {

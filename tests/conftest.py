@@ -9,6 +9,7 @@ from support.databases import Databases
 from support.methods import CLIENT, NATIVE, PUSH, SKETCH, STOCK, Method
 from support.sides import Pair, Side
 from support.tables import create, fill, plant
+from support.tracking import Tracked
 
 from harness import cache
 from harness.proxy import Proxy
@@ -108,6 +109,12 @@ def items(pair: Pair) -> Pair:
     """Two sides with the standard table `items`."""
     plant(pair)
     return pair
+
+
+@pytest.fixture(params=["local", "remote"])
+def tracked(request: pytest.FixtureRequest, pair: Pair) -> Tracked:
+    """Two sides with no tables, and each in turn as the one that something happens to."""
+    return Tracked(pair, request.param)
 
 
 @pytest.fixture

@@ -52,7 +52,7 @@ def servers(request: pytest.FixtureRequest) -> Iterator[Servers]:
     with ExitStack() as stack:
         yield {
             "local": stack.enter_context(Server(request.param, settings | cron)),
-            "remote": stack.enter_context(Server(request.param, settings)),
+            "remote": stack.enter_context(Server(request.param, settings | cron)),
         }
 
 
@@ -112,10 +112,8 @@ def prepare(servers: Servers, page_script: str, needs: set[str]) -> None:
             "has_vector": "vector" in AVAILABLE[server.major],
             "remote_port": servers["remote"].port,
         }
-        extensions = needs if name == "local" else needs - {"pg_cron"}
         server.psql(
-            FIXTURE.read_text()
-            + "".join(f"CREATE EXTENSION IF NOT EXISTS {e};" for e in extensions),
+            FIXTURE.read_text() + "".join(f"CREATE EXTENSION IF NOT EXISTS {e};" for e in needs),
             *(f"--set={variable}={value}" for variable, value in variables.items()),
             dbname="app",
         )

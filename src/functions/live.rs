@@ -33,7 +33,10 @@ fn fetch_missing(call: Call) -> Option<Datum> {
 }
 
 fn sync(call: Call) -> Option<Datum> {
-    compare(call, call.get("rel"), Purpose::repair(call, Source::Peer).or_raise()).or_raise();
+    let (table, purpose) = (call.get("rel"), Purpose::repair(call, Source::Peer).or_raise());
+    let writes = matches!(&purpose, Purpose::Repair(options, _) if !options.dry_run);
+    compare(call, table, purpose).or_raise();
+    table.filter(|_| writes).into_iter().for_each(crate::tracking::refresh_after_repair);
     None
 }
 

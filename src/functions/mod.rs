@@ -11,6 +11,7 @@ mod run;
 mod runs;
 mod sketch_table;
 mod sketch_type;
+mod tracking;
 mod unwrapping;
 
 use recon_core::error::Cause;

@@ -4,7 +4,6 @@ use pgrx::pg_sys::Oid;
 use recon_core::Result;
 use recon_core::difference::Difference;
 use recon_core::edition::Edition;
-use recon_core::error::Cause;
 use recon_core::live::{Census, Settings, Totals};
 use recon_core::metric::Tolerance;
 use recon_core::space::Space;
@@ -17,18 +16,12 @@ use crate::pg::call::Call;
 use crate::pg::error::notice;
 use crate::report::Report;
 use crate::settings;
-use crate::table::{Arguments, Description, Scanner, no_tolerance, read_arguments};
+use crate::table::{Arguments, Description, Scanner, read_arguments};
 
 /// What describes the table, the tolerance of its first part, and the seed.
 pub fn read_live(call: Call, table: Option<Oid>) -> Result<(Arguments, Tolerance, u64)> {
     let arguments = read_arguments(call, table, call.get("tolerance"))?;
-    let tolerance = arguments.first_tolerance().ok_or_else(|| match &arguments.vector {
-        Some(first) if !arguments.more.is_empty() => no_tolerance(first),
-        _ => Cause::Argument.error(
-            "a live run needs a tolerance, which recon.measure() can suggest",
-            "Run SELECT * FROM recon.measure(peer, table), or pass tolerance => 0 to compare exactly.",
-        ),
-    })?;
+    let tolerance = arguments.required_tolerance("a live run")?;
     Ok((arguments, tolerance, call.get::<i64>("seed").map_or_else(rand::random, |seed| seed as u64)))
 }
 
@@ -54,7 +47,7 @@ pub fn connect_by(
     seed: u64,
 ) -> Result<Counterpart> {
     let space = Space { metric: description.metric, tolerance };
-    let settings = Settings { layout: description.layout().clone(), space, seed, memory: settings::max_memory() };
+    let settings = Settings::new(description.layout().clone(), space, seed, settings::max_memory());
     let mut offered = description.clone();
     description.ignores.note_in(&mut offered.origin.uncarried);
     let peer = Counterpart::open(dial, table, (description, &offered), settings)?;
@@ -97,6 +90,10 @@ impl<'a> Tally<'a> {
         (report.traffic, report.peer, report.resolution) =
             (peer.traffic(), Some(peer.connection().label.clone()), settings.space.tolerance.get());
         report.details.extend(details(description, settings, totals, peer.protocol()));
+        if let Some((sides, seed)) = peer.tracked {
+            report.detail("tracked", sides);
+            report.detail("seed", seed as i64);
+        }
     }
 
     /// Says so if the arguments seem to be wrong.

@@ -1,6 +1,7 @@
 //! The remote side of a live run, by whichever protocol `recon.protocol` and the peer allow.
 
 use recon_core::Result;
+use recon_core::edition::Edition;
 use recon_core::live::{self, Measurement, Settings, Sink, Totals};
 use recon_sql::table::Remote;
 
@@ -9,6 +10,7 @@ use super::{Dblink, Dial, Opened, Peer, Role, stock};
 use crate::report::Traffic;
 use crate::settings::{Protocol, protocol};
 use crate::table::{Description, Scanner};
+use crate::tracking;
 
 pub struct Counterpart {
     end: End,
@@ -17,6 +19,8 @@ pub struct Counterpart {
     pub opened: Opened,
     /// What both sides now have.
     pub settings: Settings,
+    /// Once a comparison has used tracking: whose, in the word of a report's details, and its seed.
+    pub tracked: Option<(&'static str, u64)>,
 }
 
 enum End {
@@ -48,7 +52,13 @@ impl Counterpart {
                 let mut peer = Peer::open_by(dial, opening.clone(), offered)?;
                 if let Some(opened) = peer.opened_unless_lacking(chosen == Protocol::Auto)? {
                     let settings = peer.agree(description);
-                    return Ok(Counterpart { end: End::Native(Box::new(peer)), opening, opened, settings });
+                    return Ok(Counterpart {
+                        end: End::Native(Box::new(peer)),
+                        opening,
+                        opened,
+                        settings,
+                        tracked: None,
+                    });
                 }
                 peer.connection.queue("ROLLBACK");
                 (peer.connection, peer.earlier)
@@ -63,13 +73,21 @@ impl Counterpart {
             opening,
             opened,
             settings,
+            tracked: None,
         })
     }
 
     /// Gives `sink` every row that differs from the scanner's.
     pub fn diff(&mut self, scanner: &mut Scanner<'_>, sink: &mut Sink<'_>) -> Result<Totals> {
         match &mut self.end {
-            End::Native(peer) => live::diff(scanner, &mut **peer, &self.settings, sink),
+            End::Native(peer) => {
+                let mut settings = self.settings.clone();
+                if settings.layout.edition != Edition::First {
+                    let sides = choose_tracking(scanner, (&peer.offer, &self.opening.table), &mut settings)?;
+                    self.tracked = sides.map(|sides| (sides, settings.seed));
+                }
+                live::diff(scanner, &mut **peer, &settings, sink)
+            }
             End::Stock(end) => stock::with_remote(&end.connection, &end.remote, &end.meaning, |remote| {
                 stock::diff(remote, scanner, &self.settings, sink)
             }),
@@ -128,4 +146,22 @@ impl Counterpart {
             End::Stock(end) => end.earlier + end.connection.traffic(),
         }
     }
+}
+
+/// Has both sides summarise rows as the peer's tracking does, or else as the local table's. Returns whose is used.
+fn choose_tracking(
+    scanner: &mut Scanner<'_>,
+    (theirs, their_table): (&tracking::Offer, &str),
+    settings: &mut Settings,
+) -> Result<Option<&'static str>> {
+    let own;
+    (own, scanner.ledger) = tracking::open(scanner.description, settings);
+    own.tell("local", &scanner.description.relation.display());
+    theirs.tell("remote", their_table);
+    let (basis, sides) = match (theirs.basis(), own.basis()) {
+        (Some(theirs), own) => (theirs, if own == Some(theirs) { "both" } else { "remote" }),
+        (None, Some(own)) => (own, "local"),
+        (None, None) => return Ok(None),
+    };
+    settings.adopt(basis.clone()).map(|()| Some(sides))
 }

@@ -1,7 +1,8 @@
-//! What passes between two servers. These are protocol 1's messages. Protocol 2 puts a [`Dialect`] after the request
-//! that opens a table, and [`Terms`] after its answer.
+//! What passes between two servers. These are protocol 1's messages. Protocol 2 puts a [`Dialect`] and whether the
+//! caller would use tracking after the request that opens a table, and [`Terms`] and an [`Offer`] after its answer.
 //!
 //! [`Dialect`]: crate::table::Dialect
+//! [`Offer`]: crate::tracking::Offer
 
 use recon_core::live::Settings;
 use recon_core::metric::Metric;

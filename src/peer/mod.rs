@@ -30,6 +30,7 @@ use crate::pg::datum::to_string;
 use crate::pg::error::{OrRaise, attempt};
 use crate::report::Traffic;
 use crate::table::{Description, Dialect, Outlines, SNAPSHOT_TRIES};
+use crate::tracking::Offer;
 pub use counterpart::Counterpart;
 pub use dblink::Dblink;
 pub use filter::reads_clock;
@@ -58,6 +59,8 @@ pub struct Peer {
     /// What was offered, and once the table is open what was agreed.
     dialect: Dialect,
     jsonb: Vec<String>,
+    /// What the peer's tracking can do.
+    offer: Offer,
     /// Whether protocol 1 could not say what is compared.
     is_new: bool,
     /// Whether the peer's rows may depend on the caller's settings even without a filter.
@@ -80,6 +83,7 @@ impl Peer {
             opening,
             dialect: description.dialect(),
             jsonb: Vec::new(),
+            offer: Offer::Nothing,
             is_new: description.is_new(),
             is_view: description.relation.kind == 'v',
             earlier: Traffic::default(),
@@ -91,7 +95,7 @@ impl Peer {
     fn begin(&mut self) {
         let mut request = to_bytes(&Message::Open(Box::new(self.opening.clone())));
         if self.dialect.edition != Edition::First {
-            put_value(&mut request, &self.dialect);
+            put_value(&mut request, &(&self.dialect, crate::settings::use_tracking()));
         }
         self.call(&format!("BEGIN {SNAPSHOT}; {NOTICE_HANG_UP}; "), &request);
     }
@@ -133,7 +137,7 @@ impl Peer {
         if self.dialect.edition != Edition::First {
             let Terms { srids, jsonb } = reader.value()?;
             self.dialect.narrow_to(srids);
-            (self.jsonb, opened.unchecked) = (jsonb, reader.value()?);
+            (self.jsonb, opened.unchecked, self.offer) = (jsonb, reader.value()?, reader.value()?);
         }
         reader.finish().map(|()| opened)
     }

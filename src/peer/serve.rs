@@ -1,6 +1,7 @@
 //! The peer's end: answers requests for one table, from one transaction's snapshot.
 
 use std::cell::RefCell;
+use std::rc::Rc;
 
 use base64_simd::STANDARD_NO_PAD as BASE64;
 use pgrx::{PgXactCallbackEvent, pg_sys, register_xact_callback};
@@ -9,6 +10,7 @@ use recon_core::error::Cause;
 use recon_core::live;
 use recon_core::sketch::{Directory, Local, Shape};
 use recon_core::table::{Lookup, Table};
+use recon_core::tracking::Ledger;
 use recon_core::wire::{Reader, put_value, to_bytes};
 use recon_core::{Error, Result};
 use recon_sql::quote;
@@ -18,8 +20,8 @@ use crate::foreign::{Policies, Watch};
 use crate::pg::datum::Value;
 use crate::pg::scope::{is_valid_setting, setting, with_settings};
 use crate::pg::spi::Query;
-use crate::settings;
 use crate::table::{self, Description, Dialect, Offer, Scanner, Side, check_filter, has_policy, hold, no_remote_table};
+use crate::{settings, tracking};
 
 /// What is kept between the requests of a transaction. None of it points into PostgreSQL's memory.
 struct Serving {
@@ -27,6 +29,7 @@ struct Serving {
     filter_settings: Vec<(&'static str, String)>,
     needs_places: bool,
     live: Option<live::Responder>,
+    ledger: Option<Rc<Ledger>>,
     /// For a shard, the shape that it sketched and the rows' ids.
     sketched: Option<(Shape, Option<Directory>)>,
     /// Until the first scan, after which postgres_fdw holds its locks.
@@ -51,7 +54,7 @@ pub fn serve(version: i32, request: &[u8]) -> Result<Vec<u8>> {
     // This is taken out while it works, so that an error leaves none that is half changed.
     let (serving, reply) =
         match (read(&request).map_err(|_| Error::protocol("a request is malformed"))?, SERVING.take()) {
-            ((Message::Open(opening), dialect), _) => open(*opening, dialect)?,
+            ((Message::Open(opening), (dialect, tracks)), _) => open(*opening, dialect, tracks)?,
             ((request, _), Some(mut serving)) => {
                 let reply = with_settings(&serving.filter_settings.clone(), || serving.answer(request))?;
                 let reply = match serving.watch.take() {
@@ -67,9 +70,12 @@ pub fn serve(version: i32, request: &[u8]) -> Result<Vec<u8>> {
     Ok(BASE64.encode_type(reply))
 }
 
-fn read(bytes: &[u8]) -> Result<(Message<'_>, Dialect)> {
+/// A request, and what protocol 2 puts after it: a dialect, and whether the caller would use tracking.
+fn read(bytes: &[u8]) -> Result<(Message<'_>, (Dialect, bool))> {
     let mut reader = Reader::new(bytes);
-    Ok((reader.value()?, Dialect::read_last(reader)?))
+    let message = reader.value()?;
+    let more = if reader.rest().is_empty() { (Dialect::FIRST, false) } else { reader.value()? };
+    reader.finish().map(|()| (message, more))
 }
 
 /// The caller's settings. One that this server lacks, such as a time zone, matters only where an expression is run.
@@ -89,7 +95,7 @@ fn usable_settings(values: Vec<String>, runs_expressions: bool) -> Result<Vec<(&
     }
 }
 
-fn open(opening: Opening, dialect: Dialect) -> Result<(Serving, Vec<u8>)> {
+fn open(opening: Opening, dialect: Dialect, tracks: bool) -> Result<(Serving, Vec<u8>)> {
     let Opening { table, alias, origin, metric, copied, filter_settings, role } = opening;
     for event in [PgXactCallbackEvent::Commit, PgXactCallbackEvent::Abort, PgXactCallbackEvent::Prepare] {
         register_xact_callback(event, || SERVING.set(None));
@@ -123,18 +129,21 @@ fn open(opening: Opening, dialect: Dialect) -> Result<(Serving, Vec<u8>)> {
     }
     let foreign = Policies::under(relation);
     let opened = Opened::of(&description, foreign.hide_rows || has_policy(relation), foreign.unchecked);
+    live.iter_mut().for_each(|live| live.layout = description.layout().clone());
+    let tracked = |live| with_settings(&filter_settings, || tracking::open(&description, live));
+    let (offer, ledger) = live.as_ref().filter(|_| tracks).map(tracked).unwrap_or_default();
     let mut reply = to_bytes(&opened);
     if description.layout().edition != Edition::First {
         put_value(&mut reply, &Terms::of(&description));
-        put_value(&mut reply, &opened.unchecked);
+        put_value(&mut reply, &(&opened.unchecked, offer));
     }
-    live.iter_mut().for_each(|live| live.layout = description.layout().clone());
     Ok((
         Serving {
             description,
             filter_settings,
             needs_places,
             live: live.map(live::Responder::new),
+            ledger,
             sketched: None,
             watch,
         },
@@ -146,6 +155,7 @@ impl Serving {
     fn answer(&mut self, request: Message<'_>) -> Result<Vec<u8>> {
         let side = if self.live.is_some() { "remote" } else { "shard's" };
         let mut scanner = Scanner::new(&self.description, side, self.needs_places);
+        scanner.ledger.clone_from(&self.ledger);
         match (request, &mut self.live, &self.sketched) {
             (Message::Live(request), Some(live), _) => live.answer(&mut scanner, request),
             (Message::Sketch { mut shape, directory }, None, _) => {

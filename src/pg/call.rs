@@ -169,6 +169,16 @@ impl<'c> Call<'c> {
         }
     }
 
+    /// What a trigger is called for. `None` in any other call.
+    #[inline]
+    pub fn trigger(self) -> Option<&'c pg_sys::TriggerData> {
+        // SAFETY: a call's context is null or a node, whose tag says what it is.
+        unsafe {
+            let context = (*self.0.info).context;
+            context.as_ref().filter(|node| node.type_ == pg_sys::NodeTag::T_TriggerData).map(|_| &*context.cast())
+        }
+    }
+
     /// An aggregate's state.
     #[inline]
     pub fn state<T: 'static>(self, index: usize) -> Option<&'c Kept<T>> {

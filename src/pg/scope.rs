@@ -50,6 +50,15 @@ impl Scratch {
     }
 }
 
+/// Frees all that `work` allocates, and leaves nothing in the caller's memory however often it is called.
+pub fn with_own_memory<T>(work: impl FnOnce() -> T) -> T {
+    let Scratch(context) = Scratch::new();
+    let result = in_context(context, work);
+    // SAFETY: the context is ours and is no longer current. After an error it goes with its parent.
+    unsafe { pg_sys::MemoryContextDelete(context) };
+    result
+}
+
 /// Gives a value to a memory context, which drops it when it is reset or deleted.
 pub fn entrust<T>(context: MemoryContext, value: T) -> *mut T {
     unsafe extern "C-unwind" fn release<T>(pointer: *mut c_void) {
@@ -112,6 +121,17 @@ pub fn can_renew_snapshot() -> bool {
     unsafe { pg_sys::XactIsoLevel < pg_sys::XACT_REPEATABLE_READ as i32 }
 }
 
+pub fn is_serializable() -> bool {
+    // SAFETY: reads a global.
+    unsafe { pg_sys::XactIsoLevel == pg_sys::XACT_SERIALIZABLE as i32 }
+}
+
+/// Lets later snapshots see what the transaction has written so far.
+pub fn next_command() {
+    // SAFETY: a function runs within a transaction.
+    unsafe { pg_sys::CommandCounterIncrement() };
+}
+
 /// Whether the transaction may not write, as on a standby.
 pub fn is_read_only() -> bool {
     // SAFETY: reads a global.
@@ -122,8 +142,25 @@ pub fn is_read_only() -> bool {
 pub fn with_latest_snapshot<T>(work: impl FnOnce() -> T) -> T {
     // SAFETY: the snapshot is popped below, or by the abort that follows an error.
     unsafe {
+        pg_sys::CommandCounterIncrement();
         pg_sys::PushCopiedSnapshot(pg_sys::GetLatestSnapshot());
         let result = work();
+        pg_sys::PopActiveSnapshot();
+        result
+    }
+}
+
+/// Has the queries of `work` see each row as it is committed when they meet it, which unlike a snapshot takes no
+/// predicate locks. A row that is updated meanwhile may be seen twice, or not at all.
+pub fn without_snapshot<T>(work: impl FnOnce() -> T) -> T {
+    // These plans need a snapshot.
+    let plan =
+        [("max_parallel_workers_per_gather", "0"), ("enable_bitmapscan", "off"), ("enable_indexonlyscan", "off")];
+    // SAFETY: the copy is ours to change, and its `xmin` still holds vacuum back. It is popped below, or by the abort.
+    unsafe {
+        pg_sys::PushCopiedSnapshot(pg_sys::GetActiveSnapshot());
+        (*pg_sys::GetActiveSnapshot()).snapshot_type = pg_sys::SnapshotType::SNAPSHOT_SELF;
+        let result = with_settings(&plan, work);
         pg_sys::PopActiveSnapshot();
         result
     }
@@ -150,13 +187,25 @@ pub fn is_valid_setting(name: &str, value: &str) -> bool {
 /// Runs `work` as another role, as a SECURITY DEFINER function does. Nothing in it can change the role, or leave a
 /// temporary table or a deferred trigger behind.
 pub fn as_role<T>(role: pg_sys::Oid, work: impl FnOnce() -> T) -> T {
+    restricted(role, 0, work)
+}
+
+/// The same, for a table's owner, who then sees all of its rows even under FORCE ROW LEVEL SECURITY.
+pub fn as_owner<T>(owner: pg_sys::Oid, work: impl FnOnce() -> T) -> T {
+    restricted(owner, pg_sys::SECURITY_NOFORCE_RLS, work)
+}
+
+/// Any setting that the role's functions change is put back too.
+fn restricted<T>(role: pg_sys::Oid, more_flags: u32, work: impl FnOnce() -> T) -> T {
     let (mut user, mut flags) = (pg_sys::Oid::INVALID, 0);
     // SAFETY: the user is put back below, or by the abort that follows an error.
     unsafe {
         pg_sys::GetUserIdAndSecContext(&mut user, &mut flags);
-        let restrictions = pg_sys::SECURITY_LOCAL_USERID_CHANGE | pg_sys::SECURITY_RESTRICTED_OPERATION;
+        let restrictions = pg_sys::SECURITY_LOCAL_USERID_CHANGE | pg_sys::SECURITY_RESTRICTED_OPERATION | more_flags;
         pg_sys::SetUserIdAndSecContext(role, flags | restrictions as i32);
+        let level = pg_sys::NewGUCNestLevel();
         let result = with_catalog_path(work);
+        pg_sys::AtEOXact_GUC(false, level);
         pg_sys::SetUserIdAndSecContext(user, flags);
         result
     }

@@ -3,20 +3,24 @@
 //! The snapshot is checked after each scan of the whole: a function in a view or a filter reads its tables only then,
 //! and a partition can be attached at any time.
 
+use std::rc::Rc;
+
 use pgrx::pg_sys;
 use recon_core::row::{Address, Layout, Row};
 use recon_core::sketch::{Shape, Sketch};
 use recon_core::summary::Recipe;
 use recon_core::table::Table;
+use recon_core::tracking::{Key, Ledger};
 use recon_core::wire;
 use recon_core::{Error, Result};
 use recon_sql::quote;
 
+use super::lookup::by_keys;
 use super::snapshot::check_snapshot;
 use super::{Description, Sketched, Spec, Task, unpack_address};
 use crate::pg::datum::{Value, allocate};
 use crate::pg::error::OrRaise;
-use crate::pg::scope::{Scratch, with_settings};
+use crate::pg::scope::{Scratch, is_serializable, with_settings, without_snapshot};
 use crate::pg::spi::Query;
 use crate::{progress, settings};
 
@@ -33,6 +37,9 @@ pub struct Scanner<'a> {
     /// "local" or "remote", for messages.
     side: &'static str,
     copies: bool,
+    /// Whether it reads [`without_snapshot`].
+    is_unlocked: bool,
+    pub ledger: Option<Rc<Ledger>>,
     memory: Scratch,
 }
 
@@ -42,7 +49,14 @@ impl<'a> Scanner<'a> {
         let relation = &description.relation;
         let by_place = relation.has_places(needs_places) && relation.leaves.len() <= 1 << 16;
         let leaves = by_place.then(|| relation.leaves.iter().map(|leaf| leaf.oid).collect());
-        Scanner { description, source: relation.sql(), leaves, side, copies: true, memory: Scratch::new() }
+        let (source, memory) = (relation.sql(), Scratch::new());
+        Scanner { description, source, leaves, side, copies: true, is_unlocked: false, ledger: None, memory }
+    }
+
+    /// A scanner that can make no serializable writer fail. Its caller must allow for a row that is being updated to be
+    /// seen twice, or not at all.
+    pub fn without_predicate_locks(self) -> Scanner<'a> {
+        Scanner { is_unlocked: is_serializable(), ..self }
     }
 
     /// A scanner whose rows leave the copied columns out, as only remote rows need them.
@@ -52,8 +66,8 @@ impl<'a> Scanner<'a> {
 
     /// A scanner of the same relation under another filter, with the same addresses.
     pub fn with_description<'b>(&self, description: &'b Description) -> Scanner<'b> {
-        let Scanner { source, leaves, side, copies, memory, .. } = self.clone();
-        Scanner { description, source, leaves, side, copies, memory }
+        let Scanner { source, leaves, side, copies, is_unlocked, memory, .. } = self.clone();
+        Scanner { description, source, leaves, side, copies, is_unlocked, ledger: None, memory }
     }
 
     /// A scanner of one leaf alone, with the same addresses.
@@ -95,19 +109,23 @@ impl<'a> Scanner<'a> {
         format!("SELECT {call} FROM {} AS {} WHERE {condition}", self.source, self.description.alias)
     }
 
-    /// Compiling the query would cost more than it saves, as all of the work is in one function.
     fn run(&self, sql: &str, parameters: &[Value], visit: &mut dyn FnMut(&[u8]) -> Result<()>) {
+        self.execute(Query::read(sql, parameters), visit);
+    }
+
+    /// Compiling the query would cost more than it saves, as all of the work is in one function.
+    fn execute(&self, query: Query<'_>, visit: &mut dyn FnMut(&[u8]) -> Result<()>) {
         let mut rows = 0u64;
-        with_settings(&[("jit", "off")], || {
-            Query::read(sql, parameters).try_each(&mut |bytes| {
+        let read = || {
+            query.try_each(&mut |bytes| {
                 rows += 1;
                 if rows.is_multiple_of(1024) {
                     progress::tick(|| format!("reading {}, at row {rows}", self.description.relation.display()));
                 }
                 visit(bytes)
             })
-        })
-        .or_raise();
+        };
+        with_settings(&[("jit", "off")], || if self.is_unlocked { without_snapshot(read) } else { read() }).or_raise();
     }
 
     /// The sketch of the rows. With `directory`, their ids too, if those fit in a share of `recon.max_memory`.
@@ -149,6 +167,34 @@ impl Table for Scanner<'_> {
             });
         });
         check_snapshot()
+    }
+
+    fn summarise_keys(
+        &mut self,
+        recipe: &Recipe,
+        keys: &[Key],
+        visit: &mut dyn FnMut(&[u8], Address) -> Result<()>,
+    ) -> Result<()> {
+        // By default the planner prices each row as a seek on a spinning disk, and would scan for a hundredth of them.
+        let plan = [("random_page_cost", "1"), ("seq_page_cost", "1")];
+        self.memory.run(|| {
+            let (call, spec) = self.call("_scan", Task::Summarise(recipe.clone()), true);
+            by_keys(self.description, keys, |has_key, store| {
+                let sql = self.select(&call, &format!("{} AND {has_key}", self.description.condition()));
+                with_settings(&plan, || {
+                    self.execute(Query::read(&sql, &[spec]).over(&[store]), &mut |bytes| {
+                        let mut reader = wire::Reader::new(bytes);
+                        let address = reader.word()?;
+                        visit(reader.rest(), address)
+                    });
+                });
+            });
+        });
+        if self.description.reads_nothing_else() { Ok(()) } else { check_snapshot() }
+    }
+
+    fn ledger(&self) -> Option<Rc<Ledger>> {
+        self.ledger.clone()
     }
 
     fn fetch(

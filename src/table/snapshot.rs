@@ -43,19 +43,36 @@ pub fn with_table<T>(
     describe: impl Fn(Relation) -> Result<Description>,
     work: impl FnOnce(Description) -> Result<T>,
 ) -> Result<T> {
-    let table = lock(table)?;
-    let (mut work, mut tries) = (Some(work), if can_renew_snapshot() { SNAPSHOT_TRIES } else { 1 });
+    in_snapshot(lock(table)?, false, describe, work)
+}
+
+/// The same in a snapshot of this moment, whatever the isolation level.
+pub fn with_table_now<T>(
+    table: Oid,
+    describe: impl Fn(Relation) -> Result<Description>,
+    work: impl FnOnce(Description) -> Result<T>,
+) -> Result<T> {
+    in_snapshot(lock(Some(table))?, true, describe, work)
+}
+
+fn in_snapshot<T>(
+    table: Oid,
+    is_latest: bool,
+    describe: impl Fn(Relation) -> Result<Description>,
+    work: impl FnOnce(Description) -> Result<T>,
+) -> Result<T> {
+    let (mut work, mut tries) = (Some(work), if is_latest || can_renew_snapshot() { SNAPSHOT_TRIES } else { 1 });
     loop {
         tries -= 1;
-        let outcome = with_snapshot(|| {
+        let mut once = || {
             let mut description = describe(open(Some(table))?)?;
             let watch = Rc::new(Watch::begin(&description)?);
             let kept = watch.clone();
             description.watch = Recheck::new(move || kept.check());
             hold(&description)?;
             watch.judge(work.take().expect("work that has begun is not tried again")(description))
-        });
-        match outcome {
+        };
+        match if is_latest { with_latest_snapshot(&mut once) } else { with_snapshot(&mut once) } {
             Err(error) if error.cause == Cause::Serialization && tries > 0 && work.is_some() => {}
             outcome => return outcome,
         }

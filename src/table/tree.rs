@@ -40,6 +40,49 @@ pub unsafe fn print(description: &Description, node: *mut Node) -> String {
     with_settings(&[("standard_conforming_strings", "on")], || fully_pinned(print))
 }
 
+/// The filter as text that the session's settings no longer bear on, and that is the same however it was spaced.
+pub fn settled_filter(description: &Description) -> String {
+    // SAFETY: the tree is of this description.
+    unsafe { print(description, analyse(description, &description.condition())) }
+}
+
+/// Runs `work` where a settled filter reads as it was meant.
+pub fn with_settled_syntax<T>(work: impl FnOnce() -> T) -> T {
+    with_settings(&[("standard_conforming_strings", "on"), ("transform_null_equals", "off")], || fully_pinned(work))
+}
+
+/// What an expression names.
+#[derive(Default)]
+pub struct Uses {
+    pub functions: Vec<Oid>,
+    pub types: Vec<Oid>,
+}
+
+/// What the filter uses, if it depends on nothing but the row's own columns.
+pub fn immutable_uses(description: &Description) -> Option<Uses> {
+    unsafe extern "C-unwind" fn note(function: Oid, found: *mut c_void) -> bool {
+        // SAFETY: the context is the vector below.
+        unsafe { (*found.cast::<Vec<Oid>>()).push(function) };
+        false
+    }
+    let tree = analyse(description, &description.condition());
+    let (mut uses, mut pending) = (Uses::default(), vec![tree]);
+    // SAFETY: each node is of an analysed expression and is read as what its tag says. No subquery is walked.
+    unsafe {
+        while let Some(node) = pending.pop() {
+            match (*node).type_ {
+                NodeTag::T_SubLink => return None,
+                NodeTag::T_Var if (*node.cast::<pg_sys::Var>()).varattno <= 0 => return None,
+                NodeTag::T_Var | NodeTag::T_Const => uses.types.push(pg_sys::exprType(node)),
+                _ => drop(pg_sys::check_functions_in_node(node, Some(note), (&raw mut uses.functions).cast())),
+            }
+            pending.extend(children(node));
+        }
+        // Planning fills in the defaults of arguments.
+        (!pg_sys::contain_mutable_functions(pg_sys::expression_planner(tree.cast()).cast())).then_some(uses)
+    }
+}
+
 /// # Safety
 /// The list must be valid or null, and outlive the result.
 pub unsafe fn cells<'a>(list: *mut List) -> &'a [ListCell] {

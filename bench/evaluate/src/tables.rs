@@ -107,8 +107,7 @@ impl Tables {
     }
 
     pub fn live(&self, tolerance: f64, seed: u64) -> Run {
-        let settings =
-            Settings { layout: self.layout.clone(), space: space(self.metric, tolerance), seed, memory: 1 << 30 };
+        let settings = Settings::new(self.layout.clone(), space(self.metric, tolerance), seed, 1 << 30);
         self.side(&self.local).diff(self.side(&self.remote), &settings).expect("a live run in memory cannot fail")
     }
 }

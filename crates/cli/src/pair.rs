@@ -100,7 +100,7 @@ fn open_once(job: &Job, purpose: Purpose) -> Result<(Vec<Pair>, bool)> {
             if remote.description.reads_nothing_else() { Vec::new() } else { meaning(target, &local, &name)? };
         let (space, seed) =
             (Space { metric: local.metric, tolerance }, options.seed.map_or_else(rand::random, |seed| seed as u64));
-        let settings = Settings { layout: local.layout().clone(), space, seed, memory: job.options.memory() };
+        let settings = Settings::new(local.layout().clone(), space, seed, job.options.memory());
         pairs.push(Pair { local, remote, settings, meaning });
     }
     Ok((pairs, is_locked))

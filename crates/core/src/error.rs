@@ -20,6 +20,8 @@ pub enum Cause {
     Limit,
     /// A guard stopped a repair.
     Guard,
+    /// The role may not do this.
+    Privilege,
     AbsentTable,
     AbsentColumn,
     TypeMismatch,
@@ -60,6 +62,7 @@ impl Cause {
             Cause::Drift => "22000",
             Cause::Limit => "54000",
             Cause::Guard => "P0003",
+            Cause::Privilege => "42501",
             Cause::AbsentTable => "42P01",
             Cause::AbsentColumn => "42703",
             Cause::TypeMismatch => "42804",

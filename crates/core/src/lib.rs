@@ -28,6 +28,7 @@ pub mod sparse;
 pub mod summary;
 pub mod table;
 pub mod terms;
+pub mod tracking;
 pub mod vector;
 pub mod wire;
 

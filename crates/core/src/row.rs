@@ -86,15 +86,18 @@ pub fn put_field(record: &mut Vec<u8>, field: Field<'_>) {
 /// The fields of a record. It stops at the first malformed one; [`Layout::check`] is what refuses those.
 pub fn fields(record: &[u8]) -> impl Iterator<Item = Field<'_>> {
     let mut reader = Reader::new(record);
-    std::iter::from_fn(move || {
-        if reader.rest().is_empty() {
-            return None;
-        }
-        match reader.varint().ok()? {
-            0 => Some(None),
-            len => reader.take(usize::try_from(len - 1).ok()?).ok().map(Some),
-        }
-    })
+    std::iter::from_fn(move || read_field(&mut reader))
+}
+
+#[inline(always)]
+fn read_field<'a>(reader: &mut Reader<'a>) -> Option<Field<'a>> {
+    if reader.rest().is_empty() {
+        return None;
+    }
+    match reader.varint().ok()? {
+        0 => Some(None),
+        len => reader.take(usize::try_from(len - 1).ok()?).ok().map(Some),
+    }
 }
 
 impl Layout {
@@ -149,6 +152,15 @@ impl Layout {
             }
         }
         (key, all)
+    }
+
+    /// The start of a record that holds its key.
+    pub fn key_of<'a>(&self, record: &'a [u8]) -> &'a [u8] {
+        let mut reader = Reader::new(record);
+        for _ in &self.key {
+            read_field(&mut reader);
+        }
+        &record[..record.len() - reader.rest().len()]
     }
 
     /// What two rows must share to be the same row: the key, or without one the whole record, in canonical form.

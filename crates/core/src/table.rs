@@ -1,5 +1,7 @@
 //! What the algorithms ask of a table. The host scans, perhaps in parallel, and summarises each row.
 
+use std::rc::Rc;
+
 use ahash::AHashMap;
 
 use crate::Result;
@@ -8,11 +10,22 @@ use crate::error::reserve;
 use crate::row::{Address, Row};
 use crate::sketch::{Local, Shape, is_mark, most_rows_of_an_id};
 use crate::summary::Recipe;
+use crate::tracking::{Key, Ledger};
 
 /// Every call sees the same snapshot. Rows come in any order.
 pub trait Table {
     /// Visits the summary of each row.
     fn summarise(&mut self, recipe: &Recipe, visit: &mut dyn FnMut(&[u8], Address) -> Result<()>) -> Result<()>;
+
+    /// Visits the summary of each row that has one of these keys, and perhaps of others.
+    fn summarise_keys(
+        &mut self,
+        recipe: &Recipe,
+        _keys: &[Key],
+        visit: &mut dyn FnMut(&[u8], Address) -> Result<()>,
+    ) -> Result<()> {
+        self.summarise(recipe, visit)
+    }
 
     /// Visits once each row at one of `addresses`, or every row.
     fn fetch(
@@ -23,6 +36,11 @@ pub trait Table {
 
     /// Fails if two rows share a key.
     fn check_key(&mut self) -> Result<()>;
+
+    /// The checksums that it keeps, if a run may trust them.
+    fn ledger(&self) -> Option<Rc<Ledger>> {
+        None
+    }
 }
 
 /// A [`Local`] over a table.

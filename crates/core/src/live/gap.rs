@@ -42,8 +42,15 @@ struct GapRun<'s, 'a> {
 
 /// Compares the slice that begins at `first`, and returns its last slot.
 pub fn compare_slice(session: &mut Session<'_>, first: u64, sink: &mut Sink<'_>) -> Result<u64> {
-    let (local, open, remote) = session.scan(first, |roster, _| Ok(Open::all(roster)))?;
-    let open = if open.rows == local.entries.len() { open } else { Open::all(&local) };
+    session.begin_slice(first)?;
+    let mut local = Roster::scan(session.table, session.settings, first)?;
+    let mut open = Open::all(&local);
+    let remote = session.agree_on_slice::<Keyless>(first..=local.last)?;
+    if remote.last < local.last {
+        local.narrow(remote.last);
+        open = Open::all(&local);
+    }
+    session.totals.local_rows += local.entries.len() as u64;
     let mut gap =
         GapRun { session, local, open, remote_open: remote.rows, remote_rows: remote.rows, width: remote.width };
     let mut gauge = Gauge::read(&mut Reader::new(&remote.summary))?;

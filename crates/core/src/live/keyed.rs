@@ -1,6 +1,6 @@
 //! What a keyed run keeps of a row, and the sums of a roster over the nodes of the tree.
 
-use std::ops::Range;
+use std::ops::{Range, RangeInclusive};
 
 use super::Settings;
 use super::descent::Split;
@@ -20,6 +20,12 @@ pub struct Keyed {
     checksum: Checksum,
 }
 
+impl Keyed {
+    pub fn new(key: u64, address: Address, checksum: Checksum) -> Keyed {
+        Keyed { key, address, checksum }
+    }
+}
+
 impl Slotted for Keyed {
     const BUDGET: usize = 64;
 
@@ -30,7 +36,10 @@ impl Slotted for Keyed {
 
 impl Entry for Keyed {
     fn recipe(settings: &Settings) -> Recipe {
-        Recipe::Checksum { space: settings.space, seed: settings.seed }
+        match settings.basis.clone() {
+            Some(basis) => Recipe::Entry { metric: settings.space.metric, basis },
+            None => Recipe::Checksum { space: settings.space, seed: settings.seed },
+        }
     }
 
     #[inline]
@@ -65,18 +74,24 @@ impl Roster<Keyed> {
 
     /// The ranges of a node's children, in order.
     pub fn children(&self, split: Split) -> Result<impl Iterator<Item = Range<usize>>> {
-        let depth = split.node.checked_ilog2().map(|depth| depth + u32::from(split.bits));
-        let Some(depth @ 1..64) = depth.filter(|_| split.bits <= 8) else {
-            return Err(Error::protocol(format_args!("there is no {split:?}")));
-        };
-        let node_of = move |entry: &Keyed| entry.key >> (64 - depth) | 1 << depth;
-        let first = split.node << split.bits;
-        let mut start = self.entries.partition_point(|entry| node_of(entry) < first);
-        Ok((0..1 << split.bits).map(move |child| {
-            let end = start + self.entries[start..].partition_point(|entry| node_of(entry) <= first + child);
-            std::mem::replace(&mut start, end)..end
+        let mut start = None;
+        Ok(children(split)?.map(move |hashes| {
+            let first = start.unwrap_or_else(|| self.entries.partition_point(|entry| entry.key < *hashes.start()));
+            first..*start.insert(first + self.entries[first..].partition_point(|entry| entry.key <= *hashes.end()))
         }))
     }
+}
+
+/// The key hashes under each child of a node, in order.
+pub fn children(split: Split) -> Result<impl Iterator<Item = RangeInclusive<u64>>> {
+    let depth = split.node.checked_ilog2().map(|depth| depth + u32::from(split.bits));
+    let Some(depth @ 1..64) = depth.filter(|_| split.bits <= 8) else {
+        return Err(Error::protocol(format_args!("there is no {split:?}")));
+    };
+    Ok((0..1 << split.bits).map(move |child| {
+        let first = (split.node << split.bits | child) << (64 - depth);
+        first..=first | u64::MAX >> depth
+    }))
 }
 
 /// Sorts in place by the byte of the key at `shift`, then each part by the bytes after it. On hashes, this takes half

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::descent::Split;
 use crate::error::Cause;
+use crate::tracking::Basis;
 use crate::{Error, Result};
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -31,6 +32,8 @@ pub enum Request<'a> {
     Check(#[serde(with = "serde_bytes")] &'a [u8]),
     /// The number of rows, and a uniform sample of them.
     Sample { rows: usize },
+    /// As `Scan`, with checksums on this basis. A side whose tracking has it need not read its table.
+    ScanBy { first: u64, basis: Basis },
 }
 
 #[derive(Debug, Serialize, Deserialize)]

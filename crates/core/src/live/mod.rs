@@ -19,6 +19,7 @@ mod reach;
 mod responder;
 mod roster;
 mod session;
+mod sorted;
 pub mod stateless;
 mod tree;
 
@@ -35,6 +36,7 @@ use crate::row::Layout;
 use crate::space::Space;
 use crate::summary::Stretch;
 use crate::table::Table;
+use crate::tracking::Basis;
 
 /// Carries one request at a time. Work done between the two calls overlaps with the peer's.
 pub trait Link {
@@ -55,9 +57,25 @@ pub struct Settings {
     pub seed: u64,
     /// The bytes that a side may hold. A table that needs more is compared in slices.
     pub memory: usize,
+    /// That of a side's tracking, by which both sides then summarise their rows. A request of its own carries it.
+    #[serde(skip)]
+    pub basis: Option<Basis>,
 }
 
 impl Settings {
+    pub fn new(layout: Layout, space: Space, seed: u64, memory: usize) -> Settings {
+        Settings { layout, space, seed, memory, basis: None }
+    }
+
+    /// Has a keyed run summarise rows as a tracked table does. They are still judged by its own tolerances.
+    pub fn adopt(&mut self, basis: Basis) -> Result<()> {
+        if !self.layout.is_keyed() || !basis.serves(&self.layout, self.space) {
+            return Err(crate::Error::protocol("a side's tracking does not serve this run"));
+        }
+        (self.seed, self.basis) = (basis.seed, Some(basis));
+        Ok(())
+    }
+
     /// The settings for a peer that has only the first edition, whose lanes are not [stretched](Stretch). With a key, a
     /// tolerance that is smaller by a random factor stretches them all alike, which leaves a round change unseen once
     /// in some thousands of runs. The caller must then judge each changed row again.

@@ -4,12 +4,13 @@ use ahash::AHashSet;
 
 use super::Settings;
 use super::descent::Split;
-use super::keyed::{Keyed, tag};
+use super::keyed::tag;
 use super::keyless::{Keyless, Open, tight_lanes};
 use super::message::{Request, Runs, Scanned, as_protocol_error, span};
 use super::nearby::Search;
 use super::reach::{ANY_NEAR, LIKELY_NEAR};
-use super::roster::{Entry, Roster, fetch};
+use super::roster::{Roster, fetch};
+use super::sorted::Sorted;
 use super::{measure, rateless};
 use crate::error::reserve;
 use crate::row::{Address, Row};
@@ -26,7 +27,7 @@ pub struct Responder {
 
 enum Kept {
     Idle,
-    Keyed(Roster<Keyed>),
+    Keyed(Sorted),
     Keyless(Roster<Keyless>, Open),
 }
 
@@ -40,15 +41,16 @@ impl Responder {
     }
 
     fn dispatch(&mut self, table: &mut dyn Table, request: Request<'_>) -> Result<Vec<u8>> {
+        if let Request::ScanBy { basis, .. } = &request {
+            self.settings.adopt(basis.clone())?;
+        }
         let settings = &self.settings;
         let mut out = Vec::new();
         match (request, &mut self.kept) {
-            (Request::Scan { first }, kept) => {
+            (Request::Scan { first } | Request::ScanBy { first, .. }, kept) => {
                 *kept = Kept::Idle;
                 *kept = if settings.layout.is_keyed() {
-                    let mut roster = Roster::scan(table, settings, first)?;
-                    roster.sort(table)?;
-                    Kept::Keyed(roster)
+                    Kept::Keyed(Sorted::open(table, settings, first)?)
                 } else {
                     let roster = Roster::scan(table, settings, first)?;
                     let open = Open::all(&roster);
@@ -56,8 +58,8 @@ impl Responder {
                 };
                 return Ok(kept.scanned());
             }
-            (Request::Narrow { last }, Kept::Keyed(roster)) => {
-                roster.narrow(last);
+            (Request::Narrow { last }, Kept::Keyed(sorted)) => {
+                sorted.narrow(last)?;
                 return Ok(self.kept.scanned());
             }
             (Request::Narrow { last }, Kept::Keyless(roster, open)) => {
@@ -65,15 +67,15 @@ impl Responder {
                 *open = Open::all(roster);
                 return Ok(self.kept.scanned());
             }
-            (Request::Open { splits, lists }, Kept::Keyed(roster)) => {
-                return open_groups(roster, &splits, &lists, settings);
+            (Request::Open { splits, lists }, Kept::Keyed(sorted)) => {
+                return open_groups(sorted, &splits, &lists, settings);
             }
-            (Request::Fetch(wanted), Kept::Keyed(roster)) => {
-                self.outbox = Outbox::new(roster, &wanted)?;
+            (Request::Fetch(wanted), Kept::Keyed(sorted)) => {
+                self.outbox = Outbox::new(sorted.addresses(table, &wanted.ranges(sorted.rows())?)?, sorted.width());
                 return self.outbox.next_message(table, settings);
             }
             (Request::Fetch(wanted), Kept::Keyless(roster, _)) => {
-                self.outbox = Outbox::new(roster, &wanted)?;
+                self.outbox = Outbox::new(roster.addresses(&wanted.ranges(roster.entries.len())?), roster.width);
                 return self.outbox.next_message(table, settings);
             }
             (Request::More, _) => return self.outbox.next_message(table, settings),
@@ -122,9 +124,9 @@ impl Kept {
         let mut summary = Vec::new();
         let (last, rows, width) = match self {
             Kept::Idle => (0, 0, 0),
-            Kept::Keyed(roster) => {
-                summary.extend(coarsen(&roster.sum(0..roster.entries.len())));
-                (roster.last, roster.entries.len(), roster.width)
+            Kept::Keyed(sorted) => {
+                summary.extend(coarsen(&sorted.checksum()));
+                (sorted.last(), sorted.rows(), sorted.width())
             }
             Kept::Keyless(roster, open) => {
                 open.gauge().write(&mut summary);
@@ -135,21 +137,23 @@ impl Kept {
     }
 }
 
-fn open_groups(roster: &Roster<Keyed>, splits: &[Split], lists: &Runs, settings: &Settings) -> Result<Vec<u8>> {
+fn open_groups(sorted: &Sorted, splits: &[Split], lists: &Runs, settings: &Settings) -> Result<Vec<u8>> {
     let mut out = Vec::new();
     for &split in splits {
         interrupt::check();
         span(out.len(), 1, 4 * settings.message_bytes())?;
-        for child in roster.children(split)? {
+        sorted.children(split, |child, sum| {
             put_varint(&mut out, child.len() as u64);
             if !child.is_empty() {
-                out.extend(coarsen(&roster.sum(child)));
+                out.extend(coarsen(&sum));
             }
-        }
+        })?;
     }
-    for index in lists.ranges(roster.entries.len())?.into_iter().flatten() {
-        out.push(tag(roster.entries[index].key));
-        out.extend(coarsen(&roster.sum(index..index + 1)));
+    for indexes in lists.ranges(sorted.rows())? {
+        sorted.each(indexes, |key, sum| {
+            out.push(tag(key));
+            out.extend(coarsen(&sum));
+        })?;
     }
     Ok(out)
 }
@@ -164,11 +168,9 @@ struct Outbox {
 }
 
 impl Outbox {
-    fn new<E: Entry>(roster: &Roster<E>, wanted: &Runs) -> Result<Outbox> {
-        let entries = wanted.ranges(roster.entries.len())?.into_iter().flat_map(|range| &roster.entries[range]);
-        let mut addresses: Vec<Address> = entries.map(E::address).collect();
+    fn new(mut addresses: Vec<Address>, width: usize) -> Outbox {
         addresses.sort_unstable_by(|a, b| b.cmp(a));
-        Ok(Outbox { addresses, width: roster.width })
+        Outbox { addresses, width }
     }
 
     fn next_message(&mut self, table: &mut dyn Table, settings: &Settings) -> Result<Vec<u8>> {

@@ -1,5 +1,7 @@
 //! What one scan keeps of a table: a few dozen bytes a row, for as many rows as memory allows.
 
+use std::ops::Range;
+
 use ahash::AHashMap;
 
 use super::Settings;
@@ -47,6 +49,10 @@ impl<E: Entry> Roster<E> {
         })?;
         roster.width = bytes / rows.max(1);
         Ok(roster)
+    }
+
+    pub fn addresses(&self, ranges: &[Range<usize>]) -> Vec<Address> {
+        ranges.iter().flat_map(|range| &self.entries[range.clone()]).map(E::address).collect()
     }
 }
 

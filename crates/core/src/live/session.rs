@@ -1,7 +1,9 @@
 //! The steps that both protocols take on the local side.
 
+use std::ops::RangeInclusive;
+
 use super::message::{Request, Runs, Scanned};
-use super::roster::{Entry, Roster};
+use super::roster::Slotted;
 use super::{Link, Settings, Totals};
 use crate::row::Row;
 use crate::table::Table;
@@ -37,47 +39,54 @@ impl<'a> Session<'a> {
         self.receive()
     }
 
-    /// Scans both sides at once, and agrees on the longest slice that both can hold. `prepare` runs on the local rows
-    /// while the peer is still busy; the slice may then lose rows from its end.
-    pub fn scan<E: Entry, T>(
-        &mut self,
-        first: u64,
-        prepare: impl FnOnce(&mut Roster<E>, &mut dyn Table) -> Result<T>,
-    ) -> Result<(Roster<E>, T, Scanned)> {
-        self.send(&Request::Scan { first })?;
-        let mut local = Roster::scan(self.table, self.settings, first)?;
-        let prepared = prepare(&mut local, self.table)?;
-        let mut remote: Scanned = from_bytes(&self.receive()?)?;
-        if remote.last > local.last {
-            remote = from_bytes(&self.ask(&Request::Narrow { last: local.last })?)?;
+    /// Has the peer begin on the slice that starts at a slot, while this side does.
+    pub fn begin_slice(&mut self, first: u64) -> Result<()> {
+        match self.settings.basis.clone() {
+            Some(basis) => self.send(&Request::ScanBy { first, basis }),
+            None => self.send(&Request::Scan { first }),
         }
-        if !(first..=local.last).contains(&remote.last) || remote.rows > (self.settings.memory / E::BUDGET).max(1024) {
+    }
+
+    /// Agrees on the longest slice that both sides can hold, of which this side can hold `slots`. It must then drop its
+    /// rows past the answer's last slot, and count the rest.
+    pub fn agree_on_slice<E: Slotted>(&mut self, slots: RangeInclusive<u64>) -> Result<Scanned> {
+        let mut remote: Scanned = from_bytes(&self.receive()?)?;
+        if remote.last > *slots.end() {
+            remote = from_bytes(&self.ask(&Request::Narrow { last: *slots.end() })?)?;
+        }
+        if !slots.contains(&remote.last) || remote.rows > (self.settings.memory / E::BUDGET).max(1024) {
             return Err(Error::protocol(format_args!(
                 "the peer offers a slice of {} rows that was not asked for",
                 remote.rows
             )));
         }
-        if remote.last < local.last {
-            local.narrow(remote.last);
-        }
         remote.width = remote.width.min(1 << 30);
         self.totals.slices += 1;
-        self.totals.local_rows += local.entries.len() as u64;
         self.totals.remote_rows += remote.rows as u64;
-        Ok((local, prepared, remote))
+        Ok(remote)
     }
 
     /// Fetches remote rows, a message at a time. The peer reads each batch while `visit` works on the one before.
-    pub fn fetch(
-        &mut self,
-        wanted: Runs,
-        mut visit: impl FnMut(&mut dyn Table, Vec<Row<'_>>) -> Result<()>,
-    ) -> Result<()> {
-        let mut left = wanted.rows();
-        self.totals.fetched += left as u64;
-        if left > 0 {
+    pub fn fetch(&mut self, wanted: Runs, visit: impl FnMut(&mut dyn Table, Vec<Row<'_>>) -> Result<()>) -> Result<()> {
+        let rows = self.ask_for(wanted)?;
+        self.receive_rows(rows, visit)
+    }
+
+    /// The first half of [`Session::fetch`]. Returns how many rows are to come.
+    pub fn ask_for(&mut self, wanted: Runs) -> Result<usize> {
+        let rows = wanted.rows();
+        self.totals.fetched += rows as u64;
+        if rows > 0 {
             self.send(&Request::Fetch(wanted))?;
         }
+        Ok(rows)
+    }
+
+    pub fn receive_rows(
+        &mut self,
+        mut left: usize,
+        mut visit: impl FnMut(&mut dyn Table, Vec<Row<'_>>) -> Result<()>,
+    ) -> Result<()> {
         while left > 0 {
             let reply = self.receive()?;
             let mut reader = Reader::new(&reply);

@@ -1,7 +1,7 @@
-//! The descent between two rosters, of which a responder keeps one.
+//! The descent between two [`Sorted`] slices, of which a responder keeps one.
 //!
 //! Groups of up to about `(0.3 × tolerance / drift)²` rows pass unopened, so the cost slides from a few bytes a table
-//! to 17 bytes a row as drift nears the tolerance, with no mode to choose. A span is a range of a roster's indexes.
+//! to 17 bytes a row as drift nears the tolerance, with no mode to choose. A span is a range of a slice's indexes.
 
 use std::ops::Range;
 
@@ -10,8 +10,8 @@ use super::decide::Verdicts;
 use super::descent::{Descent, Extent, Group, Groups, Node, Progress, ROOT, Round, Split, Step, Strategy};
 use super::keyed::{Keyed, tag};
 use super::message::{Request, Runs};
-use super::roster::Roster;
 use super::session::Session;
+use super::sorted::Sorted;
 use crate::summary::checksum::{Checksum, Coarse, GROUP_QUANTILE, ROW_QUANTILE, agree};
 use crate::wire::Reader;
 use crate::{Error, Result};
@@ -28,10 +28,14 @@ const SAMPLE_ROWS: usize = 256;
 
 /// Compares the slice that begins at `first`, and returns its last slot.
 pub fn compare_slice(session: &mut Session<'_>, first: u64, sink: &mut Sink<'_>) -> Result<u64> {
-    let (local, (), remote) = session.scan(first, Roster::<Keyed>::sort)?;
+    session.begin_slice(first)?;
     let settings = session.settings;
-    let own = Own(Verdicts { settings, local: &local, suspect: vec![false; local.entries.len()] });
-    let own_root = own.group(ROOT, 0..local.entries.len());
+    let mut local = Sorted::open(session.table, settings, first)?;
+    let remote = session.agree_on_slice::<Keyed>(first..=local.last())?;
+    local.narrow(remote.last)?;
+    session.totals.local_rows += local.rows() as u64;
+    let own_root = own_group(ROOT, 0..local.rows(), 0, local.checksum());
+    let own = Own { rows: local, suspects: Vec::new() };
     let mut peer = Peer { session, reply: remote.summary, read: 0, wanted: Vec::new() };
     let peer_root = peer.group(ROOT, 0..remote.rows, 0)?;
     let mut descent = Descent::new(own, peer, CheapRounds { width: remote.width, bytes: settings.message_bytes() });
@@ -40,10 +44,15 @@ pub fn compare_slice(session: &mut Session<'_>, first: u64, sink: &mut Sink<'_>)
         descent.round()?;
     }
 
-    let (Own(mut verdicts), mut wanted) = (descent.local, descent.remote.wanted);
+    let (Own { rows, mut suspects }, mut wanted) = (descent.local, descent.remote.wanted);
     wanted.sort_unstable_by_key(|range| range.start);
-    session.fetch(Runs::new(wanted), |table, rows| verdicts.judge(table, rows, sink))?;
-    verdicts.conclude(session.table, sink).map(|()| local.last)
+    // The peer finds its suspects while this side does.
+    let wanted = session.ask_for(Runs::new(wanted))?;
+    let (local, suspect) = rows.into_roster(session.table, &mut suspects)?;
+    drop(suspects);
+    let mut verdicts = Verdicts { settings, local: &local, suspect };
+    session.receive_rows(wanted, |table, rows| verdicts.judge(table, rows, sink))?;
+    verdicts.conclude(session.table, sink).map(|()| remote.last)
 }
 
 fn extent(indexes: Range<usize>) -> Extent {
@@ -54,18 +63,18 @@ fn indexes(extent: &Extent) -> Range<usize> {
     extent.span.start as usize..extent.span.end as usize
 }
 
-/// The local roster. A sum comes with the [`tag`] of its first row.
-struct Own<'a>(Verdicts<'a>);
-
-impl Own<'_> {
-    #[inline]
-    fn group(&self, node: u64, indexes: Range<usize>) -> Option<Group<(u8, Checksum)>> {
-        let first = self.0.local.entries[indexes.clone()].first()?;
-        Some(Group { node, sum: (tag(first.key), self.0.local.sum(indexes.clone())), extent: extent(indexes) })
-    }
+/// The local slice. A listed row's sum comes with its [`tag`].
+struct Own {
+    rows: Sorted,
+    suspects: Vec<Range<usize>>,
 }
 
-impl Groups for Own<'_> {
+#[inline]
+fn own_group(node: u64, indexes: Range<usize>, tag: u8, sum: Checksum) -> Option<Group<(u8, Checksum)>> {
+    (!indexes.is_empty()).then(|| Group { node, extent: extent(indexes), sum: (tag, sum) })
+}
+
+impl Groups for Own {
     type Precision = ();
     type Sum = (u8, Checksum);
 
@@ -74,22 +83,30 @@ impl Groups for Own<'_> {
     }
 
     fn children(&mut self, split: Split, _: &Extent, out: &mut Vec<Group<Self::Sum>>) -> Result<()> {
-        let children = self.0.local.children(split)?.zip(split.node << split.bits..);
-        out.extend(children.filter_map(|(indexes, node)| self.group(node, indexes)));
-        Ok(())
+        let mut node = split.node << split.bits;
+        self.rows.children(split, |indexes, sum| {
+            out.extend(own_group(node, indexes, 0, sum));
+            node += 1;
+        })
     }
 
     fn rows(&mut self, node: u64, parent: &Extent, out: &mut Vec<Group<Self::Sum>>) -> Result<()> {
-        out.extend(indexes(parent).filter_map(|index| self.group(node, index..index + 1)));
-        Ok(())
+        let mut index = indexes(parent).start;
+        self.rows.each(indexes(parent), |key, sum| {
+            out.extend(own_group(node, index..index + 1, tag(key), sum));
+            index += 1;
+        })
     }
 
     fn suspect(&mut self, extent: Extent) {
-        self.0.suspect[indexes(&extent)].fill(true);
+        match (self.suspects.last_mut(), indexes(&extent)) {
+            (Some(last), next) if last.end == next.start => last.end = next.end,
+            (_, next) => self.suspects.push(next),
+        }
     }
 }
 
-/// The responder's roster. A listed row's sum comes with its [`tag`].
+/// The responder's slice. A listed row's sum comes with its [`tag`].
 struct Peer<'s, 'a> {
     session: &'s mut Session<'a>,
     reply: Vec<u8>,

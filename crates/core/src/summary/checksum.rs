@@ -45,7 +45,7 @@ impl Checksummer {
     }
 
     /// The hash of the row's key, and its checksum.
-    #[inline]
+    #[inline(always)]
     pub fn checksum(&mut self, row: &Row<'_>) -> (u64, Checksum) {
         let (key, record) = self.layout.hashes(&row.record, self.seed);
         if let Some(all) = self.parts.as_mut().map(|parts| parts.gather(row, record, true)) {
@@ -59,12 +59,18 @@ impl Checksummer {
         (key, rotate(self.projection.lanes(&point), &self.stretch, derive(key, 0), scale, offset_hash))
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn summarise(&mut self, row: &Row<'_>, out: &mut Vec<u8>) {
         let (key, checksum) = self.checksum(row);
         out.extend_from_slice(&key.to_le_bytes());
         out.extend_from_slice(&checksum);
         put_width(row, out);
+    }
+
+    #[inline(never)]
+    pub fn summarise_with_key(&mut self, row: &Row<'_>, out: &mut Vec<u8>) {
+        self.summarise(row, out);
+        out.extend_from_slice(self.layout.key_of(&row.record));
     }
 }
 

@@ -9,10 +9,12 @@ use serde::{Deserialize, Serialize};
 
 pub use stretch::{MOST_STRETCH, Stretch};
 
-use crate::Result;
+use crate::metric::Metric;
 use crate::row::{Layout, Row};
 use crate::sketch::{Namer, Shape};
 use crate::space::Space;
+use crate::tracking::Basis;
+use crate::{Error, Result};
 use checksum::Checksummer;
 use lanes::Locator;
 
@@ -27,6 +29,8 @@ pub enum Recipe {
     Lanes { space: Space, seed: u64 },
     /// Nothing: the address is all that is wanted.
     Address,
+    /// Its tolerant checksum on a tracked table's basis, and then its key. The metric is that of the first part.
+    Entry { metric: Metric, basis: Basis },
 }
 
 pub enum Summariser {
@@ -34,6 +38,7 @@ pub enum Summariser {
     Checksum(Box<Checksummer>),
     Lanes(Box<Locator>),
     Address,
+    Entry(Box<Checksummer>),
 }
 
 impl Summariser {
@@ -45,6 +50,13 @@ impl Summariser {
             }
             Recipe::Lanes { space, seed } => Summariser::Lanes(Box::new(Locator::new(layout.clone(), space, seed))),
             Recipe::Address => Summariser::Address,
+            Recipe::Entry { metric, ref basis } => {
+                let (&tolerance, more) =
+                    basis.tolerances.split_first().ok_or_else(|| Error::protocol("a basis has no tolerance"))?;
+                let mut layout = layout.clone();
+                layout.more.iter_mut().zip(more).for_each(|(part, &tolerance)| part.space.tolerance = tolerance);
+                Summariser::Entry(Box::new(Checksummer::new(layout, Space { metric, tolerance }, basis.seed)))
+            }
         })
     }
 
@@ -56,6 +68,7 @@ impl Summariser {
             Summariser::Checksum(checksummer) => checksummer.summarise(row, out),
             Summariser::Lanes(locator) => locator.summarise(row, out),
             Summariser::Address => {}
+            Summariser::Entry(checksummer) => checksummer.summarise_with_key(row, out),
         }
     }
 }

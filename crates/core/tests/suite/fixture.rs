@@ -70,6 +70,6 @@ impl Fixture {
     }
 
     pub fn settings(&self) -> Settings {
-        Settings { layout: self.layout.clone(), space: self.space, seed: 1, memory: 1 << 20 }
+        Settings::new(self.layout.clone(), self.space, 1, 1 << 20)
     }
 }

@@ -154,7 +154,7 @@ impl World {
 
     pub fn settings(&self, seed: u64) -> Settings {
         let space = Space { metric: self.metric, tolerance: self.tolerance.try_into().unwrap() };
-        Settings { layout: self.layout.clone(), space, seed, memory: 1 << 30 }
+        Settings::new(self.layout.clone(), space, seed, 1 << 30)
     }
 
     fn near(&self, a: &Row, b: &Row) -> bool {

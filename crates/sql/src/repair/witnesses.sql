@@ -12,6 +12,8 @@ WITH RECURSIVE updated(oid) AS (
     SELECT tgrelid, tgname, tgdeferrable, tginitdeferred
     FROM pg_trigger JOIN updated ON tgrelid = updated.oid JOIN pg_class c ON c.oid = tgrelid
     WHERE NOT tgisinternal AND tgenabled <> 'D' AND (tgtype & 16 <> 0 OR relispartition)
+      -- That of a tracked table keeps no value that anything reads as data.
+      AND tgfoid::regproc::text <> 'recon._note'
 ), watching(oid) AS (
     SELECT tgrelid FROM triggers
     UNION SELECT ev_class FROM pg_rewrite JOIN updated ON ev_class = updated.oid WHERE ev_type = '2'

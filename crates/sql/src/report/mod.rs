@@ -19,6 +19,7 @@ use crate::table::Description;
 pub fn details(description: &Description, settings: &Settings, totals: &Totals, protocol: &str) -> Map<String, Value> {
     let details = [
         ("protocol", json!(protocol)),
+        ("tracked", json!("none")),
         ("keyed", json!(description.layout().is_keyed())),
         ("seed", json!(settings.seed as i64)),
         ("slices", json!(totals.slices)),

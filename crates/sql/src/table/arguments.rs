@@ -1,6 +1,7 @@
 //! The arguments that describe a table, as the user gave them.
 
 use recon_core::Result;
+use recon_core::error::Cause;
 use recon_core::metric::{Metric, Tolerance};
 
 use super::lists::{self, Clause, Fold, Handling};
@@ -57,6 +58,17 @@ impl Arguments {
 
     pub fn first_tolerance(&self) -> Option<Tolerance> {
         self.within.or(self.tolerance)
+    }
+
+    /// The same, which `what` cannot do without.
+    pub fn required_tolerance(&self, what: &str) -> Result<Tolerance> {
+        self.first_tolerance().ok_or_else(|| match &self.vector {
+            Some(first) if !self.more.is_empty() => super::no_tolerance(first),
+            _ => Cause::Argument.error(
+                format!("{what} needs a tolerance, which recon.measure() can suggest"),
+                "Run SELECT * FROM recon.measure(peer, table), or pass tolerance => 0 to compare exactly.",
+            ),
+        })
     }
 
     /// Whether every part's tolerance is 0.

@@ -26,7 +26,9 @@ SELECT json_build_object(
     'kind', c.relkind,
     'row_security', c.relrowsecurity,
     'has_rules', EXISTS (SELECT FROM pg_rewrite WHERE ev_class = $1 AND ev_type <> '1'),
-    'has_triggers', EXISTS (SELECT FROM pg_trigger JOIN family ON tgrelid = family.oid WHERE NOT tgisinternal),
+    -- That of a tracked table changes no row.
+    'has_triggers', EXISTS (SELECT FROM pg_trigger JOIN family ON tgrelid = family.oid
+                            WHERE NOT tgisinternal AND tgfoid::regproc::text <> 'recon._note'),
     'readable', has_table_privilege($1, 'SELECT'),
     'key', coalesce((SELECT names FROM indexes WHERE indisprimary OR indisreplident ORDER BY indisprimary DESC LIMIT 1), '{}'),
     -- An index on a parent says nothing of the tables that inherit from it.

@@ -47,7 +47,7 @@ pub fn run(case: &Case, capacity: usize, seed: u64) -> Result<Answer> {
         Method::Live | Method::Sliced => {
             let space = Space { metric: case.metric, tolerance: case.tolerance.try_into()? };
             let memory = if case.method == Method::Sliced { 1 << 13 } else { 1 << 30 };
-            (local.diff(remote, &Settings { layout: layout.clone(), space, seed, memory })?.differences, case.tolerance)
+            (local.diff(remote, &Settings::new(layout.clone(), space, seed, memory))?.differences, case.tolerance)
         }
         method => {
             let tolerance = matches!(method, Method::Sketch | Method::Difference).then_some(case.tolerance);
