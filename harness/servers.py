@@ -91,6 +91,16 @@ class Server:
         standby._primary = self
         return standby
 
+    def crash(self, as_standby: bool = False) -> None:
+        """Stops with no checkpoint, and replays the log, if asked as a standby until promoted."""
+        self._administer("pg_ctl", "stop", "-D", self._data, "-m", "immediate")
+        if as_standby:
+            (self._data / "standby.signal").touch()
+            (self._data / "standby.signal").chmod(0o666)
+        self._administer("pg_ctl", "start", "-D", self._data, "-l", self._log)
+        if as_standby:
+            self._administer("pg_ctl", "promote", "-D", self._data)
+
     def conninfo(
         self, dbname: str = "postgres", user: str = SUPERUSER, port: int | None = None
     ) -> str:

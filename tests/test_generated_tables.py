@@ -3,8 +3,10 @@
 from collections import Counter
 from collections.abc import Callable
 from contextlib import ExitStack
+from itertools import count
 
 from harness.generator import trial
+from harness.generator.histories import HISTORIES
 from harness.generator.rig import Rig
 from harness.generator.shrink import describe, shrink
 from harness.generator.traits import Traits, draw
@@ -49,6 +51,19 @@ def test_random_tables_are_repaired_or_left_alone(major: int) -> None:
         assert rig.crashes() == []
     # A repair that always refused would be justified here and there, and never wrong.
     assert outcomes[trial.REPAIRED] >= CASES / 3, outcomes
+
+
+def test_each_history_of_a_tracked_table(major: int) -> None:
+    with ExitStack() as stack:
+        rig = Rig(stack, major)
+        for index, history in enumerate(HISTORIES):
+            if major < 17 and HISTORIES[history].needs == "generated":
+                continue
+            trait = "tracked" if (index + major) % 2 else "tracked_remote"
+            drawn = (draw(seed, major) for seed in count())
+            verdict = trial.run(rig, next(t for t in drawn if getattr(t, trait) == history))
+            assert not verdict.finding, describe(shrink(rig, verdict))
+        assert rig.crashes() == []
 
 
 def test_it_finds_the_faults_of_0_1_0() -> None:

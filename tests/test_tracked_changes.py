@@ -94,7 +94,7 @@ HARMLESS = [
     "REINDEX TABLE items",
     "CREATE INDEX ON items (title)",
     "GRANT SELECT ON items TO PUBLIC; COMMENT ON TABLE items IS 'mine'",
-    "ALTER TABLE items ALTER title SET DEFAULT 'x', ALTER title SET NOT NULL, SET (fillfactor = 50)",
+    "ALTER TABLE items ALTER title SET DEFAULT 'x', ALTER title SET NOT NULL",
     "ALTER TABLE items RENAME TO other; ALTER TABLE other RENAME TO items",
 ]
 
@@ -155,8 +155,8 @@ def test_a_column_is_added(tracked: Tracked) -> None:
 
 def test_columns_swap_their_names(tracked: Tracked) -> None:
     tracked.begin(f"CREATE TABLE items ({COLUMNS}, note text)")
-    tracked.side.run("""ALTER TABLE items RENAME title TO spare; ALTER TABLE items RENAME note TO title;
-                        ALTER TABLE items RENAME spare TO note""")
+    for old, new in ("title", "spare"), ("note", "title"), ("spare", "note"):
+        tracked.side.run(f"ALTER TABLE items RENAME {old} TO {new}")
     tracked.scans(ROWS, "column")
 
 

@@ -187,7 +187,7 @@ def test_sync_refreshes_unless_another_refresh_runs(pair: Pair) -> None:
 
 
 def test_a_busy_table(pair: Pair) -> None:
-    """Whatever order writers and refreshes fall in, each snapshot's tracking is that of its rows."""
+    """However writers and refreshes interleave, each snapshot's tracking is that of its rows."""
     Tracked(pair, "local").begin()
     stop = Event()
 

@@ -83,7 +83,8 @@ def test_a_role_that_may_not_read_learns_nothing(tracked: Tracked) -> None:
 
 def test_a_role_under_row_security_scans(tracked: Tracked) -> None:
     tracked.begin()
-    tracked.side.run(f"""GRANT SELECT ON items TO {READER}; CREATE POLICY most ON items USING (id > 3);
+    tracked.side.run(f"""GRANT SELECT ON items TO {READER};
+                         CREATE POLICY most ON items USING (id > 3);
                          ALTER TABLE items ENABLE ROW LEVEL SECURITY""")
     assert compare(as_reader(tracked)) == (3, "local" if tracked.name == "remote" else "remote")
     assert tracked.side.session(READER).rows("TABLE recon.tracked") == []

@@ -39,7 +39,7 @@ CHOICES: dict[str, tuple[dict[str, Any] | None, dict[str, Any] | None, dict[str,
     "one filter": ({"filter": "id>3"}, {"filter": "(ID > 3)"}, {"filter": "items.id > 3"}, "both"),
     "another filter": ({"filter": "id > 3"}, {"filter": "id > 4"}, {"filter": "id > 3"}, "local"),
 }
-"""How the local and the remote side are tracked, the run's arguments, and whose tracking it uses."""
+"""How the local and the remote side track, the run's arguments, and whose tracking it uses."""
 
 UNTRACKABLE = {
     "view": ("CREATE VIEW t AS TABLE items", {"key": "id"}, "0A000", "ordinary"),
@@ -52,7 +52,8 @@ UNTRACKABLE = {
         "inherit",
     ),
     "foreign partition": (
-        """CREATE EXTENSION IF NOT EXISTS postgres_fdw; CREATE SERVER s FOREIGN DATA WRAPPER postgres_fdw;
+        """CREATE EXTENSION IF NOT EXISTS postgres_fdw;
+           CREATE SERVER s FOREIGN DATA WRAPPER postgres_fdw;
            CREATE TABLE t (LIKE items) PARTITION BY LIST (id);
            CREATE FOREIGN TABLE u PARTITION OF t DEFAULT SERVER s""",
         {"key": "id"},

@@ -39,6 +39,10 @@ class Answer:
     """Those of a live run, once it has connected."""
     memory: int = 0
     """The most bytes that the client held, if it ran."""
+    buffers: int = 0
+    """Those that the local side of a tracked run reads."""
+    stored: int = 0
+    """The bytes that tracking takes."""
 
 
 @dataclass(frozen=True)
@@ -55,8 +59,16 @@ class Job(ABC):
     @abstractmethod
     def label(self) -> str: ...
 
+    @property
+    def rival(self) -> "Job | None":
+        """A job on the same table that it is timed in turns with."""
+        return None
+
     def prepare(self, link: Link) -> None:  # noqa: B027
         """Called before each run."""
+
+    def finish(self, link: Link) -> None:  # noqa: B027
+        """Called after the last run."""
 
     @abstractmethod
     def run(self, link: Link) -> Rows: ...

@@ -63,22 +63,24 @@ class Bench:
     def measure(self, measured: Measured, workers: Workers) -> Results:
         """Runs a job once to count bytes and memory, which warms it, then unwatched for time.
 
-        A turn is measured together with its counterpart, so that a machine whose speed wanders
+        A turn or a rival is measured with its counterpart, so that a machine whose speed wanders
         slows both alike, and both are returned.
         """
         job = measured.job if isinstance(measured, Turn) else measured
-        releases: dict[Measured, str | None] = {measured: None}
+        turns: dict[Measured, tuple[Job, str | None]] = {
+            one: (one, None) for one in (job, job.rival) if one
+        }
         if isinstance(measured, Turn):
-            releases = {Turn(job, released=False): None, Turn(job, released=True): RELEASE}
+            turns = {Turn(job, False): (job, None), Turn(job, True): (job, RELEASE)}
         try:
-            pairs = [self._loaded(job, workers, release) for release in releases.values()]
-            watched = [_watch(job, *pair) for pair in pairs]
-            timed = self._time(job, pairs)
+            runs = [(one, *self._loaded(one, workers, release)) for one, release in turns.values()]
+            watched = [_watch(*run) for run in runs]
+            timed = self._time(runs)
         except (psycopg.Error, RuntimeError) as error:
             raise JobError(str(error)) from error
         return {
             (name, workers): Measurement(answer, times, *sizes)
-            for name, (answer, sizes), times in zip(releases, watched, timed, strict=True)
+            for name, (answer, sizes), times in zip(turns, watched, timed, strict=True)
         }
 
     def _loaded(self, job: Job, workers: Workers, release: str | None) -> tuple[Server, Server]:
@@ -94,18 +96,19 @@ class Bench:
                 connection.execute("CHECKPOINT")
         return local, remote
 
-    def _time(self, job: Job, pairs: list[tuple[Server, Server]]) -> list[list[float]]:
-        """The times of the job on each pair of servers, which take turns to go first."""
-        timed: list[list[float]] = [[] for _ in pairs]
+    def _time(self, runs: list[tuple[Job, Server, Server]]) -> list[list[float]]:
+        """The times of each job on its pair of servers. They take turns to go first."""
+        timed: list[list[float]] = [[] for _ in runs]
         # Telling a twentieth apart takes more runs than telling a factor of two.
-        factor = _TURNS_FACTOR if len(pairs) > 1 else 1
+        factor = _TURNS_FACTOR if len(runs) > 1 else 1
         with ExitStack() as stack:
-            links = [
-                stack.enter_context(_link(ours, theirs, theirs.port)) for ours, theirs in pairs
-            ]
-            turns = list(zip(links, timed, strict=True))
+            turns = []
+            for (job, ours, theirs), times in zip(runs, timed, strict=True):
+                link = stack.enter_context(_link(ours, theirs, theirs.port))
+                stack.callback(job.finish, link)
+                turns.append((job, link, times))
             while len(timed[0]) < self._runs * factor and sum(timed[0]) < _PATIENCE * factor:
-                for link, times in turns:
+                for job, link, times in turns:
                     job.prepare(link)
                     start = time.perf_counter()
                     found = job.run(link)

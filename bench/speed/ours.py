@@ -9,7 +9,7 @@ from psycopg import sql
 from bench.speed.job import Answer, Job, Link, Rows, Transfer
 from harness.layout import Connection
 
-_EXTENSIONS = ("vector", "dblink", "robust_recon")
+EXTENSIONS = ("vector", "dblink", "robust_recon")
 # A keyless row is known by its first coordinates, so that timing leaves out printing the rest.
 _PREFIX = 8
 _PREFIX_SLACK = 0.01
@@ -19,7 +19,7 @@ _PREFIX_SLACK = 0.01
 class _Reconciliation(Job):
     keyed: bool = True
 
-    extensions: ClassVar[tuple[str, ...]] = _EXTENSIONS
+    extensions: ClassVar[tuple[str, ...]] = EXTENSIONS
 
     @property
     def _mode(self) -> str:
@@ -80,10 +80,14 @@ class Diff(_Reconciliation):
             raise RuntimeError(f"its protocol was {protocol}")
         return replace(super().check(link, found), round_trips=round_trips)
 
+    @property
+    def query(self) -> str:
+        """Its parameter is the peer."""
+        return f"""{self._select} FROM recon.diff(%s, '{self.table.name}', {self._description},
+                                                  remote_rel => '{self.table.remote.name}')"""
+
     def run(self, link: Link) -> Rows:
-        query = f"""{self._select} FROM recon.diff(%s, '{self.table.name}', {self._description},
-                                                   remote_rel => '{self.table.remote.name}')"""
-        return link.local.execute(query, [link.peer]).fetchall()
+        return link.local.execute(self.query, [link.peer]).fetchall()
 
 
 @dataclass(frozen=True)
@@ -141,7 +145,7 @@ class Decode(_Sketching):
 
 @dataclass(frozen=True)
 class Sync(Transfer):
-    extensions: ClassVar[tuple[str, ...]] = _EXTENSIONS
+    extensions: ClassVar[tuple[str, ...]] = EXTENSIONS
 
     @property
     def label(self) -> str:

@@ -143,3 +143,21 @@ class Wide(Table):
     def _vectors(self) -> Iterator[Vectors]:
         for vectors in recombined(4 * self.rows, self.drift):
             yield vectors.reshape(-1, self.dimensions) / np.float32(2)
+
+
+@dataclass(frozen=True)
+class Documents(Wide):
+    """With 1 KB of text that does not compress, as a table for retrieval has."""
+
+    @property
+    def name(self) -> str:
+        return f"documents_{super().name}"
+
+    @property
+    def contents(self) -> str:
+        return f"{super().contents} and 1 KB of text"
+
+    @property
+    def columns(self) -> str:
+        digests = " || ".join(f"sha512(int8send(8 * id + {part}))" for part in range(8))
+        return f"{super().columns}, body text GENERATED ALWAYS AS (encode({digests}, 'hex')) STORED"

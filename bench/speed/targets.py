@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from bench.speed import client, stock
+from bench.speed import client, stock, tracking
 from bench.speed.client import ClientDiff
 from bench.speed.hybrid import Parts, Sparse
 from bench.speed.job import RELEASE, Job, Turn
@@ -112,6 +112,7 @@ def groups(rows: int) -> dict[str, dict[str, Section]]:
     return {
         "native": native,
         "release": {"release": Section([as_released(job) for job in (*main_jobs, Sync(small))])},
+        "tracking": tracking.sections(small, large),
         "stock": stock.sections(small, large),
         "client": client.sections(large),
     }

@@ -9,6 +9,7 @@ table is the oracle's and no other row changed but as its constraints say.
     case      the columns, the rows of each side, and the arguments of the calls
     schema    the SQL that creates a case
     races     what another session does meanwhile
+    histories, past    what happens to a tracked table before the call
     rig       the servers, and sessions that keep a transcript
     state     the rows and the sequence, as read back
     oracle    the differences, and the table that a repair should leave

@@ -121,7 +121,7 @@ def _by_client(rig: Rig, case: Case, repair: bool) -> list[Record]:
 
 def _by_sketch(rig: Rig, case: Case, repair: bool) -> list[Record]:
     t = case.traits
-    arguments = _named(case.description | {"capacity": case.capacity, "seed": t.seed})
+    arguments = named(case.description | {"capacity": case.capacity, "seed": t.seed})
     query = f"SELECT recon.sketch_table('{t.storage('remote').relation}'{arguments}) AS sketch"
     [made] = rig.session("remote").run(query, f"{query} \\gset")
     function, options = ("apply", case.options) if repair else ("decode", {})
@@ -138,10 +138,11 @@ def _on(
 ) -> list[Record]:
     """`source` is the first argument, after the psql variable that stands for it."""
     head = f"SELECT * FROM recon.{function}("
-    tail = f", '{case.traits.storage(side).relation}'{_named(arguments)})"
+    tail = f", '{case.traits.storage(side).relation}'{named(arguments)})"
     variable, value = source
     return rig.session(side).run(head + sql.quote(value) + tail, f"{head}:'{variable}'{tail};")
 
 
-def _named(arguments: dict[str, object]) -> str:
+def named(arguments: dict[str, object]) -> str:
+    """Arguments by name, each after a comma."""
     return "".join(f", {name} => {sql.quote(value)}" for name, value in arguments.items())

@@ -20,13 +20,14 @@ class Filter:
     sql: str
     column: str
     passing: tuple[str | None, ...]
+    is_immutable: bool = True
 
 
 FILTERS = {
     "zone": Filter("zone < 2", "zone", ("0", "1")),
     "constant": Filter("owner <> 'stable'", "owner", (SUPERUSER, TENANT, SHARD_ROLE)),
     "null": Filter(f"owner IS NULL OR owner = '{TENANT}' -- either", "owner", (None, TENANT)),
-    "setting": Filter("owner = current_setting('app.tenant', true)", "owner", (TENANT,)),
-    "user": Filter("owner = current_user", "owner", (SUPERUSER,)),
-    "subquery": Filter("owner IN (SELECT name FROM tenants)", "owner", (TENANT,)),
+    "setting": Filter("owner = current_setting('app.tenant', true)", "owner", (TENANT,), False),
+    "user": Filter("owner = current_user", "owner", (SUPERUSER,), False),
+    "subquery": Filter("owner IN (SELECT name FROM tenants)", "owner", (TENANT,), False),
 }

@@ -13,6 +13,8 @@ from harness.servers import HOST, PASSWORD, Server
 
 # Nothing here takes long, so a statement that does is stuck. A long run bloats the catalogs.
 _SETTINGS = {"statement_timeout": "60s", "autovacuum_naptime": "5s", "jit": "off"}
+_SETTINGS |= {"wal_level": "logical", "wal_retrieve_retry_interval": "10ms"}
+_SETTINGS |= {"max_prepared_transactions": "1"}
 _EXTENSIONS = ("citext", "dblink", "postgres_fdw")
 # Only the private 15 is built with ICU.
 _PARTICULAR = {
@@ -69,7 +71,7 @@ class Rig:
         self._stack = stack
         bindir = cache.bindir(major, release)
         ours, theirs = (stack.enter_context(Server(major, _SETTINGS, bindir=bindir)) for _ in "lr")
-        self._servers = {
+        self.servers = {
             "local": ours,
             "remote": theirs,
             "local_shard": theirs,
@@ -79,19 +81,19 @@ class Rig:
         self._used: set[str] = set()
         for server in ours, theirs:
             self._prepare(server)
-        for database, server in self._servers.items():
+        for database, server in self.servers.items():
             server.psql(f"""CREATE DATABASE {database};
                 ALTER DATABASE {database} SET search_path = public, extensions""")
         for side in "local", "remote":
             self._link_to_shard(side)
-        self.conninfo = {side: self._servers[side].conninfo(side) for side in ("local", "remote")}
+        self.conninfo = {name: server.conninfo(name) for name, server in self.servers.items()}
 
     def session(self, database: str, role: str = "caller") -> Session:
         """The connection of that name, opened when first asked for."""
         self._used.add(database)
         if (database, role) not in self._sessions:
             name = f"{role}, in the database {database}"
-            session = Session(self._servers[database], database, name, self.transcript)
+            session = Session(self.servers[database], database, name, self.transcript)
             self._stack.callback(session.connection.close)
             self._sessions[database, role] = session
         return self._sessions[database, role]
@@ -105,9 +107,16 @@ class Rig:
         self._used.clear()
         self.transcript.clear()
 
+    def crash(self, database: str, as_standby: bool) -> None:
+        """Has that database's server recover from a crash. Every session is opened anew."""
+        self.transcript.append(f"-- the server crashes{', and is promoted' * as_standby}")
+        self.servers[database].crash(as_standby)
+        while self._sessions:
+            self._sessions.popitem()[1].connection.close()
+
     def crashes(self) -> list[str]:
         """What the servers' logs say of crashes."""
-        return [line for server in set(self._servers.values()) for line in server.crashes()]
+        return [line for server in set(self.servers.values()) for line in server.crashes()]
 
     def _prepare(self, server: Server) -> None:
         server.psql(
@@ -116,12 +125,13 @@ class Rig:
             CREATE SCHEMA extensions;
             {"".join(f"CREATE EXTENSION {name} SCHEMA extensions;" for name in _EXTENSIONS)}
             {_PARTICULAR[self.major]};
+            CREATE TYPE extensions.mood AS ENUM ('calm', 'cross');
             CREATE EXTENSION robust_recon""",
             dbname="template1",
         )
 
     def _link_to_shard(self, side: str) -> None:
-        port = self._servers[f"{side}_shard"].port
+        port = self.servers[f"{side}_shard"].port
         shipped = f", extensions 'citext, {'postgis' if self.major == 15 else 'vector'}'"
         script = f"ALTER DATABASE {side} SET app.tenant = '{TENANT}';"
         for name, options in ("shard", ""), ("shard_with_extensions", shipped):
@@ -129,4 +139,4 @@ class Rig:
                     OPTIONS (host '{HOST}', port '{port}', dbname '{side}_shard'{options});
                 CREATE USER MAPPING FOR PUBLIC SERVER {name}
                     OPTIONS (user '{SHARD_ROLE}', password '{PASSWORD}');"""
-        self._servers[side].psql(script, dbname=side)
+        self.servers[side].psql(script, dbname=side)

@@ -24,9 +24,10 @@ _MOVES = ((1, 0, 2), (1, 2, 0), (1, 2, _UNUSED), (_UNUSED, 0, 1), (_UNUSED, 1, 2
 
 @dataclass(frozen=True)
 class Rows:
-    """Draws the rows of a case."""
+    """Draws the rows of a case. With `spelt_for`, any side's are written for that side's types."""
 
     case: Case
+    spelt_for: str | None = None
 
     def of(self, side: str) -> list[Row]:
         """The rows that a side starts with."""
@@ -51,7 +52,7 @@ class Rows:
 
     def row(self, side: str, number: int) -> Row:
         """One row, without a parent."""
-        t = self.case.traits
+        t, spelling = self.case.traits, self.spelt_for or side
         if t.key == "none" and number < ANCHOR and self._plain(number, "copy").random() < 0.3:
             content = number - number % _GROUP
         else:
@@ -72,14 +73,14 @@ class Rows:
             "code": self._code(side, number),
             "parent": None,
             "ticket": str(self._serial(number + 1 + _UNUSED * differs("ticket"))),
-            "note": f"{side} note",
+            "note": f"{spelling} note",
             **{name: self._vector(side, content, part) for name, part in self.case.parts.items()},
         }
         if row["id"] is None:
             row["zone"] = str(number)
         for index, name in enumerate(t.others):
             value = drawn(name).choice((*POOLS[name].values, None))
-            row[f"c{index}"] = value[side == "remote"] if isinstance(value, tuple) else value
+            row[f"c{index}"] = value[spelling == "remote"] if isinstance(value, tuple) else value
         return {name: row[name] for name in self.case.written}
 
     def _id(self, side: str, number: int) -> str | None:
@@ -107,7 +108,7 @@ class Rows:
         return value.upper() if folds and self._differs(number, "code", side) else value
 
     def _vector(self, side: str, number: int, part: Part) -> str | None:
-        t, kind = self.case.traits, part.kind
+        t, kind, spelling = self.case.traits, part.kind, self.spelt_for or side
 
         def drawn(aspect: str) -> Random:
             return self._random(number, aspect + part.salt, side)
@@ -124,9 +125,9 @@ class Rows:
         drifts = self._plain(number, f"drift{part.salt}").random() < (
             0.5 if part.tolerance else 0.1
         )
-        if side == "local" and drifts:
+        if spelling == "local" and drifts:
             coordinates[form.count("#") > 1] += kind.drift
-        return spell((side == "remote" and kind.remote_form) or form, coordinates)
+        return spell((spelling == "remote" and kind.remote_form) or form, coordinates)
 
     def _fate(self, number: int) -> str:
         random = self._plain(number, "fate")

@@ -88,7 +88,11 @@ POOLS = {
     ),
     "text[]": Pool("text[]", "varchar[]", str, ("{NULL}", '{"NULL"}', '{"a,b"}', "{a,b}")),
     "int4range": _pool("int4range", "empty", ("[1,3)", "[1,2]"), "(,)"),
+    "mood": _pool("mood", "calm", "cross"),
 }
+
+ENUM = "mood"
+"""The pool that only a case which renames its labels has."""
 
 
 def _word(number: int) -> str:

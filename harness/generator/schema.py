@@ -37,8 +37,8 @@ def home(case: Case, side: str) -> str:
 
 
 def statements(case: Case, side: str) -> Iterator[tuple[str, str]]:
-    """Each statement that creates a side, after the database to run it in."""
-    for statement in _base(case, side):
+    """Each statement that completes a side once `base` is filled, after its database."""
+    for statement in _guards(case, side):
         yield home(case, side), statement
     for statement in _surface(case, side):
         yield side, statement
@@ -50,12 +50,13 @@ def race(case: Case) -> str:
     return RACES[t.race or ""].sql.format(
         columns=", ".join(case.written),
         copy="label NOT IN ('label 1', 'other 2')" if t.race_loses_rows else "true",
-        insert=_insert(case, [Rows(case).newcomer(t.race_side)]),
+        insert=insert(case, [Rows(case).newcomer(t.race_side)]),
     )
 
 
-def _base(case: Case, side: str) -> Iterator[str]:
-    t, storage, rows = case.traits, case.traits.storage(side), Rows(case).of(side)
+def table(case: Case, side: str) -> Iterator[str]:
+    """Each statement that creates a side's `base`, empty."""
+    t, storage = case.traits, case.traits.storage(side)
     if t.sequence == "expression" and side == "local":
         yield "CREATE SEQUENCE counter"
     columns = [f"{name} {_declaration(case, side, name)}" for name in case.columns]
@@ -66,8 +67,10 @@ def _base(case: Case, side: str) -> Iterator[str]:
     yield f"CREATE TABLE base ({', '.join(columns)}){partitioning}"
     for zone in ZONES if storage.partitioned else ():
         yield f"CREATE TABLE base_{zone} PARTITION OF base FOR VALUES IN ({zone})"
-    if rows:
-        yield _insert(case, rows)
+
+
+def _guards(case: Case, side: str) -> Iterator[str]:
+    storage = case.traits.storage(side)
     if storage.secured:
         yield "ALTER TABLE base ENABLE ROW LEVEL SECURITY"
         yield f"CREATE POLICY zones ON base USING (zone IN {storage.zones})"
@@ -86,10 +89,13 @@ def _declaration(case: Case, side: str, name: str) -> str:
     return (isinstance(kind, Pool) and t.storage(side).elsewhere and kind.wider) or kind.remote
 
 
-def _insert(case: Case, rows: list[Row]) -> str:
+def insert(case: Case, rows: list[Row], into: str = "base") -> str:
+    """A statement that inserts these rows, even if they are none."""
+    if not rows:
+        return "SELECT"
     values = ",\n    ".join(f"({', '.join(map(_literal, row.values()))})" for row in rows)
     columns = ", ".join(case.written)
-    return f"INSERT INTO base ({columns}) OVERRIDING SYSTEM VALUE VALUES\n    {values}"
+    return f"INSERT INTO {into} ({columns}) OVERRIDING SYSTEM VALUE VALUES\n    {values}"
 
 
 def _literal(value: str | None) -> str:

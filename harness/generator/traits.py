@@ -5,8 +5,9 @@ from random import Random
 from typing import Any, TypeVar
 
 from harness.generator.filters import FILTERS
+from harness.generator.histories import HISTORIES, SLOW
 from harness.generator.races import RACES, TIMINGS
-from harness.generator.scalars import POOLS, SERIES
+from harness.generator.scalars import ENUM, POOLS, SERIES
 from harness.generator.storages import STORAGES, Storage
 from harness.generator.vectors import VECTORS, Vector
 
@@ -92,6 +93,16 @@ class Traits:
     race_loses_rows: bool = False
     race_meets_diff: bool = False
 
+    tracked: str | None = None
+    """The history of the local table, if it is tracked."""
+    tracked_remote: str | None = None
+    tracked_otherwise: bool = False
+    """Whether the local tracking has a seed of its own."""
+
+    def history(self, side: str) -> str | None:
+        """That of `local` or `remote`."""
+        return self.tracked if side == "local" else self.tracked_remote
+
     def storage(self, side: str) -> Storage:
         """That of `local` or `remote`."""
         return STORAGES[getattr(self, side)]
@@ -109,7 +120,7 @@ class Traits:
         """The traits, less those that release 0.1.0 does not accept."""
         vector = None if self.vector and VECTORS[self.vector].is_new else self.vector
         plain = {name: PLAIN[name] for name in ("within", "more", "copy", "ignored_as", "stock")}
-        plain["push"] = plain["client"] = False
+        plain |= {name: PLAIN[name] for name in ("push", "client", "tracked", "tracked_remote")}
         return settle(replace(self, vector=vector, **plain))
 
     def unusual(self) -> dict[str, Any]:
@@ -135,6 +146,7 @@ def draw(seed: int, major: int, **pinned: Any) -> Traits:
     wide = chance(0.05)
     writable = [name for name, kind in STORAGES.items() if kind.surface != "materialized"]
     vectors = [name for name, kind in VECTORS.items() if kind.major in (None, major)]
+    pools = [name for name in POOLS if name != ENUM]
     series = [
         name
         for name, kind in SERIES.items()
@@ -151,7 +163,7 @@ def draw(seed: int, major: int, **pinned: Any) -> Traits:
         remote=maybe(0.4, *STORAGES) or "table",
         key=random.choice(_KEYS),
         key_type=maybe(0.6, *series, "citext", "citext") or "int",
-        others=tuple(random.sample(list(POOLS), 9 if wide else random.randrange(4))),
+        others=tuple(random.sample(pools, 9 if wide else random.randrange(4))),
         generated=chance(0.15),
         ignored=chance(0.3),
         sequence=maybe(0.3, *_SEQUENCES),
@@ -196,7 +208,30 @@ def draw(seed: int, major: int, **pinned: Any) -> Traits:
     if chance(0.07):
         bare = [name for name, kind in SERIES.items() if not kind.has_placeholder]
         drawn = replace(drawn, unique_type=random.choice(bare))
+    if chance(0.25):
+        drawn = _with_tracking(drawn, random)
     return settle(replace(drawn, **pinned))
+
+
+def _with_tracking(t: Traits, random: Random) -> Traits:
+    """Tracks one side or both, and changes what would stand in the way."""
+    histories = [name for name in HISTORIES for _ in range(1 if name in SLOW else 4)]
+    changes: dict[str, Any] = {"sketch": False, "stock": False, "client": False}
+    changes["tracked_otherwise"] = random.random() < 0.2
+    changes |= {"key": "primary"} if t.key == "none" else {}
+    changes |= {"filter": "zone"} if t.filter and not FILTERS[t.filter].is_immutable else {}
+    for side in random.choice((["local"], ["remote"], ["local", "remote"], ["local", "remote"])):
+        history = changes["tracked" if side == "local" else "tracked_remote"] = random.choice(
+            histories
+        )
+        needs = HISTORIES[history].needs
+        if needs == "partitions":
+            changes[side] = "partitioned"
+        elif t.storage(side).surface not in ("table", "partition"):
+            changes[side] = "table"
+        changes |= {"others": (*t.others, ENUM)} if needs == "enum" else {}
+        changes |= {"generated": True} if needs == "generated" else {}
+    return replace(t, **changes)
 
 
 def settle(traits: Traits) -> Traits:
@@ -258,4 +293,24 @@ def _fitting(t: Traits) -> dict[str, object]:
         "race_timing": race and race.can_be(t.race_timing, raced, t.race_is_remote, t.sketch),
         "race_loses_rows": race and race.reloads,
         "race_meets_diff": race,
+        "tracked": _can_track(t, "local"),
+        "tracked_remote": _can_track(t, "remote"),
+        "tracked_otherwise": t.tracked,
     }
+
+
+def _can_track(t: Traits, side: str) -> bool:
+    history, storage = HISTORIES.get(t.history(side) or ""), t.storage(side)
+    needs = {
+        None: True,
+        "partitions": storage.partitioned and storage.surface == "table",
+        "index": t.key == "composite"
+        or (t.key == "primary" and storage.partitioned <= t.storage("local").partitioned),
+        "generated": t.generated and t.major >= 17,
+        "nothing generated": not t.generated,
+        "enum": ENUM in t.others,
+    }
+    is_native = not (t.sketch or t.stock or t.client)
+    is_trackable = storage.surface in ("table", "partition") and t.key != "none"
+    is_immutable = not t.filter or FILTERS[t.filter].is_immutable
+    return bool(history and needs[history.needs] and is_native and is_trackable and is_immutable)

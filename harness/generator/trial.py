@@ -10,7 +10,9 @@ from harness.generator.calls import Reply, call, raced_call
 from harness.generator.case import SIDES, Case
 from harness.generator.judge import Finding, Findings
 from harness.generator.oracle import Oracle, Plan
+from harness.generator.past import Past, expected_use
 from harness.generator.rig import Rig
+from harness.generator.rows import Rows
 from harness.generator.state import State
 from harness.generator.traits import Traits
 
@@ -33,15 +35,31 @@ def run(rig: Rig, traits: Traits, repair_only: bool = False) -> Verdict:
         traits = traits.for_0_1_0()
     case, verdict = Case(traits), Verdict(traits)
     rig.wipe()
+    pasts = {side: Past(rig, case, side) for side in SIDES if traits.history(side)}
     for side in SIDES:
+        home = rig.session(schema.home(case, side))
+        for statement in schema.table(case, side):
+            home.run(statement)
+        if side in pasts:
+            pasts[side].live()
+        else:
+            home.run(schema.insert(case, Rows(case).of(side)))
         for database, statement in schema.statements(case, side):
             rig.session(database).run(statement)
     for repair in (True,) if repair_only else (False, True):
         trial = _Trial(rig, case, repair)
         outcome, verdict.finding = trial.verdict()
         verdict.outcomes.append(f"{'repair' if repair else 'comparison'}: {outcome}")
+        if pasts and not (repair or verdict.finding or trial.raced or trial.reply.error):
+            [report] = rig.session("local").read("SELECT details FROM recon.last_run()")
+            used, expected = report["details"]["tracked"], expected_use(case)
+            verdict.outcomes.insert(0, f"tracking: {used}")
+            if used != expected:
+                verdict.finding = Finding("tracking", f"the run used {used}, and not {expected}")
         if verdict.finding:
             break
+    else:
+        verdict.finding = next((found for past in pasts.values() for found in past.audit()), None)
     verdict.transcript = "\n".join(rig.transcript)
     return verdict
 

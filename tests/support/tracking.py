@@ -80,7 +80,7 @@ class Tracked:
         assert state["rows"] == self.side.value(passing)
 
     def scans(self, differences: int, because: str, **options: Any) -> None:
-        """Asserts that a run scans this side, says why and is right, and that a refresh mends it."""
+        """Asserts that a run scans this side, says why and is right, until a refresh."""
         other = "remote" if self.name == "local" else "local"
         assert compare(self.pair, **options) == (differences, other)
         notice, state = self.pair.local.said("NOTICE"), listed(self.side)

@@ -8,9 +8,11 @@ use recon_core::live;
 use recon_core::memory::{Loopback, Rows};
 use recon_core::row::fields;
 use recon_core::sketch::{Format, Sketch};
+use recon_core::tracking::{self, Basis, Scheme};
 use recon_core::wire::to_bytes;
 
 use crate::fixture::{CASES, Fixture};
+use crate::tracking::Stored;
 
 fn path(folder: String, name: &str) -> PathBuf {
     [env!("CARGO_MANIFEST_DIR"), "tests/golden", &folder, name].iter().collect()
@@ -58,6 +60,20 @@ fn sketches_keep_their_bytes_and_every_released_format_decodes() {
                 assert_planted(&fixture.local().decode(&stored).unwrap().differences, keyed);
             }
         }
+    }
+}
+
+#[test]
+fn tracking_keeps_its_pages() {
+    for (case, (name, _, metric, ..)) in CASES.into_iter().enumerate().filter(|(_, (_, keyed, ..))| *keyed) {
+        let (fixture, mut pages) = (Fixture::new(case), Stored::default());
+        let live::Settings { layout, space, .. } = fixture.settings();
+        // So many rows need a branch.
+        let rows = [fixture.remote().rows, fixture.local().rows].concat();
+        let scheme = Scheme { basis: Basis::of(&layout, space, 0), layout, metric };
+        tracking::build(&mut Rows { layout: &scheme.layout, rows: &rows }, &mut pages, &scheme, 1 << 20).unwrap();
+        assert!(pages.0.len() > 1);
+        assert_pinned(path("tracking-1".into(), &format!("{name}.pages")), &to_bytes(&pages.0));
     }
 }
 

@@ -9,5 +9,6 @@ mod numbers;
 mod parts;
 mod sketch;
 mod tamper;
+mod tracking;
 mod world;
 mod wrapping;
