@@ -67,9 +67,9 @@ CREATE FUNCTION recon._sweep() RETURNS void
 COMMENT ON FUNCTION recon._sweep IS
     'Internal: deletes what is stored for tables that are no longer tracked.';
 
--- It is not in C, so that no other DROP needs the library.
+-- It is not in C, so that no other DROP needs the library. The role that drops need not be able to use this schema.
 CREATE FUNCTION recon._after_drop() RETURNS event_trigger
-    LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+    LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
     IF EXISTS (SELECT FROM pg_event_trigger_dropped_objects()
                WHERE object_type = 'trigger' AND address_names[3] ^@ 'recon_track_') THEN
@@ -84,8 +84,8 @@ ALTER EVENT TRIGGER robust_recon_after_drop ENABLE ALWAYS;
 COMMENT ON EVENT TRIGGER robust_recon_after_drop IS
     'Deletes the checksums of a tracked table that was dropped.';
 
--- Any role may create a partition of its tracked table, drop that, and read the view, whatever default privileges say.
-GRANT EXECUTE ON FUNCTION recon._note, recon._sweep, recon._tracked TO PUBLIC;
+-- Any role may create a partition of its tracked table and read the view, whatever default privileges say.
+GRANT EXECUTE ON FUNCTION recon._note, recon._tracked TO PUBLIC;
 
 -- It holds the keys of other roles' tables.
 DO $$

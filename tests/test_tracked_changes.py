@@ -190,6 +190,32 @@ def test_a_function_of_the_filter_is_replaced(tracked: Tracked) -> None:
     tracked.scans(3, "function", filter="kept(id)")
 
 
+def test_the_filter_comes_to_name_another_function(tracked: Tracked) -> None:
+    api = "CREATE SCHEMA api; CREATE FUNCTION api.kept(n int8) RETURNS bool IMMUTABLE RETURN n < {}"
+    options = {"filter": "api.kept(id)"}
+    tracked.begin(f"{api.format(100)}; CREATE TABLE items ({COLUMNS})", **options)
+    tracked.side.run(f"ALTER SCHEMA api RENAME TO old; {api.format(103)}")
+    assert compare(tracked.pair, **options)[0] == 3
+    refresh(tracked.side)
+    tracked.keeps_up(3, **options)
+
+
+@pytest.mark.parametrize(
+    "filter",
+    [
+        "NULLIF(state, 'live') IS NULL",
+        "state IS DISTINCT FROM 'live' AND state <> 'gone'",
+        "CASE state WHEN 'live' THEN true ELSE state = 'new' END",
+    ],
+)
+def test_a_filter_that_would_read_otherwise_is_refused(pair: Pair, filter: str) -> None:
+    load(pair, f"CREATE EXTENSION citext; CREATE TABLE items ({COLUMNS}, state citext DEFAULT 'Live')")
+    with refused("22023", naming=["search_path"]):
+        track(pair.remote, filter=filter)
+    track(pair.remote, filter="state IN ('live', 'new')")
+    assert compare(pair, filter="state IN ('live', 'new')") == (0, "remote")
+
+
 def test_a_child_inherits_from_it(tracked: Tracked) -> None:
     tracked.begin()
     tracked.side.run(f"CREATE TABLE child () INHERITS (items); INSERT INTO child {rows(500, 501)}")

@@ -62,6 +62,49 @@ def test_a_snapshot_from_before_the_tracking(pair: Pair) -> None:
     assert compare(pair) == (2, "local")
 
 
+@pytest.mark.parametrize(
+    "change",
+    [
+        "SELECT recon.untrack('items')",
+        "SELECT recon.track('items', 0.01, key => 'title')",
+        "ALTER TABLE items DISABLE TRIGGER USER",
+    ],
+)
+def test_a_snapshot_from_before_the_trigger_changed(pair: Pair, change: str) -> None:
+    Tracked(pair, "local").begin()
+    pair.local.run("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1")
+    pair.local.session().run(change)
+    pair.local.run(RETITLE.format(1))
+    assert compare(pair) == (1, "remote")
+
+
+def test_refresh_of_all_deadlocks_no_writer(pair: Pair) -> None:
+    Tracked(pair, "local").begin()
+    pair.local.run(f"CREATE TABLE later ({COLUMNS})")
+    track(pair.local, "later")
+    pair.local.run("ALTER TABLE items ENABLE TRIGGER ALL; ALTER TABLE later ENABLE TRIGGER ALL")
+    writer = pair.local.session()
+    writer.run(f"BEGIN; INSERT INTO later {rows(1, 1)}")
+    assert refresh(pair.local, None) == ROWS
+    assert "later was not refreshed" in pair.local.said("WARNING")
+    writer.run("COMMIT")
+    assert refresh(pair.local, None) == 1
+
+
+def test_sync_blocks_no_writer_to_mend_the_trigger(pair: Pair) -> None:
+    Tracked(pair, "local").begin()
+    pair.local.run("ALTER TABLE items ENABLE TRIGGER ALL")
+    pair.local.run("BEGIN")
+    NATIVE.repair(pair)
+    impatient(pair.local).run(RETITLE.format(1))
+
+
+def test_a_serializable_run_with_a_filter_scans(pair: Pair) -> None:
+    Tracked(pair, "local").begin(filter="id < 50")
+    pair.local.run("BEGIN ISOLATION LEVEL SERIALIZABLE")
+    assert compare(pair, filter="id < 50") == (0, "remote")
+
+
 def test_track_waits_for_a_writer(tracked: Tracked) -> None:
     tracked.begin()
     tracked.side.run("SELECT recon.untrack('items')")

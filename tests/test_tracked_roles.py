@@ -61,6 +61,10 @@ def test_a_role_with_only_insert(tracked: Tracked) -> None:
     tracked.side.run(f"GRANT INSERT ON items TO {WRITER}; REVOKE USAGE ON SCHEMA recon FROM PUBLIC")
     try:
         tracked.side.session(WRITER).run(f"INSERT INTO items {rows(401, 999)}")
+        tracked.side.run(f"CREATE TABLE mine ({COLUMNS})")
+        track(tracked.side, "mine")
+        tracked.side.run(f"ALTER TABLE mine OWNER TO {WRITER}")
+        tracked.side.session(WRITER).run("DROP TABLE mine")
     finally:
         tracked.side.run("GRANT USAGE ON SCHEMA recon TO PUBLIC")
     tracked.keeps_up(599)

@@ -2,6 +2,8 @@
 
 import pytest
 from support.checks import refused
+from support.cluster import Cluster
+from support.databases import Databases
 from support.sides import Pair
 from support.tables import ROWS
 from support.tracking import (
@@ -178,12 +180,20 @@ def test_a_key_of_several_columns_with_nulls(tracked: Tracked) -> None:
         ("jsonb", "jsonb_build_object('n', id)", "'{\"n\": 1.0}'"),
         ("char(8)", "id", "id"),
         ("inet", "'10.0.0.0'::inet + id", "id"),
+        ("varchar(5)[]", "ARRAY[id]", "id"),
+        ("numeric(5,2)[]", "ARRAY[id]", "id"),
+        ("codes", "ARRAY[id]", "id"),
+        ("label", "id::text::labels", "id"),
+        ('name COLLATE "POSIX"', "id", "id"),
     ],
     ids=lambda text: text.split("(")[0],
 )
 def test_types_of_key(pair: Pair, kind: str, value: str, respelt: str) -> None:
     load(pair)
-    pair.run(f"ALTER TABLE items ALTER id TYPE {kind} USING {value}")
+    labels = ", ".join(f"'{id}'" for id in range(1, ROWS + 1))
+    pair.run(f"""CREATE TYPE labels AS ENUM ({labels}); CREATE DOMAIN label AS labels;
+                 CREATE DOMAIN codes AS char(4)[];
+                 ALTER TABLE items ALTER id TYPE {kind} USING {value}""")
     for side in pair.local, pair.remote:
         track(side, vector="embedding")
     pair.remote.run(f"""
@@ -195,6 +205,27 @@ def test_types_of_key(pair: Pair, kind: str, value: str, respelt: str) -> None:
         assert [(row["kind"], row["data"]["title"]) for row in found] == [("extra", "item 2")]
         assert pair.local.one("last_run")["details"]["tracked"] == "both"
         refresh(pair.remote)
+
+
+@pytest.mark.parametrize(
+    ("encoding", "plain", "odd"), [("WIN1252", "80", "81"), ("EUC_JP", "a4a2", "adf0")]
+)
+def test_a_key_that_utf8_cannot_tell(
+    cluster: Cluster, databases: Databases, major: int, encoding: str, plain: str, odd: str
+) -> None:
+    side = databases.create(cluster.server(major, "local"), options=f"ENCODING {encoding}")
+    side.run("CREATE TABLE items (id text PRIMARY KEY, embedding real[])")
+    track(side)
+    for key, is_usable in (plain, True), (odd, False):
+        side.run(f"INSERT INTO items VALUES (convert_from('\\x{key}', '{encoding}'))")
+        assert (listed(side)["pending"], listed(side)["usable"]) == (1, is_usable)
+
+
+def test_a_write_while_the_schema_has_another_name(tracked: Tracked) -> None:
+    tracked.begin()
+    tracked.side.run(f"ALTER SCHEMA recon RENAME TO other; {RETITLE.format(1)}")
+    tracked.side.run("ALTER SCHEMA other RENAME TO recon")
+    tracked.keeps_up(1)
 
 
 def test_a_key_that_comes_to_repeat_is_refused(tracked: Tracked) -> None:

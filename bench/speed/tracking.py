@@ -2,6 +2,7 @@
 
 import random
 from dataclasses import dataclass, replace
+from tempfile import NamedTemporaryFile
 from typing import ClassVar
 
 from bench.speed.job import Answer, Job, Link, Rows
@@ -152,9 +153,12 @@ class Updates(_Writing):
             _track(link.local, "updated", self.table, build=False)
 
     def run(self, link: Link) -> Rows:
-        script = f"\\set id random(0, {self.table.rows})\nUPDATE updated SET v = v WHERE id = :id"
-        options = ["-n", "-M", "prepared", "-c", str(_CLIENTS), "-t", str(_UPDATES), "-f", "-"]
-        link.local_server.client("pgbench", *options, stdin=script)
+        options = ["-n", "-M", "prepared", "-c", str(_CLIENTS), "-t", str(_UPDATES)]
+        with NamedTemporaryFile("w") as script:
+            script.write(f"\\set id random(0, {self.table.rows})\n")
+            script.write("UPDATE updated SET v = v WHERE id = :id;\n")
+            script.flush()
+            link.local_server.client("pgbench", *options, "-f", script.name)
         return []
 
     def check(self, link: Link, found: Rows) -> Answer:

@@ -6,7 +6,7 @@ use std::num::NonZeroUsize;
 use pgrx::pg_sys::{self, Datum, HeapTuple, Oid, Relation, ScanKeyData};
 
 /// Which versions of rows a scan sees. None takes a predicate lock, which could make another transaction fail.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub enum Sight {
     /// Those of the active snapshot.
     Snapshot,

@@ -58,8 +58,22 @@ fn test(description: &Description, column: &Attribute, is_null: bool) -> String 
     }
     let (declared, base) = (Oid::from(column.declared), Oid::from(column.base_type().oid));
     let operator = equality(base).expect("the key of a tracked table has an equality");
-    // SAFETY: C strings and valid OIDs in, and a C string out.
+    let ([mut operand, mut other, mut collation], mut modifier) = ([Oid::INVALID; 3], 0);
+    // SAFETY: C strings and valid OIDs in, and C strings out.
     unsafe {
+        let table = description.relation.oid.into();
+        pg_sys::get_atttypetypmodcoll(table, column.number, &mut other, &mut modifier, &mut collation);
+        let given = match collation {
+            Oid::INVALID => given,
+            _ => format!("({given} COLLATE {})", from_c_string(pg_sys::generate_collation_name(collation))),
+        };
+        pg_sys::op_input_types(operator, &mut operand, &mut other);
+        // Nothing can be cast to the operand of an operator for any array or any enum.
+        if pg_sys::get_typtype(operand) as u8 == pg_sys::TYPTYPE_PSEUDO {
+            let base = from_c_string(pg_sys::format_type_with_typemod(base, -1));
+            let own = if column.declared == column.base_type().oid { own } else { format!("{own}::{base}") };
+            return format!("{own} OPERATOR(pg_catalog.=) {given}");
+        }
         let text = pg_sys::makeStringInfo();
         pg_sys::generate_operator_clause(text, c_string(&own), declared, operator, c_string(&given), base);
         from_c_string((*text).data)

@@ -10,6 +10,7 @@ use recon_sql::show;
 use serde::{Deserialize, Serialize};
 
 use super::footing::Watched;
+use crate::pg::error::{OrRaise, attempt};
 use crate::table::{Description, Given, Relation, equality, tree};
 
 /// The arguments, which a rebuild reads again for the table as it then is.
@@ -30,7 +31,18 @@ impl Definition {
         let arguments = given.arguments(Some(relation.oid.into()))?;
         let first_tolerance = arguments.required_tolerance("tracking")?.get();
         let description = Description::new(relation, &arguments)?;
-        given.filter = given.filter.map(|_| tree::settled_filter(&description));
+        if let Some(filter) = &mut given.filter {
+            let (meant, mut settled) = (Watched::of(&description)?, description.clone());
+            settled.origin.filter = Some(tree::settled_filter(&description));
+            let read = attempt(|| tree::with_settled_syntax(|| Watched::of(&settled).or_raise()));
+            if !read.is_ok_and(|read| read.functions == meant.functions) {
+                return Err(Cause::Argument.error(
+                    format!("the filter {filter} cannot be stored, as an operator that it implies is found by search_path"),
+                    "Write = or <> in place of NULLIF, IS DISTINCT FROM and the short form of CASE.",
+                ));
+            }
+            given.filter = settled.origin.filter;
+        }
         Ok(Definition { given, first_tolerance, seed })
     }
 
@@ -106,6 +118,9 @@ fn check_columns(description: &Description) -> Result<()> {
         let (why, hint) = match is_key {
             true if equality(Oid::from(of.oid)).is_none() => {
                 ("is in the key and has no equality", "Choose another key.")
+            }
+            true if of.holds(&|of| of.schema == "pg_catalog" && of.name == "tsquery") => {
+                ("is in the key and does not always read back from its text", "Choose another key.")
             }
             true if is_virtual() => ("is in the key and is not stored", "Choose another key."),
             _ if of.holds(&|of| of.schema == "pg_catalog" && (of.name.starts_with("reg") || of.name == "aclitem")) => {

@@ -28,13 +28,13 @@ const ADRELID: u32 = 2;
 const ADNUM: u32 = 3;
 
 /// The objects outside the table that the checksums rest on.
-#[derive(Clone, Default, Serialize, Deserialize)]
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Watched {
     enums: BTreeSet<u32>,
     /// The relations that hold the columns of composite types.
     composites: BTreeSet<u32>,
-    /// Those that the filter calls.
-    functions: BTreeSet<u32>,
+    /// Those that the filter calls, once for each call, but for the built-in ones.
+    pub functions: Vec<u32>,
 }
 
 impl Watched {
@@ -52,6 +52,7 @@ impl Watched {
             uses.types.into_iter().for_each(|of| watched.add(&types::of(of, -1)));
             watched.functions = uses.functions.into_iter().map(Oid::to_u32).collect();
             watched.functions.retain(|&function| function >= pg_sys::FirstNormalObjectId);
+            watched.functions.sort_unstable();
         }
         Ok(watched)
     }

@@ -1,12 +1,13 @@
 //! Tracked tables: what notes their writes, keeps their checksums, and says whether a run may trust those.
 //!
-//! The [`trigger`] notes the key of each written row, and the [`transaction`] hands those to the [`storage`] as it
+//! The [`trigger`] has the [`noter`] take the key of each written row, and the [`transaction`] hands those to the [`storage`] as it
 //! commits. [`refresh`] takes them in, and [`open`] gives a run the stored checksums with the noted keys. A change that
 //! fires no trigger alters the table's [`footing`], and then its [`state`] is not trusted.
 
 mod definition;
 mod footing;
 mod listing;
+mod noter;
 mod notes;
 mod refresh;
 mod state;
@@ -24,8 +25,8 @@ use serde::{Deserialize, Serialize};
 
 pub use definition::Definition;
 pub use listing::{Listed, list};
+pub use noter::note_row;
 pub use transaction::install_hooks;
-pub use trigger::note_row;
 pub use upkeep::{refresh, refresh_after_repair, refresh_all, sweep, track, untrack};
 
 use crate::pg::error::notice;
@@ -74,14 +75,16 @@ pub fn open(description: &Description, settings: &Settings) -> (Offer, Option<Rc
 
 fn ledger(description: &Description, settings: &Settings) -> Result<Option<Ledger>, String> {
     let (relation, table) = (&description.relation, Oid::from(description.relation.oid));
-    let is_wanted = settings::use_tracking() && description.layout().is_keyed() && relation.readable;
+    // A scan under a filter may lock fewer rows than all, and so fail fewer serializable writers.
+    let locks_too_much = is_serializable() && description.origin.filter.is_some();
+    let is_wanted = settings::use_tracking() && description.layout().is_keyed() && relation.readable && !locks_too_much;
     let Some(storage) = is_wanted.then(|| Storage::of(table)).flatten().filter(|_| !is_row_secured(table)) else {
         return Ok(None);
     };
     let Some(trigger) = Trigger::of(table) else { return Ok(None) };
     let state = State::trusted(&storage, &trigger)?;
     let filter = description.origin.filter.as_ref().map(|_| tree::settled_filter(description));
-    if state.signature != definition::signature(description, filter)
+    if !state.describes(description, filter)
         || !state.basis.serves(&settings.layout, settings.space)
     {
         return Ok(None);

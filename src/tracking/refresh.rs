@@ -3,6 +3,8 @@
 //! One rule makes it right beside any writer: a note is deleted only if its row is read afterwards, as the latest commits
 //! have left it. A write that is not read then has a note that stays, whatever the caller's own snapshot is.
 
+use std::cell::Cell;
+
 use pgrx::pg_sys::{self, Oid};
 use recon_core::Result;
 use recon_core::error::Cause;
@@ -23,8 +25,16 @@ use crate::table::{Description, Scanner, with_table_now};
 pub struct Refresh<'a> {
     pub storage: Storage,
     pub definition: &'a Definition,
-    /// Whether it may wait for the table's writers, if it has to put the trigger right.
-    pub waits: bool,
+    pub arming: &'a Cell<Arming>,
+}
+
+/// What to do if the trigger has to be put right, which blocks the table's writers until the transaction ends.
+#[derive(Clone, Copy)]
+pub enum Arming {
+    Wait,
+    /// Once it blocks the writers of one table, to wait for those of another could deadlock them.
+    FailIfBusy,
+    Skip,
 }
 
 enum Plan {
@@ -32,7 +42,6 @@ enum Plan {
     Done(u64),
     /// `Some` with the number of noted keys, if it is only because they are many.
     Build(Option<u64>),
-    Postpone,
 }
 
 impl Refresh<'_> {
@@ -41,7 +50,6 @@ impl Refresh<'_> {
         match self.with_table(|description, trigger| self.begin(description, trigger, rebuild))? {
             Plan::Done(keys) => Ok(keys),
             Plan::Build(keys) => self.build().map(|rows| keys.unwrap_or(rows)),
-            Plan::Postpone => Ok(0),
         }
     }
 
@@ -52,14 +60,14 @@ impl Refresh<'_> {
         })
     }
 
-    fn signature(&self, description: &Description) -> Vec<u8> {
-        signature(description, self.definition.given.filter.clone())
+    fn filter(&self) -> Option<String> {
+        self.definition.given.filter.clone()
     }
 
     /// Takes the notes in if that is enough, and else makes the trigger fit for a build.
     fn begin(&self, description: &Description, trigger: &Trigger, rebuild: bool) -> Result<Plan> {
         let state = State::sound(&self.storage, trigger).ok();
-        if let Some(state) = state.filter(|state| !rebuild && state.signature == self.signature(description)) {
+        if let Some(state) = state.filter(|state| !rebuild && state.describes(description, self.filter())) {
             return match Backlog::of(&self.storage) {
                 Backlog { has_unknown: true, .. } => Ok(Plan::Build(None)),
                 Backlog { keys, .. } if is_scan_cheaper(keys, state.rows) => Ok(Plan::Build(Some(keys))),
@@ -67,8 +75,15 @@ impl Refresh<'_> {
             };
         }
         if !notes_all(trigger, description) {
-            if !self.waits && !can_block_writers(description) {
-                return Ok(Plan::Postpone);
+            match self.arming.get() {
+                Arming::Skip => return Ok(Plan::Done(0)),
+                Arming::FailIfBusy if !can_block_writers(description) => {
+                    return Err(Cause::Serialization.error(
+                        "its trigger must be enabled again, and it is being written",
+                        "The next refresh does that.",
+                    ));
+                }
+                _ => self.arming.set(Arming::FailIfBusy),
             }
             Trigger::install(description, self.definition);
         }
@@ -122,8 +137,8 @@ impl Refresh<'_> {
             let (mut pager, scheme) = (Pager { storage: self.storage, size: 0 }, scheme(description, basis.clone()));
             let rows = tracking::build(&mut scanner(description), &mut pager, &scheme, max_memory())?;
             let leaves = description.relation.leaves.iter().map(|leaf| Oid::from(leaf.oid));
-            transaction::watch_for_truncation(self.storage.table, leaves);
-            let signature = self.signature(description);
+            transaction::watch_for_truncation(self.storage, leaves);
+            let signature = signature(description, self.filter());
             self.finish(State { signature, basis, watched, footing, rows, size: pager.size, refreshed: 0 });
             Ok(rows)
         })

@@ -24,7 +24,7 @@ pub const NOTES: i64 = -1;
 const ROW_OVERHEAD: u64 = 76;
 
 /// The rows of one tracked table.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub struct Storage {
     heap: Oid,
     pub table: Oid,
@@ -57,11 +57,6 @@ pub fn schema() -> Oid {
     unsafe { pg_sys::get_namespace_oid(c"recon".as_ptr(), true) }
 }
 
-fn in_schema(name: &std::ffi::CStr) -> Oid {
-    // SAFETY: a catalogue lookup.
-    unsafe { pg_sys::get_relname_relid(name.as_ptr(), schema()) }
-}
-
 impl Storage {
     /// For reading in the active snapshot. `None` until the extension is updated from 0.1.0, when a relation of that
     /// name is somebody else's.
@@ -71,13 +66,20 @@ impl Storage {
             let extension = pg_sys::getExtensionOfObject(pg_sys::RelationRelationId, storage.heap);
             extension != Oid::INVALID && extension == pg_sys::get_extension_oid(c"robust_recon".as_ptr(), true)
         };
-        Storage::for_trigger(table).filter(is_ours)
+        Some(Storage::in_schema(schema(), table)).filter(is_ours)
     }
 
-    /// The same, for a caller that only the updated extension has. `None` if that has been dropped.
-    pub fn for_trigger(table: Oid) -> Option<Storage> {
-        let heap = in_schema(c"tracking");
-        (heap != Oid::INVALID).then_some(Storage { heap, table, sight: Sight::Snapshot })
+    /// The same, for a function of the updated extension, whatever its schema is now called.
+    pub fn in_schema(schema: Oid, table: Oid) -> Storage {
+        // SAFETY: a catalogue lookup.
+        let heap = unsafe { pg_sys::get_relname_relid(c"tracking".as_ptr(), schema) };
+        Storage { heap, table, sight: Sight::Snapshot }
+    }
+
+    /// Whether neither it nor its table has been dropped.
+    pub fn exists(&self) -> bool {
+        // SAFETY: a catalogue lookup that takes any OID.
+        [self.heap, self.table].into_iter().all(|oid| unsafe { pg_sys::get_rel_relkind(oid) } != 0)
     }
 
     /// Takes the right to delete this table's rows and to write its pages, until the transaction ends. It holds up
@@ -118,9 +120,12 @@ impl Storage {
     fn scan(&self, conditions: &[Where], mut visit: impl FnMut(Stored<'_>) -> bool) {
         with_own_memory(|| {
             // REINDEX CONCURRENTLY replaces the index, and waits for this lock before it drops the old one.
-            // SAFETY: any OID can be locked.
-            unsafe { pg_sys::LockRelationOid(self.heap, pg_sys::AccessShareLock as i32) };
-            heap::scan(self.heap, in_schema(c"tracking_slots"), conditions, self.sight, |row| visit(Stored(row)));
+            // SAFETY: any OID can be locked, and the rest are catalogue lookups.
+            let index = unsafe {
+                pg_sys::LockRelationOid(self.heap, pg_sys::AccessShareLock as i32);
+                pg_sys::get_relname_relid(c"tracking_slots".as_ptr(), pg_sys::get_rel_namespace(self.heap))
+            };
+            heap::scan(self.heap, index, conditions, self.sight, |row| visit(Stored(row)));
         });
     }
 

@@ -16,7 +16,7 @@ const NOTE_BYTES: usize = 1900;
 
 /// It is stored only by the subtransaction that made it, whose rollback would also take back any other that it stored.
 struct Held {
-    table: Oid,
+    storage: Storage,
     level: SubTransactionId,
     note: Vec<u8>,
 }
@@ -28,8 +28,8 @@ struct Transaction {
     is_ending: bool,
     /// The tables whose tracking it has brought past its own snapshot.
     ahead: Vec<Oid>,
-    /// The leaves of the tables whose tracking it has built, each with that table.
-    built: Vec<(Oid, Oid)>,
+    /// The leaves of the tables whose tracking it has built, each with its storage.
+    built: Vec<(Oid, Storage)>,
 }
 
 thread_local! {
@@ -53,12 +53,12 @@ fn level() -> SubTransactionId {
 }
 
 #[inline]
-pub fn note(table: Oid, key: &[u8]) {
+pub fn note(storage: Storage, key: &[u8]) {
     let level = level();
     let is_due = CURRENT.with_borrow_mut(|current| {
-        let is_open = |held: &Held| (held.table, held.level) == (table, level) && !held.note.is_empty();
+        let is_open = |held: &Held| (held.storage, held.level) == (storage, level) && !held.note.is_empty();
         let index = current.held.iter().rposition(is_open).unwrap_or_else(|| {
-            current.held.push(Held { table, level, note: Vec::new() });
+            current.held.push(Held { storage, level, note: Vec::new() });
             current.held.len() - 1
         });
         put_bytes(&mut current.held[index].note, key);
@@ -70,11 +70,11 @@ pub fn note(table: Oid, key: &[u8]) {
 }
 
 /// Notes that a table was written in a way that only a rebuild can follow.
-pub fn note_unknown(table: Oid) {
+pub fn note_unknown(storage: Storage) {
     let level = level();
     let is_due = CURRENT.with_borrow_mut(|current| {
-        if !current.held.iter().any(|held| (held.table, held.level) == (table, level) && held.note.is_empty()) {
-            current.held.push(Held { table, level, note: Vec::new() });
+        if !current.held.iter().any(|held| (held.storage, held.level) == (storage, level) && held.note.is_empty()) {
+            current.held.push(Held { storage, level, note: Vec::new() });
         }
         current.is_ending
     });
@@ -85,7 +85,7 @@ pub fn note_unknown(table: Oid) {
 
 pub fn held_notes(table: Oid) -> Vec<Vec<u8>> {
     CURRENT.with_borrow(|current| {
-        current.held.iter().filter(|held| held.table == table).map(|held| held.note.clone()).collect()
+        current.held.iter().filter(|held| held.storage.table == table).map(|held| held.note.clone()).collect()
     })
 }
 
@@ -98,14 +98,12 @@ pub fn store_notes() {
 /// If this fails, the subtransaction that wrote the rows fails with it.
 fn store(is_due: impl Fn(&Held) -> bool) {
     let due: Vec<Held> = CURRENT.with_borrow_mut(|current| current.held.extract_if(.., |held| is_due(held)).collect());
-    for Held { table, note, .. } in due {
-        // SAFETY: a catalogue lookup that takes any OID. The snapshot is popped, here or by the abort.
+    for Held { storage, note, .. } in due.into_iter().filter(|held| held.storage.exists()) {
+        // SAFETY: the snapshot is popped, here or by the abort.
         unsafe {
-            if let Some(storage) = Storage::for_trigger(table).filter(|_| pg_sys::get_rel_relkind(table) != 0) {
-                pg_sys::PushActiveSnapshot(pg_sys::GetTransactionSnapshot());
-                storage.insert(NOTES, &note);
-                pg_sys::PopActiveSnapshot();
-            }
+            pg_sys::PushActiveSnapshot(pg_sys::GetTransactionSnapshot());
+            storage.insert(NOTES, &note);
+            pg_sys::PopActiveSnapshot();
         }
     }
 }
@@ -119,8 +117,8 @@ pub fn is_ahead(table: Oid) -> bool {
 }
 
 /// TRUNCATE gives a table new storage, by which it is noticed, unless its storage is of this transaction.
-pub fn watch_for_truncation(table: Oid, leaves: impl Iterator<Item = Oid>) {
-    CURRENT.with_borrow_mut(|current| current.built.extend(leaves.map(|leaf| (leaf, table))));
+pub fn watch_for_truncation(storage: Storage, leaves: impl Iterator<Item = Oid>) {
+    CURRENT.with_borrow_mut(|current| current.built.extend(leaves.map(|leaf| (leaf, storage))));
 }
 
 unsafe extern "C-unwind" fn on_transaction(event: pg_sys::XactEvent::Type, _: *mut c_void) {
@@ -162,7 +160,7 @@ unsafe extern "C-unwind" fn on_access(
     if access == pg_sys::ObjectAccessType::OAT_TRUNCATE {
         entry(|| {
             let built = CURRENT.with_borrow(|current| current.built.clone());
-            built.into_iter().filter(|&(leaf, _)| leaf == object).for_each(|(_, table)| note_unknown(table));
+            built.into_iter().filter(|&(leaf, _)| leaf == object).for_each(|(_, storage)| note_unknown(storage));
         });
     }
 }

@@ -3,20 +3,16 @@
 //! Its arguments are the [`Definition`] and then the names of the key's columns, so a dump carries them. It is a row
 //! trigger, since logical replication and writes straight to a partition fire no other kind.
 
-use std::num::NonZeroUsize;
-
-use pgrx::pg_sys::{self, FormData_pg_trigger, HeapTuple, Oid, TriggerData};
+use pgrx::pg_sys::{self, FormData_pg_trigger, Oid};
 use recon_core::Result;
 use recon_core::error::Cause;
 use recon_sql::{literal, quote};
 
-use super::{Definition, storage, transaction};
-use crate::pg::call::Call;
+use super::{Definition, storage};
 use crate::pg::datum::{from_c_string, to_string};
 use crate::pg::heap::{self, Sight, Tuple, Where};
 use crate::pg::spi::Query;
-use crate::table::{Description, Relation, misuse};
-use crate::types::{self, field::Codec};
+use crate::table::{Description, Relation};
 
 /// `tgtype` of a row trigger after INSERT, UPDATE and DELETE.
 const AFTER_EACH_WRITE: u32 =
@@ -141,77 +137,4 @@ impl Trigger {
             Query::write(&format!("DROP TRIGGER {} ON {}", quote(&trigger.name), relation.sql()), &[]).run();
         }
     }
-}
-
-/// What one statement's calls for one table share.
-struct Noter {
-    /// The table that is tracked, of which the written one may be a partition.
-    table: Oid,
-    /// The number and the codec of each of the key's columns. `None` if the table no longer has them all.
-    key: Option<Vec<(NonZeroUsize, Codec)>>,
-    keys: [Vec<u8>; 2],
-}
-
-impl Noter {
-    /// # Safety
-    /// The data must be the running trigger's.
-    unsafe fn new(data: &TriggerData) -> Noter {
-        // SAFETY: a trigger has `tgnargs` C strings, and its table is open.
-        unsafe {
-            let (trigger, written) = (&*data.tg_trigger, (*data.tg_relation).rd_id);
-            let column = |index| {
-                let number = pg_sys::get_attnum(written, *trigger.tgargs.add(index));
-                let number = NonZeroUsize::new(usize::try_from(number).ok()?)?;
-                let of = types::of(pg_sys::get_atttype(written, number.get() as i16), -1);
-                Some((number, Codec::for_column(of, None, true)))
-            };
-            let key = (1..trigger.tgnargs as usize).map(column).collect::<Option<Vec<_>>>();
-            Noter {
-                table: if trigger.tgisclone { root_of(trigger.tgoid) } else { written },
-                key: key.filter(|key| !key.is_empty()),
-                keys: Default::default(),
-            }
-        }
-    }
-}
-
-/// The table of the trigger that this one is a copy of, however many levels up.
-fn root_of(mut trigger: Oid) -> Oid {
-    let mut table = Oid::INVALID;
-    while trigger != Oid::INVALID {
-        let named = [Where::Oid(pg_sys::Anum_pg_trigger_oid, std::mem::replace(&mut trigger, Oid::INVALID))];
-        heap::scan(pg_sys::TriggerRelationId, pg_sys::TriggerOidIndexId.into(), &named, Sight::Committed, |row| {
-            (table, trigger) = (row.oid(pg_sys::Anum_pg_trigger_tgrelid), row.oid(pg_sys::Anum_pg_trigger_tgparentid));
-            false
-        });
-    }
-    table
-}
-
-/// The body of the trigger. It reads nothing but the key, and takes no lock that another writer would wait for.
-pub fn note_row(call: Call) -> Result<()> {
-    let is_after_row = |data: &&TriggerData| {
-        data.tg_event & (pg_sys::TRIGGER_EVENT_ROW | pg_sys::TRIGGER_EVENT_TIMINGMASK) == pg_sys::TRIGGER_EVENT_ROW
-    };
-    let data = call.trigger().filter(is_after_row).ok_or_else(misuse)?;
-    // SAFETY: the data is the running trigger's.
-    let Noter { table, key, keys } = &mut *call.cached(|| unsafe { Noter::new(data) });
-    let Some(key) = key else {
-        transaction::note_unknown(*table);
-        return Ok(());
-    };
-    let is_update = data.tg_event & pg_sys::TRIGGER_EVENT_OPMASK == pg_sys::TRIGGER_EVENT_UPDATE;
-    let rows: &[HeapTuple] = if is_update { &[data.tg_trigtuple, data.tg_newtuple] } else { &[data.tg_trigtuple] };
-    for (&row, record) in rows.iter().zip(keys.iter_mut()) {
-        record.clear();
-        for (number, codec) in key.iter_mut() {
-            // SAFETY: the row is of the table that the column and its codec were looked up in.
-            unsafe { codec.put(pgrx::heap_getattr_raw(row, *number, (*data.tg_relation).rd_att), record) };
-        }
-    }
-    transaction::note(*table, &keys[0]);
-    if is_update && keys[1] != keys[0] {
-        transaction::note(*table, &keys[1]);
-    }
-    Ok(())
 }

@@ -1,10 +1,12 @@
 //! Begins, refreshes and ends the tracking of a table: who may, as which role, and under which locks.
 
+use std::cell::Cell;
+
 use pgrx::pg_sys::{self, Oid};
 use recon_core::error::Cause;
 use recon_core::{Error, Result};
 
-use super::refresh::Refresh;
+use super::refresh::{Arming, Refresh};
 use super::storage::Storage;
 use super::trigger::Trigger;
 use super::{Definition, transaction};
@@ -12,6 +14,8 @@ use crate::pg::datum::{c_string, from_c_string};
 use crate::pg::error::{OrRaise, attempt, notice, warning};
 use crate::pg::scope::{as_owner, is_read_only, with_latest_snapshot};
 use crate::table::{self, Given, KINDS_HINT, tree, with_table_now};
+
+const REFRESH: &str = "recon.refresh()";
 
 /// Tracks a table, in place of any tracking that it has.
 pub fn track(table: Option<Oid>, given: Given, seed: i64, build: bool) -> Result<()> {
@@ -32,7 +36,7 @@ pub fn track(table: Option<Oid>, given: Given, seed: i64, build: bool) -> Result
             storage.clear();
             Ok(())
         })?;
-        let refresh = Refresh { storage, definition: &definition, waits: true };
+        let refresh = Refresh { storage, definition: &definition, arming: &Cell::new(Arming::Wait) };
         if build { refresh.check_key().and_then(|()| refresh.build()).map(drop) } else { Ok(()) }
     })
 }
@@ -50,15 +54,16 @@ pub fn untrack(table: Option<Oid>) -> Result<()> {
 
 /// Returns how many rows were taken in.
 pub fn refresh(table: Oid, rebuild: bool) -> Result<u64> {
-    run(claim(Some(table), "recon.refresh()")?, rebuild, true)
+    run(claim(Some(table), REFRESH)?, rebuild, &Cell::new(Arming::Wait))
 }
 
 /// Refreshes each table of the current role. One that fails does not keep the others stale.
 pub fn refresh_all(rebuild: bool) -> u64 {
-    refuse_if_read_only("recon.refresh()");
+    refuse_if_read_only(REFRESH);
     sweep();
     let tables = with_latest_snapshot(Trigger::tables).into_iter().filter(|&table| owns(table));
-    tables.map(|table| or_warn(table, || refresh(table, rebuild))).sum()
+    let arming = Cell::new(Arming::Wait);
+    tables.map(|table| or_warn(table, || run(claim(Some(table), REFRESH)?, rebuild, &arming))).sum()
 }
 
 /// Refreshes a table if it is tracked, the current role may, and nothing else is refreshing it.
@@ -66,7 +71,7 @@ pub fn refresh_after_repair(table: Oid) {
     let is_ours = |_: &Storage| owns(table) && with_latest_snapshot(|| Trigger::of(table)).is_some();
     if let Some(storage) = Storage::of(table).filter(is_ours).filter(|_| !is_read_only()) {
         transaction::store_notes();
-        or_warn(table, || storage.claim(false).map_or(Ok(0), |claimed| run(claimed, false, false)));
+        or_warn(table, || storage.claim(false).map_or(Ok(0), |claimed| run(claimed, false, &Cell::new(Arming::Skip))));
     }
 }
 
@@ -80,10 +85,10 @@ pub fn sweep() {
     });
 }
 
-fn run(storage: Storage, rebuild: bool, waits: bool) -> Result<u64> {
+fn run(storage: Storage, rebuild: bool, arming: &Cell<Arming>) -> Result<u64> {
     let table = storage.table;
     let definition = with_latest_snapshot(|| Trigger::of(table)).ok_or_else(|| not_tracked(table))?.definition()?;
-    as_owner_of(table, || Refresh { storage, definition: &definition, waits }.run(rebuild)).map_err(|error| match error
+    as_owner_of(table, || Refresh { storage, definition: &definition, arming }.run(rebuild)).map_err(|error| match error
         .cause
     {
         Cause::Serialization | Cause::Limit => error,
