@@ -1,7 +1,8 @@
 //! The other server. A live run has it as a [`Counterpart`]. Where it has the extension, [`Peer`] is the caller's end of
 //! a connection to it, and [`serve`] is what answers there.
 //!
-//! Each request is one call of `recon._serve`, inside one read-only transaction, with bytes as base64 both ways.
+//! Each request is one call of `recon._serve`, inside one read-only transaction. It is in base64, and its answer in
+//! [`septets`], or in protocol 1 in base64 too.
 
 mod connect;
 mod counterpart;
@@ -24,7 +25,7 @@ use base64_simd::STANDARD_NO_PAD as BASE64;
 use recon_core::edition::Edition;
 use recon_core::live::{Link, Settings};
 use recon_core::wire::{Reader, put_value, to_bytes};
-use recon_core::{Error, Result};
+use recon_core::{Error, Result, septets};
 
 use crate::pg::datum::to_string;
 use crate::pg::error::{OrRaise, attempt};
@@ -208,9 +209,16 @@ impl Link for Peer {
     }
 
     fn receive(&mut self) -> Result<Vec<u8>> {
-        let mut reply = None;
-        self.connection.receive(&mut |text| reply = BASE64.decode_to_vec(text).ok())?;
-        reply.inspect(|reply| expect_more_like(reply)).ok_or_else(|| Error::protocol("the peer's answer is not base64"))
+        let (mut reply, edition) = (Ok(Vec::new()), self.dialect.edition);
+        self.connection.receive(&mut |text| {
+            reply = match edition {
+                Edition::First => {
+                    BASE64.decode_to_vec(text).map_err(|_| Error::protocol("the peer's answer is not base64"))
+                }
+                Edition::Second => septets::decode(text),
+            };
+        })?;
+        reply.inspect(|reply| expect_more_like(reply))
     }
 
     /// Those of protocol 1 can wrap to nothing.

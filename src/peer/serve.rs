@@ -12,7 +12,7 @@ use recon_core::sketch::{Directory, Local, Shape};
 use recon_core::table::{Lookup, Table};
 use recon_core::tracking::Ledger;
 use recon_core::wire::{Reader, put_value, to_bytes};
-use recon_core::{Error, Result};
+use recon_core::{Error, Result, septets};
 use recon_sql::quote;
 
 use super::message::{FILTER_SETTINGS, Message, Opened, Opening, Role, Terms};
@@ -67,7 +67,7 @@ pub fn serve(version: i32, request: &[u8]) -> Result<Vec<u8>> {
         };
     SERVING.set(Some(serving));
     super::expect_more_like(&reply);
-    Ok(BASE64.encode_type(reply))
+    Ok(if version == Edition::First.protocol() { BASE64.encode_type(reply) } else { septets::encode(&reply) })
 }
 
 /// A request, and what protocol 2 puts after it: a dialect, and whether the caller would use tracking.

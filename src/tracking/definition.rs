@@ -37,7 +37,9 @@ impl Definition {
             let read = attempt(|| tree::with_settled_syntax(|| Watched::of(&settled).or_raise()));
             if !read.is_ok_and(|read| read.functions == meant.functions) {
                 return Err(Cause::Argument.error(
-                    format!("the filter {filter} cannot be stored, as an operator that it implies is found by search_path"),
+                    format!(
+                        "the filter {filter} cannot be stored, as an operator that it implies is found by search_path"
+                    ),
                     "Write = or <> in place of NULLIF, IS DISTINCT FROM and the short form of CASE.",
                 ));
             }

@@ -84,9 +84,7 @@ fn ledger(description: &Description, settings: &Settings) -> Result<Option<Ledge
     let Some(trigger) = Trigger::of(table) else { return Ok(None) };
     let state = State::trusted(&storage, &trigger)?;
     let filter = description.origin.filter.as_ref().map(|_| tree::settled_filter(description));
-    if !state.describes(description, filter)
-        || !state.basis.serves(&settings.layout, settings.space)
-    {
+    if !state.describes(description, filter) || !state.basis.serves(&settings.layout, settings.space) {
         return Ok(None);
     }
     let leaves = || relation.leaves.iter().map(|leaf| Oid::from(leaf.oid));

@@ -116,7 +116,8 @@ pub fn note_row(call: Call) -> Result<()> {
         record.clear();
         for column in key.iter_mut().flatten() {
             // SAFETY: the row is of the table that the column was looked up in.
-            is_known &= unsafe { column.put(pgrx::heap_getattr_raw(row, column.number, (*data.tg_relation).rd_att), record) };
+            is_known &=
+                unsafe { column.put(pgrx::heap_getattr_raw(row, column.number, (*data.tg_relation).rd_att), record) };
         }
     }
     if !is_known {

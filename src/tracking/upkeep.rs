@@ -88,18 +88,18 @@ pub fn sweep() {
 fn run(storage: Storage, rebuild: bool, arming: &Cell<Arming>) -> Result<u64> {
     let table = storage.table;
     let definition = with_latest_snapshot(|| Trigger::of(table)).ok_or_else(|| not_tracked(table))?.definition()?;
-    as_owner_of(table, || Refresh { storage, definition: &definition, arming }.run(rebuild)).map_err(|error| match error
-        .cause
-    {
-        Cause::Serialization | Cause::Limit => error,
-        _ => Error {
-            hint: format!(
-                "{} If its arguments no longer fit, run recon.track() again, or recon.untrack().",
-                error.hint
-            ),
-            ..error
+    as_owner_of(table, || Refresh { storage, definition: &definition, arming }.run(rebuild)).map_err(
+        |error| match error.cause {
+            Cause::Serialization | Cause::Limit => error,
+            _ => Error {
+                hint: format!(
+                    "{} If its arguments no longer fit, run recon.track() again, or recon.untrack().",
+                    error.hint
+                ),
+                ..error
+            },
         },
-    })
+    )
 }
 
 fn or_warn(table: Oid, work: impl FnOnce() -> Result<u64>) -> u64 {

@@ -238,6 +238,16 @@ impl<'a> Row<'a> {
         self.vectors().for_each(|vector| vector.write(out));
     }
 
+    /// The same for a message, in as few bytes as its edition allows.
+    pub fn send(&self, edition: Edition, out: &mut Vec<u8>) {
+        if edition == Edition::First {
+            return self.write(out);
+        }
+        put_bytes(out, &self.record);
+        put_bytes(out, &self.ignored);
+        self.vectors().for_each(|vector| vector.write_packed(out));
+    }
+
     pub fn read(reader: &mut Reader<'a>, layout: &Layout) -> Result<Row<'a>> {
         let record = reader.bytes()?;
         layout.check(record)?;

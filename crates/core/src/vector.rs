@@ -6,7 +6,7 @@ use crate::error::Cause;
 use crate::random::{derive, hash};
 use crate::sparse::{MAX_SPARSE_DIMENSIONS, Sparse};
 use crate::wire::{Reader, put_bytes, put_varint};
-use crate::{Error, Result};
+use crate::{Error, Result, exponents};
 
 /// Of a vector that a sketch places, and of any dense vector in the first edition.
 pub const MAX_DIMENSIONS: usize = 16_000;
@@ -122,6 +122,8 @@ const ANNOTATED: u8 = 4;
 const FRAMED: u8 = 8;
 /// Set in the tag of floats when indexes come before them.
 const SPARSE: u8 = 16;
+/// Set in the tag of dense `f32` whose [`exponents`] are packed.
+const PACKED: u8 = 32;
 
 impl<'a> From<Coords<'a>> for Vector<'a> {
     fn from(coords: Coords<'a>) -> Self {
@@ -171,6 +173,19 @@ impl Vector<'_> {
         write_parts(&self.coords, &self.spelling, self, out);
     }
 
+    /// The same in fewer bytes, which release 0.1.0 does not read.
+    pub fn write_packed(&self, out: &mut Vec<u8>) {
+        let is_plain = self.spelling.is_empty() && self.residue.is_empty() && self.frame.is_empty();
+        match &self.coords {
+            Coords::F32(xs) if is_plain && let Some(top) = exponents::worthwhile(xs) => {
+                out.push(PACKED | F32);
+                put_varint(out, xs.len() as u64);
+                exponents::pack(xs, top, out);
+            }
+            _ => self.write(out),
+        }
+    }
+
     /// Appends bytes that are equal exactly when the vectors are equal by value, and both sparse or both not.
     pub fn write_canonical(&self, out: &mut Vec<u8>) {
         let start = out.len();
@@ -209,6 +224,9 @@ impl Vector<'_> {
             }
             F64 => {
                 Coords::F64(reader.size(MAX_NUMBERS).and_then(|len| floats(reader, len, f64::from_le_bytes))?.into())
+            }
+            kind if kind == PACKED | F32 => {
+                Coords::F32(reader.size(MAX_NUMBERS).and_then(|len| exponents::unpack(reader, len))?.into())
             }
             kind if kind == SPARSE | F32 || kind == SPARSE | F64 => {
                 let len = reader.size(MAX_SPARSE_DIMENSIONS)?;

@@ -27,11 +27,42 @@ pub struct Matches {
     pub local: Vec<bool>,
 }
 
+impl Matches {
+    pub fn remotes(&self) -> usize {
+        self.remote.iter().filter(|&&has_twin| has_twin).count()
+    }
+}
+
 /// Each side is how many rows it has, and the lanes of each by its index.
 pub fn match_lanes<'a>(
+    remote: (usize, impl Fn(usize) -> &'a Lanes),
+    local: (usize, impl Fn(usize) -> &'a Lanes),
+    seed: u64,
+) -> Matches {
+    pair_lanes(remote, local, seed, |_, _, _| {})
+}
+
+/// For each remote row, the closest local one that matching came across.
+pub fn partners<'a>(
+    remote: (usize, impl Fn(usize) -> &'a Lanes),
+    local: (usize, impl Fn(usize) -> &'a Lanes),
+    seed: u64,
+) -> Vec<Option<u32>> {
+    let mut closest = vec![(i32::MAX, None); remote.0];
+    pair_lanes(remote, local, seed, |x, y, separation| {
+        if separation < closest[x].0 {
+            closest[x] = (separation, Some(y as u32));
+        }
+    });
+    closest.into_iter().map(|(_, partner)| partner).collect()
+}
+
+/// `paired` gets each remote and local row that match, and their separation.
+fn pair_lanes<'a>(
     (remotes, remote): (usize, impl Fn(usize) -> &'a Lanes),
     (locals, local): (usize, impl Fn(usize) -> &'a Lanes),
     seed: u64,
+    mut paired: impl FnMut(usize, usize, i32),
 ) -> Matches {
     let mut matches = Matches { remote: vec![false; remotes], local: vec![false; locals] };
     let mut stream = Stream::new(seed, "bands");
@@ -56,7 +87,8 @@ pub fn match_lanes<'a>(
                 for y in (0..locals.len().min(MOST_COMPARED)).map(|step| index(&locals[(start + step) % locals.len()]))
                 {
                     compared += 1;
-                    if separation(remote(x), local(y)) <= NEAR {
+                    if let separation @ ..=NEAR = separation(remote(x), local(y)) {
+                        paired(x, y, separation);
                         (matches.remote[x], matches.local[y]) = (true, true);
                     }
                 }

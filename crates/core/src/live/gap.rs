@@ -2,11 +2,13 @@
 //!
 //! 1. Rows whose cells agree are settled, by reconciling the sets of cell ids. A fresh grid repeats this while it pays.
 //! 2. The peer sends the lanes of the rows that are left, and those that lie close to local ones are settled.
+//!    Under ℓ1, [stable lanes](vouch) settle more.
 //! 3. What is still open is sent whole, and checked against all of the other table by true distance.
 
 use ahash::AHashSet;
 
 use super::Sink;
+use super::bands::partners;
 use super::keyless::{Keyless, Open, tight_lanes};
 use super::message::{Request, Runs};
 use super::nearby::Search;
@@ -14,10 +16,12 @@ use super::rateless::{self, SYMBOL_BYTES, Symbol};
 use super::reach::{ANY_NEAR, LIKELY_NEAR};
 use super::roster::{Entry, Roster, fetch};
 use super::session::Session;
+use super::vouch::{self, PILOT_ROWS};
 use crate::difference::{Difference, Found};
 use crate::gauge::Gauge;
 use crate::simd::LANES;
 use crate::summary::lanes::{Lanes, Locator, MOST_GRIDS};
+use crate::summary::stable::Stable;
 use crate::wire::Reader;
 use crate::{Error, Result};
 
@@ -146,16 +150,56 @@ impl GapRun<'_, '_> {
         if self.is_narrow() || self.open.rows == 0 || self.ids_decide() || !self.session.trusts_lanes() {
             return Ok((0..self.remote_open).collect());
         }
-        let mut remote: Vec<Lanes> = Vec::with_capacity(self.remote_open);
-        while remote.len() < self.remote_open {
-            let count = (self.remote_open - remote.len()).min(settings.message_bytes() / LANES);
+        let own = tight_lanes(self.session.table, &self.local.entries[..self.open.rows], settings)?;
+        let (mut remote, mut wanted) = (Vec::<Lanes>::new(), self.remote_open);
+        let mut has_pilot = vouch::may_pay(settings, wanted, self.width);
+        while remote.len() < wanted {
+            let most = if has_pilot { PILOT_ROWS } else { settings.message_bytes() / LANES };
+            let count = (wanted - remote.len()).min(most);
             let reply = self.session.ask(&Request::Lanes { first: remote.len(), count })?;
             remote.extend_from_slice(Reader::new(&reply).take(count * LANES)?.as_chunks().0);
+            // These lanes cost a third of what vouching for a row does.
+            if std::mem::take(&mut has_pilot) && 3 * own.match_with(&remote, settings.seed).remotes() < count {
+                wanted = count;
+            }
         }
-        let open = &self.local.entries[..self.open.rows];
-        let matches = tight_lanes(self.session.table, open, settings)?.match_with(&remote, settings.seed);
+        let matches = own.match_with(&remote, settings.seed);
+        drop((own, remote));
         self.open.keep(&mut self.local, |index, _| !matches.local[index]);
-        Ok((0..self.remote_open).filter(|&index| !matches.remote[index]).collect())
+        let unmatched: Vec<usize> = (0..self.remote_open).filter(|&at| matches.remote.get(at) != Some(&true)).collect();
+        if vouch::may_pay(settings, unmatched.len(), self.width) {
+            self.settle_by_vouching(unmatched)
+        } else {
+            Ok(unmatched)
+        }
+    }
+
+    /// Under ℓ1, pairs rows by the lanes that cannot prove them near, and has stable lanes do that.
+    fn settle_by_vouching(&mut self, mut unmatched: Vec<usize>) -> Result<Vec<usize>> {
+        let (settings, open) = (self.session.settings, &self.local.entries[..self.open.rows]);
+        let mut settled = Vec::new();
+        for indexes in <[_; 2]>::from(unmatched.split_at(PILOT_ROWS)) {
+            let mut remote: Vec<Lanes> = Vec::with_capacity(indexes.len());
+            for indexes in indexes.chunks(settings.most_rows()) {
+                let reply = self.session.ask(&Request::LooseLanes(Runs::of(indexes)))?;
+                remote.extend_from_slice(Reader::new(&reply).take(indexes.len() * LANES)?.as_chunks().0);
+            }
+            let partners = partners((remote.len(), |at| &remote[at]), (open.len(), |at| &open[at].low), settings.seed);
+            drop(remote);
+            let paired = indexes.iter().zip(partners).filter_map(|(&index, partner)| Some((index, partner? as usize)));
+            let (paired, partners): (Vec<usize>, Vec<usize>) = paired.unzip();
+            settled.extend(vouch::vouch(self.session, (&paired, self.width), |index, _| {
+                paired.binary_search(&index).ok().map(|at| (partners[at], open[partners[at]].address()))
+            })?);
+            if settled.len() * self.width < PILOT_ROWS * (LANES + size_of::<Stable>()) {
+                break;
+            }
+        }
+        let mut stays = vec![true; open.len()];
+        settled.iter().for_each(|&(_, local)| stays[local] = false);
+        self.open.keep(&mut self.local, |index, _| stays[index]);
+        unmatched.retain(|index| settled.binary_search_by_key(index, |&(remote, _)| remote).is_err());
+        Ok(unmatched)
     }
 
     fn decide(&mut self, unmatched: Vec<usize>, sink: &mut Sink<'_>) -> Result<()> {
@@ -167,7 +211,7 @@ impl GapRun<'_, '_> {
         let complete = whole && !banded && self.open.rows >= self.remote_rows - unmatched.len();
         let wanted = match complete {
             true => Runs::new(std::iter::once(0..self.remote_rows)),
-            false => Runs::new(unmatched.iter().map(|&index| index..index + 1)),
+            false => Runs::of(&unmatched),
         };
         let exact = whole && self.ids_decide();
 

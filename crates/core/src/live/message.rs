@@ -34,6 +34,10 @@ pub enum Request<'a> {
     Sample { rows: usize },
     /// As `Scan`, with checksums on this basis. A side whose tracking has it need not read its table.
     ScanBy { first: u64, basis: Basis },
+    /// Keyless under ℓ1: the lanes of these rows as the scan gave them, which find a row's twin and cannot prove it.
+    LooseLanes(Runs),
+    /// Under ℓ1: the stable lanes of these rows.
+    Stable(Runs),
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -63,6 +67,10 @@ impl Runs {
             end = range.end;
         }
         Runs(runs)
+    }
+
+    pub fn of(ascending: &[usize]) -> Runs {
+        Runs::new(ascending.iter().map(|&index| index..index + 1))
     }
 
     pub fn rows(&self) -> usize {

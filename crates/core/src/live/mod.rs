@@ -22,6 +22,7 @@ mod session;
 mod sorted;
 pub mod stateless;
 mod tree;
+mod vouch;
 
 use serde::{Deserialize, Serialize};
 

@@ -1,5 +1,7 @@
 //! The remote side: answers requests from one snapshot of its table.
 
+use std::ops::Range;
+
 use ahash::AHashSet;
 
 use super::Settings;
@@ -11,7 +13,7 @@ use super::nearby::Search;
 use super::reach::{ANY_NEAR, LIKELY_NEAR};
 use super::roster::{Roster, fetch};
 use super::sorted::Sorted;
-use super::{measure, rateless};
+use super::{measure, rateless, vouch};
 use crate::error::reserve;
 use crate::row::{Address, Row};
 use crate::summary::checksum::coarsen;
@@ -78,6 +80,18 @@ impl Responder {
                 self.outbox = Outbox::new(roster.addresses(&wanted.ranges(roster.entries.len())?), roster.width);
                 return self.outbox.next_message(table, settings);
             }
+            (Request::Stable(rows), Kept::Keyed(sorted)) => {
+                let addresses = sorted.addresses(table, &few(&rows, sorted.rows(), settings)?)?;
+                return vouch::answer(table, settings, &addresses);
+            }
+            (Request::Stable(rows), Kept::Keyless(roster, open)) => {
+                return vouch::answer(table, settings, &roster.addresses(&few(&rows, open.rows, settings)?));
+            }
+            (Request::LooseLanes(rows), Kept::Keyless(roster, open)) => {
+                out.extend(
+                    few(&rows, open.rows, settings)?.into_iter().flatten().flat_map(|at| roster.entries[at].low),
+                );
+            }
             (Request::More, _) => return self.outbox.next_message(table, settings),
             (Request::Symbols { first, count }, Kept::Keyless(_, open)) => {
                 let symbols = rateless::encode(&open.ids, span(first, count, settings.most_symbols())?)?;
@@ -137,6 +151,12 @@ impl Kept {
     }
 }
 
+/// The ranges, which must lie within `rows` and be no more rows than a message holds.
+fn few(runs: &Runs, rows: usize, settings: &Settings) -> Result<Vec<Range<usize>>> {
+    let ranges = runs.ranges(rows)?;
+    span(0, runs.rows(), settings.most_rows()).map(|_| ranges)
+}
+
 fn open_groups(sorted: &Sorted, splits: &[Split], lists: &Runs, settings: &Settings) -> Result<Vec<u8>> {
     let mut out = Vec::new();
     for &split in splits {
@@ -183,7 +203,7 @@ impl Outbox {
             fetch(table, self.addresses[kept..].iter().copied(), |row, _| {
                 if out.len() <= limit {
                     reserve(&mut out, row.record.len() + row.ignored.len())?;
-                    row.write(&mut out);
+                    row.send(settings.layout.edition, &mut out);
                 }
                 Ok(())
             })?;

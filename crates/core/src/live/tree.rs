@@ -10,8 +10,10 @@ use super::decide::Verdicts;
 use super::descent::{Descent, Extent, Group, Groups, Node, Progress, ROOT, Round, Split, Step, Strategy};
 use super::keyed::{Keyed, tag};
 use super::message::{Request, Runs};
+use super::roster::Entry;
 use super::session::Session;
 use super::sorted::Sorted;
+use super::vouch;
 use crate::summary::checksum::{Checksum, Coarse, GROUP_QUANTILE, ROW_QUANTILE, agree};
 use crate::wire::Reader;
 use crate::{Error, Result};
@@ -46,13 +48,35 @@ pub fn compare_slice(session: &mut Session<'_>, first: u64, sink: &mut Sink<'_>)
 
     let (Own { rows, mut suspects }, mut wanted) = (descent.local, descent.remote.wanted);
     wanted.sort_unstable_by_key(|range| range.start);
-    // The peer finds its suspects while this side does.
-    let wanted = session.ask_for(Runs::new(wanted))?;
+    let vouches = vouch::may_pay(settings, wanted.iter().map(Range::len).sum(), remote.width);
+    // Otherwise the peer finds its suspects while this side does.
+    let coming = (!vouches).then(|| session.ask_for(Runs::new(wanted.drain(..)))).transpose()?;
     let (local, suspect) = rows.into_roster(session.table, &mut suspects)?;
     drop(suspects);
     let mut verdicts = Verdicts { settings, local: &local, suspect };
+    let wanted = match coming {
+        Some(rows) => rows,
+        None => ask_for_unvouched(session, &mut verdicts, wanted.into_iter().flatten().collect(), remote.width)?,
+    };
     session.receive_rows(wanted, |table, rows| verdicts.judge(table, rows, sink))?;
     verdicts.conclude(session.table, sink).map(|()| remote.last)
+}
+
+/// Clears the suspects that stable lanes can, asks for the others, and returns how many those are.
+fn ask_for_unvouched(
+    session: &mut Session<'_>,
+    verdicts: &mut Verdicts<'_>,
+    mut wanted: Vec<usize>,
+    width: usize,
+) -> Result<usize> {
+    let (entries, name_of) = (&verdicts.local.entries, |entry: &Keyed| (entry.key >> 32) as u32);
+    let settled = vouch::vouch(session, (&wanted, width), |_, name| {
+        let at = entries.partition_point(|entry| name_of(entry) < name);
+        entries.get(at).filter(|entry| name_of(entry) == name).map(|entry| (at, entry.address()))
+    })?;
+    settled.iter().for_each(|&(_, at)| verdicts.suspect[at] = false);
+    wanted.retain(|index| settled.binary_search_by_key(index, |&(remote, _)| remote).is_err());
+    session.ask_for(Runs::of(&wanted))
 }
 
 fn extent(indexes: Range<usize>) -> Extent {

@@ -19,7 +19,7 @@ pub type Lanes = [u8; LANES];
 pub const WIDE_LANES: usize = 8;
 
 /// Up to this many grids are drawn. Each takes two rows beyond the tolerance for equal with a chance of [`MISS`], and
-/// comparing lanes adds 4.3e-7.
+/// comparing lanes adds 4.3e-7, or under ℓ1 4.4e-7.
 pub const MOST_GRIDS: u8 = 4;
 const MISS: f64 = 1.4e-7;
 

@@ -3,6 +3,7 @@
 pub mod checksum;
 pub mod lanes;
 mod lenses;
+pub mod stable;
 mod stretch;
 
 use serde::{Deserialize, Serialize};

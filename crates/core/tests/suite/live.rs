@@ -59,6 +59,65 @@ fn keyless_rows_are_checked_against_the_whole_table() {
     assert!(diff(&world, 0, 1 << 30).differences.is_empty());
 }
 
+/// Gives each local row its twin's vector, moved by `by` in ℓ1 over two coordinates.
+fn drift_in_two_coordinates(world: &mut World, by: impl Fn(usize) -> f64) {
+    for (index, (remote, local)) in world.remote.iter().zip(&mut world.local).enumerate() {
+        let mut xs = remote.vector.coords.numbers().into_owned();
+        xs[index % 61] += 0.7 * by(index);
+        xs[61 + index % 67] -= 0.3 * by(index);
+        local.vector = Coords::F64(xs.into()).into();
+    }
+}
+
+#[test]
+fn drift_in_few_coordinates_costs_a_fraction_of_a_copy_under_l1() {
+    for (keyed, ratio) in [true, false].into_iter().flat_map(|keyed| [4.0, 8.0, 16.0].map(|ratio| (keyed, ratio))) {
+        let mut world = World::new(keyed, Metric::L1, 128, 0.01, 2000, 0.0, 0);
+        drift_in_two_coordinates(&mut world, |index| 0.01 * if index % 200 == 0 { 1.002 } else { 1.0 / ratio });
+        world.plant(10);
+        let copy_of_singles = 2000 * 128 * 4;
+        assert!(diff(&world, 1, 1 << 30).bytes < copy_of_singles / 4 + 100 * 128 * 8);
+        diff(&world, 2, 1 << 17);
+    }
+}
+
+#[test]
+fn stable_lanes_stop_where_they_settle_nothing() {
+    for keyed in [true, false] {
+        let mut world = World::new(keyed, Metric::L1, 128, 0.01, 2000, 0.0, 0);
+        drift_in_two_coordinates(&mut world, |index| 0.01 * [0.95, 1.05][index % 2]);
+        assert!(diff(&world, 0, 1 << 30).bytes < 2000 * 128 * 8 * 105 / 100);
+    }
+}
+
+#[test]
+fn many_missing_hashes_are_found_among_their_near_misses() {
+    for (bits, tolerance) in [(64, 5.0), (61, 1.0), (64, 11.0), (16, 2.0), (200, 9.5)] {
+        let mut world = World::new(false, Metric::Hamming, bits, tolerance, 600, 0.0, bits as u64);
+        (0..900).for_each(|index| world.add_moved(tolerance.floor() + f64::from(index % 2)));
+        world.plant(400);
+        diff(&world, 0, 1 << 30);
+        diff(&world, 0, 1 << 17);
+    }
+}
+
+#[test]
+fn crowds_of_copies_that_move_together() {
+    for (seed, (metric, dimensions, tolerance, _)) in (0..).zip(SPACES) {
+        let mut world = World::new(false, metric, dimensions, tolerance, 0, 0.0, seed);
+        for (by, spread) in [(1.5, 0.0), (0.9, 0.0), (1.02, 0.05), (0.98, 0.05), (1.3, 0.2)] {
+            let remote = world.fresh("");
+            let local = world.moved(&remote, by * tolerance);
+            for _ in 0..60 {
+                let rows = [&remote, &local].map(|row| world.moved(row, spread * tolerance));
+                world.remote.push(rows[0].clone());
+                world.local.push(rows[1].clone());
+            }
+        }
+        diff(&world, seed, 1 << 30);
+    }
+}
+
 #[test]
 fn a_small_change_shows_beside_a_huge_coordinate() {
     for (keyed, huge) in [true, false].into_iter().flat_map(|keyed| [1e7, 1e9, 1e15, 1e300].map(|huge| (keyed, huge))) {

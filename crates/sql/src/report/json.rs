@@ -26,6 +26,17 @@ fn number(text: &str) -> String {
     }
 }
 
+/// The fewest digits that read back as the float, or with `single` as its `f32`.
+fn push_float(x: f64, single: bool, text: &mut String) {
+    let mut buffer = zmij::Buffer::new();
+    let digits = match x {
+        _ if !x.is_finite() => return text.push_str(&string(&Number::Float8.print(x))),
+        _ if single && (x as f32).is_finite() => buffer.format_finite(x as f32),
+        _ => buffer.format_finite(x),
+    };
+    text.push_str(digits.strip_suffix(".0").unwrap_or(digits));
+}
+
 /// A field as its own text, without the help of its type.
 pub fn show_text(field: &[u8], class: &Class) -> String {
     match field {
@@ -39,10 +50,10 @@ pub fn show_text(field: &[u8], class: &Class) -> String {
 pub fn show_vector(vector: &Vector<'_>, storage: Option<&Storage>) -> Result<Vec<String>> {
     let (kind, frame) = (storage.map(|storage| storage.kind), Frame::of(vector)?);
     let single = storage.is_some_and(Storage::is_single);
-    let float = |x: f64| match x {
-        _ if !x.is_finite() => string(&Number::Float8.print(x)),
-        _ if single && (x as f32).is_finite() => (x as f32).to_string(),
-        _ => x.to_string(),
+    let float = |x: f64| {
+        let mut text = String::new();
+        push_float(x, single, &mut text);
+        text
     };
     let shown = match (&vector.coords, kind) {
         (Coords::Null, _) => return Ok(vec!["null".into(); storage.map_or(1, |storage| storage.types.len())]),
@@ -64,6 +75,15 @@ pub fn show_vector(vector: &Vector<'_>, storage: Option<&Storage>) -> Result<Vec
                 && let Some(point) = frame.point(&coords.numbers()) =>
         {
             string(&hex(&point.write()).to_uppercase())
+        }
+        (coords, _) if kind != Some(Kind::Scalars) && vector.spelling.is_empty() && vector.frame.is_empty() => {
+            let mut list = String::from('[');
+            for &x in coords.numbers().iter() {
+                push_float(x, single, &mut list);
+                list.push(',');
+            }
+            list.truncate(list.trim_end_matches(',').len());
+            list + "]"
         }
         (coords, _) => {
             let spelt = |field: Field<'_>| field.map_or("null".into(), |text| number(&String::from_utf8_lossy(text)));
