@@ -119,12 +119,12 @@ def test_a_peer_that_cannot_check_warns_the_caller_of_deletes(coordinator: Coord
 
 
 @pytest.mark.parametrize("rel", ["items", "shown"])
-def test_stock_sql_can_never_check_the_peers_shards(coordinator: Coordinator, rel: str) -> None:
+def test_stock_sql_checks_only_shards_that_take_part(coordinator: Coordinator, rel: str) -> None:
     coordinator.side.run("CREATE VIEW shown AS TABLE items")
     pair = coordinator.as_remote
     assert written(STOCK.repair(pair, deletes=True, remote_rel=rel, **EXACT)) == Counts()
     words = ["row security", "TRUNCATE", "shard_0", "shard_1"]
-    assert all(word in pair.local.said("WARNING") for word in words)
+    assert [word in pair.local.said("WARNING") for word in words] == [rel == "shown"] * len(words)
 
 
 def while_committing(shard: Side, change: str, run: Callable[[], dict[str, Any]]) -> None:

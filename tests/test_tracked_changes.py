@@ -209,7 +209,10 @@ def test_the_filter_comes_to_name_another_function(tracked: Tracked) -> None:
     ],
 )
 def test_a_filter_that_would_read_otherwise_is_refused(pair: Pair, filter: str) -> None:
-    load(pair, f"CREATE EXTENSION citext; CREATE TABLE items ({COLUMNS}, state citext DEFAULT 'Live')")
+    load(
+        pair,
+        f"CREATE EXTENSION citext; CREATE TABLE items ({COLUMNS}, state citext DEFAULT 'Live')",
+    )
     with refused("22023", naming=["search_path"]):
         track(pair.remote, filter=filter)
     track(pair.remote, filter="state IN ('live', 'new')")

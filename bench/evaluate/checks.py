@@ -115,6 +115,12 @@ def _costs(results: Results) -> Iterator[Verdict]:
         claim = f"A sketch of 20,000 embeddings at capacity 100 and {setting}"
         yield Verdict(f"{claim} is under {limit} times 100 rows", both(times), max(times) < limit)
 
+    narrow = [run for run in results["gap"] if run["metric"] == "L1" and run["gap"] <= 16]
+    keyless = max(100 * run["live"]["bytes"] / run["copy_bytes"] for run in narrow)
+    shares = [keyless, max(100 * run["keyed_bytes"] / run["copy_bytes"] for run in narrow)]
+    claim = "Under ℓ1 at a tolerance of 4 to 16 times the drift, a run sends at most 25% of a copy"
+    yield Verdict(claim, both(shares), max(shares) <= 25)
+
     runs = grouped(results["times"], lambda run: (run["common"], run["differences"]))
     for common, beside in (10_000, "beside 10,000 common rows"), (1000, "with rows in proportion"):
         pairs = zip(runs[10_000, 10_000], runs[common, 1000], strict=True)

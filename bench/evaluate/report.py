@@ -160,8 +160,8 @@ def _theorems(results: Results) -> str:
         ("Corollary 4.3: long bit strings", "live/gap.rs", of_copy("Hamming", 256)),
         (
             "Corollary 4.4: ℓ1 with a constant gap",
-            "summary/lanes.rs",
-            f"not reached: {of_copy('L1', 4)}; {of_copy('L1', 64)}",
+            "summary/stable.rs",
+            f"{of_copy('L1', 4)}; {of_copy('L1', 64)}",
         ),
         ("Theorem 4.5: few dimensions", "lsh/grid.rs", one_sided_share()),
         (

@@ -41,6 +41,8 @@ class Answer:
     """The most bytes that the client held, if it ran."""
     buffers: int = 0
     """Those that the local side of a tracked run reads."""
+    shard_bytes: int = 0
+    """Those between a coordinator and its shards."""
     stored: int = 0
     """The bytes that tracking takes."""
 

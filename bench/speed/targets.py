@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from bench.speed import client, stock, tracking
+from bench.speed import client, cliffs, shards, stock, tracking
 from bench.speed.client import ClientDiff
 from bench.speed.hybrid import Parts, Sparse
 from bench.speed.job import RELEASE, Job, Turn
@@ -95,7 +95,7 @@ def groups(rows: int) -> dict[str, dict[str, Section]]:
         "sketch": Section([*scan(Sketch(small), 3, 1.5), *scan(Decode(small), 3, 1.5)]),
         "keyless-sketch": Section([tenfold(job(small, keyed=False)) for job in (Sketch, Decode)]),
         "keyed": Section(
-            [*scan(Diff(small), 3, 1.5), traffic(large, "rows", 3, 1.5), memory(Diff(large))]
+            [*scan(Diff(small), 3, 1.5), traffic(large, "rows", 1.7, 1.3), memory(Diff(large))]
         ),
         "parts": Section([traffic(Parts(20_000), "rows of three parts", 2.5, 1.5)]),
         "sparse": Section([traffic(Sparse(2000, differences=50), "sparse rows", 2, 1.5)]),
@@ -113,6 +113,8 @@ def groups(rows: int) -> dict[str, dict[str, Section]]:
         "native": native,
         "release": {"release": Section([as_released(job) for job in (*main_jobs, Sync(small))])},
         "tracking": tracking.sections(small, large),
+        "shards": shards.sections(large),
+        "cliffs": cliffs.sections(),
         "stock": stock.sections(small, large),
         "client": client.sections(large),
     }

@@ -75,6 +75,11 @@ pub fn with_repeatable_reads(servers: BTreeSet<&str>) -> Vec<String> {
     if unsafe { pg_sys::XactIsoLevel } < pg_sys::XACT_REPEATABLE_READ as i32 {
         return Vec::new();
     }
+    with_snapshots(servers)
+}
+
+/// Those of these servers where the transaction may have a snapshot, which postgres_fdw keeps at any isolation level.
+pub fn with_snapshots(servers: BTreeSet<&str>) -> Vec<String> {
     let has_snapshot = |server: &Server| {
         server.may_be_in_use() && or_reason(|| server.survey()).is_ok_and(|survey| !survey.sessions.is_empty())
     };

@@ -12,6 +12,7 @@ use recon_sql::report::agree_on_copied;
 use super::run::{Tally, connect, read_live};
 use crate::foreign::warn_of_unchecked;
 use crate::output::Purpose;
+use crate::peer::Older;
 use crate::pg::backend::Spi;
 use crate::pg::call::{Call, export};
 use crate::pg::error::OrRaise;
@@ -55,7 +56,7 @@ fn compare(call: Call, table: Option<Oid>, purpose: Purpose) -> Result<()> {
             true => description.show_derived(&arguments),
             false => description.copy(&arguments, matches!(purpose, Purpose::MissingRows))?,
         }
-        let mut peer = connect(call, &mut description, tolerance, seed)?;
+        let mut peer = connect(call, &mut description, tolerance, seed, Older::Local)?;
         let opened = &peer.opened;
         purpose.check_row_security(opened.hides_rows, &description)?;
         if purpose.deletes() {

@@ -7,6 +7,7 @@ use recon_core::metric::Tolerance;
 use recon_sql::report::{Findings, STAND_IN};
 
 use super::run::connect;
+use crate::peer::Older;
 use crate::pg::backend::Spi;
 use crate::pg::call::{Call, export};
 use crate::pg::datum::Value;
@@ -34,7 +35,7 @@ fn sample(call: Call) -> Result<(Measurement, Description, &'static str)> {
     let arguments = read_arguments(call, call.get("rel"), Some(STAND_IN))?;
     let describe = |relation| Description::new(relation, &arguments);
     with_table(call.get("rel"), describe, |mut description| {
-        let mut peer = connect(call, &mut description, Tolerance::try_from(0.0)?, rand::random())?;
+        let mut peer = connect(call, &mut description, Tolerance::try_from(0.0)?, rand::random(), Older::Either)?;
         let found = peer.measure(&mut Scanner::new(&description, "local", false))?;
         peer.finish().map(|()| (found, description, peer.protocol()))
     })

@@ -13,7 +13,7 @@ use recon_sql::types::field::common_class;
 
 use super::run::{Tally, connect_by, read_live, read_peer};
 use crate::output::read_options;
-use crate::peer::{Counterpart, Opened, Transactions};
+use crate::peer::{Counterpart, Older, Opened, Transactions};
 use crate::pg::backend::Spi;
 use crate::pg::call::{Call, export};
 use crate::pg::error::{OrRaise, notice, warning};
@@ -44,7 +44,7 @@ fn repair_peer(call: Call, table: Option<Oid>) -> Result<()> {
         let (address, name) = read_peer(call, &description)?;
         let transactions = Transactions::new(address, (!dry_run).then(|| name.clone()));
         let (mut peer, mut described) = loop {
-            let peer = connect_by(transactions.dial(), name.clone(), &mut description, tolerance, seed)?;
+            let peer = connect_by(transactions.dial(), name.clone(), &mut description, tolerance, seed, Older::Remote)?;
             transactions.begin_comparing(peer.connection());
             let described = describe_target(&peer, &description)?;
             if !description.defer_to(&described.relation, &arguments)? {

@@ -10,7 +10,7 @@ use recon_core::space::Space;
 use recon_sql::report::{details, doubt_arguments};
 
 use super::null_argument;
-use crate::peer::{Counterpart, Dial, dial};
+use crate::peer::{Counterpart, Dial, Older, dial};
 use crate::pg::backend::Spi;
 use crate::pg::call::Call;
 use crate::pg::error::notice;
@@ -34,9 +34,15 @@ pub fn read_peer(call: Call, description: &Description) -> Result<(String, Strin
 }
 
 /// Opens the remote table, and has the description read rows as the peer will.
-pub fn connect(call: Call, description: &mut Description, tolerance: Tolerance, seed: u64) -> Result<Counterpart> {
+pub fn connect(
+    call: Call,
+    description: &mut Description,
+    tolerance: Tolerance,
+    seed: u64,
+    older: Older,
+) -> Result<Counterpart> {
     let (address, table) = read_peer(call, description)?;
-    connect_by(dial(&address), table, description, tolerance, seed)
+    connect_by(dial(&address), table, description, tolerance, seed, older)
 }
 
 pub fn connect_by(
@@ -45,12 +51,13 @@ pub fn connect_by(
     description: &mut Description,
     tolerance: Tolerance,
     seed: u64,
+    older: Older,
 ) -> Result<Counterpart> {
     let space = Space { metric: description.metric, tolerance };
     let settings = Settings::new(description.layout().clone(), space, seed, settings::max_memory());
     let mut offered = description.clone();
     description.ignores.note_in(&mut offered.origin.uncarried);
-    let peer = Counterpart::open(dial, table, (description, &offered), settings)?;
+    let peer = Counterpart::open(dial, table, (description, &offered), settings, older)?;
     description.check_ignored(&peer.opened.ignored)?;
     if peer.settings.layout.edition == Edition::First {
         notice(

@@ -3,9 +3,10 @@
 use recon_core::Result;
 use recon_core::edition::Edition;
 use recon_core::live::{self, Measurement, Settings, Sink, Totals};
-use recon_sql::table::Remote;
 
 use super::message::Opening;
+use super::own_shards::OwnShards;
+use super::stock::StockEnd;
 use super::{Dblink, Dial, Opened, Peer, Role, stock};
 use crate::report::Traffic;
 use crate::settings::{Protocol, protocol};
@@ -14,6 +15,7 @@ use crate::tracking;
 
 pub struct Counterpart {
     end: End,
+    own_shards: Option<OwnShards>,
     /// What the peer was asked, and what it answered.
     pub opening: Opening,
     pub opened: Opened,
@@ -25,15 +27,17 @@ pub struct Counterpart {
 
 enum End {
     Native(Box<Peer>),
-    Stock(Box<StockEnd>),
+    /// With the traffic of the connections before its own.
+    Stock(Box<StockEnd>, Traffic),
 }
 
-struct StockEnd {
-    connection: Dblink,
-    remote: Remote,
-    meaning: Vec<(&'static str, String)>,
-    /// That of the connections before this one.
-    earlier: Traffic,
+/// The side whose snapshot is taken first. A row that both sides are getting is then never extra there.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Older {
+    Local,
+    Remote,
+    /// No rows are compared.
+    Either,
 }
 
 impl Counterpart {
@@ -44,37 +48,23 @@ impl Counterpart {
         table: String,
         (description, offered): (&mut Description, &Description),
         settings: Settings,
+        older: Older,
     ) -> Result<Counterpart> {
         let opening = Opening::new(table, offered, Role::Remote(settings.clone()));
-        let (connection, earlier) = match protocol() {
-            Protocol::Stock => (dial()?, Traffic::default()),
-            chosen => {
-                let mut peer = Peer::open_by(dial, opening.clone(), offered)?;
-                if let Some(opened) = peer.opened_unless_lacking(chosen == Protocol::Auto)? {
-                    let settings = peer.agree(description);
-                    return Ok(Counterpart {
-                        end: End::Native(Box::new(peer)),
-                        opening,
-                        opened,
-                        settings,
-                        tracked: None,
-                    });
-                }
-                peer.connection.queue("ROLLBACK");
-                (peer.connection, peer.earlier)
+        // Only stock SQL can be summed on shards.
+        let may_sum = protocol() != Protocol::Native && older != Older::Either;
+        let own_shards = may_sum.then(|| OwnShards::connect(description)).transpose()?.flatten();
+        own_shards.iter().filter(|_| older == Older::Local).try_for_each(|shards| shards.begun().map(drop))?;
+        let (end, opened) =
+            End::open(if own_shards.is_some() { Protocol::Stock } else { protocol() }, dial, &opening, offered)?;
+        let settings = match &end {
+            End::Native(peer) => peer.agree(description),
+            End::Stock(end, _) => {
+                description.agree(&end.remote.terms);
+                Settings { layout: description.layout().clone(), ..settings }
             }
         };
-        let (connection, remote) = stock::open(connection, &opening, offered)?;
-        description.agree(&remote.terms);
-        let (opened, meaning) = (remote.opened.clone(), stock::meaning(&opening, &remote.description));
-        let settings = Settings { layout: description.layout().clone(), ..settings };
-        Ok(Counterpart {
-            end: End::Stock(Box::new(StockEnd { connection, remote, meaning, earlier })),
-            opening,
-            opened,
-            settings,
-            tracked: None,
-        })
+        Ok(Counterpart { end, own_shards, opening, opened, settings, tracked: None })
     }
 
     /// Gives `sink` every row that differs from the scanner's.
@@ -88,18 +78,17 @@ impl Counterpart {
                 }
                 live::diff(scanner, &mut **peer, &settings, sink)
             }
-            End::Stock(end) => stock::with_remote(&end.connection, &end.remote, &end.meaning, |remote| {
-                stock::diff(remote, scanner, &self.settings, sink)
-            }),
+            End::Stock(end, _) => {
+                let shards = self.own_shards.as_ref().map(OwnShards::begun).transpose()?;
+                end.with_table(|remote| stock::diff(remote, (scanner, shards), &self.settings, sink))
+            }
         }
     }
 
     pub fn measure(&mut self, scanner: &mut Scanner<'_>) -> Result<Measurement> {
         match &mut self.end {
             End::Native(peer) => live::measure(scanner, &mut **peer, &self.settings),
-            End::Stock(end) => stock::with_remote(&end.connection, &end.remote, &end.meaning, |remote| {
-                remote.measure(scanner, &self.settings)
-            }),
+            End::Stock(end, _) => end.with_table(|remote| remote.measure(scanner, &self.settings)),
         }
     }
 
@@ -108,14 +97,14 @@ impl Counterpart {
     pub fn finish(&mut self) -> Result<()> {
         match &mut self.end {
             End::Native(peer) => peer.finish(),
-            End::Stock(end) => stock::finish(&end.connection, &end.remote),
+            End::Stock(end, _) => stock::finish(&end.connection, &end.remote),
         }
     }
 
     pub fn protocol(&self) -> &'static str {
         match self.end {
             End::Native(_) => "native",
-            End::Stock(_) => "stock",
+            End::Stock(..) => "stock",
         }
     }
 
@@ -123,7 +112,7 @@ impl Counterpart {
     pub fn connection(&self) -> &Dblink {
         match &self.end {
             End::Native(peer) => &peer.connection,
-            End::Stock(end) => &end.connection,
+            End::Stock(end, _) => &end.connection,
         }
     }
 
@@ -136,14 +125,14 @@ impl Counterpart {
     pub fn into_connection(self) -> (Dblink, Traffic) {
         match self.end {
             End::Native(peer) => (peer.connection, peer.earlier),
-            End::Stock(end) => (end.connection, end.earlier),
+            End::Stock(end, earlier) => (end.connection, earlier),
         }
     }
 
     pub fn traffic(&self) -> Traffic {
         match &self.end {
             End::Native(peer) => peer.traffic(),
-            End::Stock(end) => end.earlier + end.connection.traffic(),
+            End::Stock(end, earlier) => *earlier + end.connection.traffic(),
         }
     }
 }
@@ -164,4 +153,32 @@ fn choose_tracking(
         (None, None) => return Ok(None),
     };
     settings.adopt(basis.clone()).map(|()| Some(sides))
+}
+
+impl End {
+    fn open(chosen: Protocol, dial: Dial, opening: &Opening, offered: &Description) -> Result<(End, Opened)> {
+        let in_stock_sql = |end: StockEnd, earlier| {
+            let opened = end.remote.opened.clone();
+            (End::Stock(Box::new(end), earlier), opened)
+        };
+        if chosen == Protocol::Stock {
+            return Ok(in_stock_sql(stock::open(dial()?, opening, offered)?, Traffic::default()));
+        }
+        let mut peer = Peer::open_by(dial.clone(), opening.clone(), offered)?;
+        let is_native = match peer.opened_unless_lacking(chosen == Protocol::Auto)? {
+            Some(_) if chosen == Protocol::Auto && peer.has_shards => true,
+            Some(opened) => return Ok((End::Native(Box::new(peer)), opened)),
+            None => false,
+        };
+        peer.connection.queue("ROLLBACK");
+        let end = stock::open(peer.connection, opening, offered)?;
+        if end.shards.is_some() || !is_native {
+            return Ok(in_stock_sql(end, peer.earlier));
+        }
+        let earlier = peer.earlier + end.connection.traffic();
+        drop(end);
+        let mut peer = Peer::open_by(dial, opening.clone(), offered)?;
+        peer.earlier = earlier;
+        peer.opened().map(|opened| (End::Native(Box::new(peer)), opened))
+    }
 }

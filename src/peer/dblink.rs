@@ -12,7 +12,7 @@ use recon_core::error::Cause;
 use recon_core::{Error, Result};
 use recon_sql::connection::{Preamble, Returns, Visitor};
 
-use super::dial::Dialler;
+use super::dial::{Dialler, Installation};
 use crate::pg::datum::{self, Value};
 use crate::pg::error::{OrRaise, Thrown, reworded};
 use crate::pg::scope::{Scratch, with_settings};
@@ -29,12 +29,10 @@ const ROW_OVERHEAD: u64 = 11;
 const WAIT_PER_ROW: Duration = Duration::from_micros(100);
 
 pub struct Dblink {
-    /// dblink's name for it, until it is closed.
-    name: String,
+    line: Line,
     schema: String,
-    /// Called directly: one is polled, and the other must work while an error unwinds.
+    /// Called directly, as it is polled.
     is_busy: RefCell<Box<pg_sys::FmgrInfo>>,
-    disconnect: Box<pg_sys::FmgrInfo>,
     pub label: String,
     traffic: Cell<Traffic>,
     pub(super) preamble: RefCell<Preamble>,
@@ -55,18 +53,11 @@ impl Dblink {
         static CONNECTIONS: AtomicU64 = AtomicU64::new(0);
         let dialler = Dialler::new(peer)?;
         let dblink = &dialler.dblink;
-        let [is_busy, disconnect] = [dblink.is_busy, dblink.disconnect].map(|oid| {
-            let mut function = Box::<pg_sys::FmgrInfo>::default();
-            // SAFETY: it fills in the struct, in the current memory context, which outlives the connection.
-            unsafe { pg_sys::fmgr_info(oid.into(), &mut *function) };
-            function
-        });
         // It exists before dblink connects, so that a cancel which comes just afterwards still closes it.
         let connection = Dblink {
-            name: format!("robust_recon {}", CONNECTIONS.fetch_add(1, Ordering::Relaxed)),
+            line: Line::new(format!("robust_recon {}", CONNECTIONS.fetch_add(1, Ordering::Relaxed)), dblink),
             schema: dblink.schema.clone(),
-            is_busy: is_busy.into(),
-            disconnect,
+            is_busy: function(dblink.is_busy).into(),
             label: dialler.destination.label.clone(),
             traffic: Cell::default(),
             preamble: RefCell::default(),
@@ -78,7 +69,7 @@ impl Dblink {
             allowance: Cell::default(),
             memory: Scratch::new(),
         };
-        dialler.dial(&connection.name)?;
+        dialler.dial(&connection.line.name)?;
         Ok(connection)
     }
 
@@ -104,7 +95,7 @@ impl Dblink {
         let query: Cow<str> =
             if preamble.is_empty() { query.into() } else { (preamble.join(";") + ";" + query).into() };
         let sql = format!("SELECT pg_catalog.to_json({}.dblink_send_query($1, $2))", self.schema);
-        let sent = self.memory.run(|| Query::read(&sql, &[Value::text(&self.name), Value::text(&query)]).json());
+        let sent = self.memory.run(|| Query::read(&sql, &[Value::text(&self.line.name), Value::text(&query)]).json());
         self.is_answering.set(sent == Some(1));
         let Traffic { sent, received, round_trips } = self.traffic();
         self.traffic.set(Traffic {
@@ -174,14 +165,14 @@ impl Dblink {
     fn result(&self, start: Instant, patience: Option<Duration>, visit: Visitor<'_>) -> Result<u64> {
         self.wait(start, patience)?;
         let sql = format!("SELECT value FROM {}.dblink_get_result($1) AS result(value pg_catalog.text)", self.schema);
-        let read = || Query::read(&sql, &[Value::text(&self.name)]).try_each(visit);
+        let read = || Query::read(&sql, &[Value::text(&self.line.name)]).try_each(visit);
         // The setting keeps dblink from writing a long answer to disk.
         self.memory.run(|| reworded(|| with_settings(&[("work_mem", "64MB")], read), |thrown| self.is_lost(thrown)))
     }
 
     /// Polls, because dblink's own wait cannot be cancelled on every version and has no timeout.
     fn wait(&self, start: Instant, patience: Option<Duration>) -> Result<()> {
-        while self.memory.run(|| call(&mut self.is_busy.borrow_mut(), &self.name)).value() as i32 != 0 {
+        while self.memory.run(|| call(&mut self.is_busy.borrow_mut(), &self.line.name)).value() as i32 != 0 {
             crate::pg::check_for_interrupts();
             let waited = start.elapsed();
             if patience.is_some_and(|patience| waited > patience) {
@@ -240,8 +231,32 @@ fn call(function: &mut pg_sys::FmgrInfo, name: &str) -> pg_sys::Datum {
     unsafe { pg_sys::FunctionCall1Coll(function, pg_sys::Oid::INVALID, datum::from_bytes(name.as_bytes())) }
 }
 
+fn function(oid: u32) -> Box<pg_sys::FmgrInfo> {
+    let mut function = Box::<pg_sys::FmgrInfo>::default();
+    // SAFETY: it fills in the struct, in the current memory context, which outlives the connection.
+    unsafe { pg_sys::fmgr_info(oid.into(), &mut *function) };
+    function
+}
+
 impl Dblink {
     pub(super) fn hang_up(&mut self) {
+        self.line.hang_up();
+    }
+}
+
+/// Closes a connection of dblink's when it is dropped, even while an error unwinds.
+pub struct Line {
+    /// Until it is closed.
+    name: String,
+    disconnect: Box<pg_sys::FmgrInfo>,
+}
+
+impl Line {
+    pub fn new(name: String, dblink: &Installation) -> Line {
+        Line { name, disconnect: function(dblink.disconnect) }
+    }
+
+    fn hang_up(&mut self) {
         let name = std::mem::take(&mut self.name);
         if !name.is_empty() {
             // It touches only dblink's own list and the socket. It fails if there is no connection, and must not unwind.
@@ -250,7 +265,7 @@ impl Dblink {
     }
 }
 
-impl Drop for Dblink {
+impl Drop for Line {
     fn drop(&mut self) {
         self.hang_up();
     }

@@ -54,15 +54,21 @@ enum DialFailure {
     Refusal(String),
 }
 
-impl<'a> Dialler<'a> {
-    pub fn new(peer: &'a str) -> Result<Self> {
+impl Installation {
+    pub fn of(peer: &str) -> Result<Installation> {
         let installed = with_catalog_path(|| Query::kept(include_str!("dblink.sql"), &[Value::text(peer)]).json());
-        let dblink: Installation = installed.ok_or_else(|| {
+        installed.ok_or_else(|| {
             Cause::Prerequisite.error(
                 "the extension dblink is not installed in this database",
                 "Run CREATE EXTENSION dblink on this side.",
             )
-        })?;
+        })
+    }
+}
+
+impl<'a> Dialler<'a> {
+    pub fn new(peer: &'a str) -> Result<Self> {
+        let dblink = Installation::of(peer)?;
         let libpq = Libpq::of(&dblink.library);
         let (destination, given, needs_name) = match dblink.may_use_server {
             None => {

@@ -1,5 +1,6 @@
 //! What passes between two servers. These are protocol 1's messages. Protocol 2 puts a [`Dialect`] and whether the
-//! caller would use tracking after the request that opens a table, and [`Terms`] and an [`Offer`] after its answer.
+//! caller would use tracking after the request that opens a table, and after its answer [`Terms`], an [`Offer`], and
+//! whether the table has shards.
 //!
 //! [`Dialect`]: crate::table::Dialect
 //! [`Offer`]: crate::tracking::Offer

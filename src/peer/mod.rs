@@ -14,6 +14,7 @@ mod filter;
 mod foreign_server;
 mod libpq;
 mod message;
+mod own_shards;
 mod plain;
 mod serve;
 mod stock;
@@ -32,7 +33,7 @@ use crate::pg::error::{OrRaise, attempt};
 use crate::report::Traffic;
 use crate::table::{Description, Dialect, Outlines, SNAPSHOT_TRIES};
 use crate::tracking::Offer;
-pub use counterpart::Counterpart;
+pub use counterpart::{Counterpart, Older};
 pub use dblink::Dblink;
 pub use filter::reads_clock;
 pub use message::{Message, Opened, Role};
@@ -62,6 +63,8 @@ pub struct Peer {
     jsonb: Vec<String>,
     /// What the peer's tracking can do.
     offer: Offer,
+    /// Whether its table lies on other servers, which a native run would read row by row.
+    has_shards: bool,
     /// Whether protocol 1 could not say what is compared.
     is_new: bool,
     /// Whether the peer's rows may depend on the caller's settings even without a filter.
@@ -85,6 +88,7 @@ impl Peer {
             dialect: description.dialect(),
             jsonb: Vec::new(),
             offer: Offer::Nothing,
+            has_shards: false,
             is_new: description.is_new(),
             is_view: description.relation.kind == 'v',
             earlier: Traffic::default(),
@@ -138,7 +142,8 @@ impl Peer {
         if self.dialect.edition != Edition::First {
             let Terms { srids, jsonb } = reader.value()?;
             self.dialect.narrow_to(srids);
-            (self.jsonb, opened.unchecked, self.offer) = (jsonb, reader.value()?, reader.value()?);
+            (opened.unchecked, self.offer, self.has_shards) = reader.value()?;
+            self.jsonb = jsonb;
         }
         reader.finish().map(|()| opened)
     }

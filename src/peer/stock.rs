@@ -4,7 +4,7 @@ use recon_core::Result;
 use recon_core::error::Cause;
 use recon_core::live::{Settings, Sink, Totals};
 use recon_core::table::Table;
-use recon_sql::stock::{LocalRows, Server, Stock};
+use recon_sql::stock::{LocalRows, Server, Shards, Stock};
 use recon_sql::table::{Remote, await_changes, await_shards, lock};
 
 use super::message::{FILTER_SETTINGS, Opening};
@@ -14,7 +14,15 @@ use crate::pg::error::reworded;
 use crate::pg::scope::with_settings;
 use crate::table::{Description, Scanner};
 
-pub fn open(mut connection: Dblink, opening: &Opening, offered: &Description) -> Result<(Dblink, Remote)> {
+/// The peer's table in its snapshot.
+pub struct StockEnd {
+    pub connection: Dblink,
+    pub remote: Remote,
+    meaning: Vec<(&'static str, String)>,
+    pub shards: Option<Shards>,
+}
+
+pub fn open(mut connection: Dblink, opening: &Opening, offered: &Description) -> Result<StockEnd> {
     let mut offered = offered.clone();
     offered.origin.filter.clone_from(&opening.origin.filter);
     let begin = || {
@@ -32,16 +40,24 @@ pub fn open(mut connection: Dblink, opening: &Opening, offered: &Description) ->
         locked = has_filter && lock(&connection, &opening.table)?;
     }
     let mut remote = Remote::open(&connection, &opening.table, locked, &offered)?;
+    let mut shards = None;
     if !remote.opened.unchecked.is_empty() {
         await_changes(&connection, &opening.table, &offered, path)?;
         await_shards(&connection)?;
+        let server = server(&connection, &meaning(opening, &remote.description))?;
+        shards = Shards::open(&server, &remote.description)?;
         connection.queue("ROLLBACK");
         begin();
         locked = lock(&connection, &opening.table)?;
         remote = Remote::open(&connection, &opening.table, locked, &offered)?;
     }
+    let meaning = meaning(opening, &remote.description);
+    if let Some(open) = shards.take() {
+        shards = open.begin_if_fit(&server(&connection, &meaning)?, &remote.description)?;
+    }
+    shards.iter().for_each(|shards| shards.inform(&mut remote.opened));
     connection.expect_rows(remote.opened.rows);
-    Ok((connection, remote))
+    Ok(StockEnd { connection, remote, meaning, shards })
 }
 
 /// The caller's settings, where the peer runs an expression that may depend on them.
@@ -50,13 +66,16 @@ pub fn meaning(opening: &Opening, remote: &Description) -> Vec<(&'static str, St
     names.zip(opening.filter_settings.clone()).filter(|_| !remote.reads_nothing_else()).collect()
 }
 
-pub fn with_remote<T>(
-    connection: &Dblink,
-    remote: &Remote,
-    meaning: &[(&'static str, String)],
-    work: impl FnOnce(Stock<'_>) -> Result<T>,
-) -> Result<T> {
-    let server = reworded(
+impl StockEnd {
+    pub fn with_table<T>(&self, work: impl FnOnce(Stock<'_>) -> Result<T>) -> Result<T> {
+        let (server, shards) = (&server(&self.connection, &self.meaning)?, self.shards.as_ref());
+        let done = work(Stock { server, description: &self.remote.description, shards })?;
+        shards.map_or(Ok(()), |shards| shards.close(&self.connection)).map(|()| done)
+    }
+}
+
+fn server<'a>(connection: &'a Dblink, meaning: &[(&'static str, String)]) -> Result<Server<'a>> {
+    reworded(
         || Server::new(connection, meaning),
         |thrown| {
             (thrown.sqlstate() == "22023").then(|| {
@@ -69,14 +88,18 @@ pub fn with_remote<T>(
                 )
             })
         },
-    )?;
-    work(Stock { server: &server, description: &remote.description })
+    )
 }
 
-pub fn diff(remote: Stock<'_>, scanner: &mut Scanner<'_>, settings: &Settings, sink: &mut Sink<'_>) -> Result<Totals> {
+pub fn diff(
+    remote: Stock<'_>,
+    (scanner, shards): (&mut Scanner<'_>, Option<&Shards>),
+    settings: &Settings,
+    sink: &mut Sink<'_>,
+) -> Result<Totals> {
     let (backend, rows) = (Spi::default(), scanner.clone());
     let server = Server::new(&backend, &[])?;
-    let local = Stock { server: &server, description: rows.description };
+    let local = Stock { server: &server, description: rows.description, shards };
     // The rows of a view may follow the settings, so every scan has the same.
     with_settings(&server.settings, || remote.diff(local, (scanner, &rows), settings, sink))
 }

@@ -55,6 +55,10 @@ impl Connection for Spi<'_> {
         if statement.settings.is_empty() { run() } else { with_settings(&statement.settings, run) }
     }
 
+    fn streams(&self) -> bool {
+        true
+    }
+
     fn undoing_on_failure(&self, work: &mut dyn FnMut() -> Result<()>) -> Result<Option<Failure>> {
         Ok(attempt(|| work().or_raise()).err().map(Failure::from))
     }

@@ -8,6 +8,7 @@ use pgrx::pg_sys::{self, NodeTag, Oid};
 use recon_core::error::reserve;
 use recon_core::{Error, Result};
 use recon_sql::quote;
+use recon_sql::stock::holds_remainder;
 
 use super::columns::Columns;
 use super::condition::Condition;
@@ -20,11 +21,6 @@ use crate::settings;
 use crate::table::tree::{analyse, cells, children, print};
 use crate::table::{Attribute, Description, Leaf};
 use crate::types::portable::fully_pinned;
-
-/// `HASH_PARTITION_SEED`, and what `hash_combine64` adds to the hash of a partition key of one column. Partitions on
-/// disk depend on both, so PostgreSQL cannot change them.
-const PARTITION_SEED: u64 = 0x7A5B_2236_7996_DCFD;
-const PARTITION_OFFSET: u64 = 0x49A0_F4DD_15E5_A8E3;
 
 /// A listed hash is 8 bytes, and is held as base64, as JSON and decoded, on its way through dblink.
 const BYTES_PER_KEY: usize = 64;
@@ -162,9 +158,7 @@ fn without_oids(description: &Description, constraint: &str) -> Option<String> {
             let parent = ((*parent).type_ == NodeTag::T_Const).then(|| (*parent.cast::<pg_sys::Const>()).constvalue)?;
             let function: String = lookup(sql, &[Value::of(Oid::from(parent.value() as u32))])?;
             let [modulus, remainder, key] = [modulus, remainder, key].map(|node| print(description, node));
-            let range = 1u128 << 64;
-            let hash = format!("({function}({key}, {PARTITION_SEED}) + {range} + {PARTITION_OFFSET}) % {range}");
-            Some(format!("(coalesce({hash}, 0) % {modulus} = {remainder})"))
+            Some(holds_remainder(&function, &key, &modulus, &remainder))
         });
         Some(terms.collect::<Option<Vec<_>>>()?.join(" AND "))
     }

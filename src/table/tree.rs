@@ -58,8 +58,15 @@ pub struct Uses {
     pub types: Vec<Oid>,
 }
 
-/// What the filter uses, if it depends on nothing but the row's own columns.
-pub fn immutable_uses(description: &Description) -> Option<Uses> {
+/// Whether the filter calls only immutable functions. Planning it, which fills in defaults, may run some of them.
+pub fn is_immutable(description: &Description) -> bool {
+    let tree = analyse(description, &description.condition());
+    // SAFETY: the tree is an analysed expression, with no subquery where [`uses`] has taken it.
+    unsafe { !pg_sys::contain_mutable_functions(pg_sys::expression_planner(tree.cast()).cast()) }
+}
+
+/// What the filter uses, if it reads nothing but the row's own columns.
+pub fn uses(description: &Description) -> Option<Uses> {
     unsafe extern "C-unwind" fn note(function: Oid, found: *mut c_void) -> bool {
         // SAFETY: the context is the vector below.
         unsafe { (*found.cast::<Vec<Oid>>()).push(function) };
@@ -78,9 +85,8 @@ pub fn immutable_uses(description: &Description) -> Option<Uses> {
             }
             pending.extend(children(node));
         }
-        // Planning fills in the defaults of arguments.
-        (!pg_sys::contain_mutable_functions(pg_sys::expression_planner(tree.cast()).cast())).then_some(uses)
     }
+    Some(uses)
 }
 
 /// # Safety

@@ -9,7 +9,7 @@ use recon_core::{Error, Result};
 use recon_sql::show;
 use serde::{Deserialize, Serialize};
 
-use super::footing::Watched;
+use super::footing::{Watched, mutable_filter};
 use crate::pg::error::{OrRaise, attempt};
 use crate::table::{Description, Given, Relation, equality, tree};
 
@@ -54,7 +54,11 @@ impl Definition {
         let arguments = self.given.arguments(Some(relation.oid.into()))?;
         let description = Description::new(relation, &arguments)?;
         check_columns(&description)?;
-        Watched::of(&description).map(|_| description)
+        Watched::of(&description)?;
+        if description.origin.filter.is_some() && !tree::is_immutable(&description) {
+            return Err(mutable_filter(&description));
+        }
+        Ok(description)
     }
 
     pub fn basis(&self, description: &Description) -> Result<Basis> {

@@ -6,9 +6,9 @@
 use std::collections::BTreeSet;
 
 use pgrx::pg_sys::{self, FormData_pg_attribute, Oid};
-use recon_core::Result;
 use recon_core::error::Cause;
 use recon_core::random::{hash, mix};
+use recon_core::{Error, Result};
 use serde::{Deserialize, Serialize};
 
 use super::trigger::Trigger;
@@ -38,17 +38,12 @@ pub struct Watched {
 }
 
 impl Watched {
-    /// Refuses a filter that depends on more than the row.
+    /// Refuses a filter that reads more than the row.
     pub fn of(description: &Description) -> Result<Watched> {
         let mut watched = Watched::default();
         description.attributes().for_each(|column| watched.add(column.base_type()));
-        if let Some(filter) = &description.origin.filter {
-            let uses = tree::immutable_uses(description).ok_or_else(|| {
-                Cause::Argument.error(
-                    format!("the filter of a tracked table must be immutable, and {filter} is not"),
-                    "Give a condition that a partial index could have: no subquery, no clock and no setting.",
-                )
-            })?;
+        if description.origin.filter.is_some() {
+            let uses = tree::uses(description).ok_or_else(|| mutable_filter(description))?;
             uses.types.into_iter().for_each(|of| watched.add(&types::of(of, -1)));
             watched.functions = uses.functions.into_iter().map(Oid::to_u32).collect();
             watched.functions.retain(|&function| function >= pg_sys::FirstNormalObjectId);
@@ -66,6 +61,14 @@ impl Watched {
         };
         of.members.iter().for_each(|member| self.add(member));
     }
+}
+
+pub fn mutable_filter(description: &Description) -> Error {
+    let filter = description.origin.filter.as_deref().unwrap_or_default();
+    Cause::Argument.error(
+        format!("the filter of a tracked table must be immutable, and {filter} is not"),
+        "Give a condition that a partial index could have: no subquery, no clock and no setting.",
+    )
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]

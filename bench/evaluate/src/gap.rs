@@ -39,6 +39,8 @@ pub struct Trial<'a> {
     #[serde(flatten)]
     pub case: Case<'a>,
     pub live: Outcome,
+    /// Those of a live run on the same rows with a key.
+    pub keyed_bytes: usize,
     pub paper: Outcome,
     pub copy_bytes: usize,
 }
@@ -84,12 +86,10 @@ impl<'a> Case<'a> {
             uncovered: uncovered(&tables, &repair, tolerance),
         };
         let run = tables.live(tolerance, seed);
-        Trial {
-            case: self,
-            live: outcome(Edits::of(run.differences, run.bytes), run.round_trips),
-            paper: outcome(four_rounds::repair(&tables, tolerance, seed), four_rounds::ROUND_TRIPS),
-            copy_bytes: copy_bytes(&tables.remote),
-        }
+        let live = outcome(Edits::of(run.differences, run.bytes), run.round_trips);
+        let paper = outcome(four_rounds::repair(&tables, tolerance, seed), four_rounds::ROUND_TRIPS);
+        let copy_bytes = copy_bytes(&tables.remote);
+        Trial { case: self, live, keyed_bytes: tables.keyed().live(tolerance, seed).bytes, paper, copy_bytes }
     }
 }
 

@@ -106,10 +106,13 @@ impl Pair {
         work: impl FnOnce([Stock<'_>; 2]) -> Result<T>,
     ) -> Result<T> {
         let (source, target) = (Server::new(&job.source, &self.meaning)?, Server::new(&job.target, &[])?);
-        work([
-            Stock { server: &source, description: &self.remote.description },
-            Stock { server: &target, description: local },
-        ])
+        let sides = [
+            Stock { server: &source, description: &self.remote.description, shards: self.shards[0].as_ref() },
+            Stock { server: &target, description: local, shards: self.shards[1].as_ref() },
+        ];
+        let done = work(sides)?;
+        sides.iter().try_for_each(|side| side.shards.map_or(Ok(()), |shards| shards.close(side.server.connection)))?;
+        Ok(done)
     }
 
     /// Gives `sink` every row that differs. It may use the target's connection. Local rows have their copied columns

@@ -9,6 +9,7 @@ use recon_core::metric::Tolerance;
 use recon_core::space::Space;
 use recon_core::terms::Term::{Measure, Number};
 use recon_sql::report::{STAND_IN, agree_on_copied};
+use recon_sql::stock::{Server, Shards};
 use recon_sql::table::meaning::{FILTER_SETTINGS, search_path};
 use recon_sql::table::{
     Arguments, Description, Outlines, Relation, Remote, await_changes, await_shards, lock, no_tolerance,
@@ -36,10 +37,12 @@ pub struct Pair {
     pub settings: Settings,
     /// The target's settings, where the source runs an expression that may depend on them.
     pub meaning: Vec<(&'static str, String)>,
+    /// The source's and the target's.
+    pub shards: [Option<Shards>; 2],
 }
 
 pub fn open(job: &Job, purpose: Purpose) -> Result<Vec<Pair>> {
-    let (mut pairs, is_locked) = open_once(job, purpose)?;
+    let (mut pairs, is_locked) = open_once(job, purpose, Vec::new())?;
     let is_plain = |pair: &Pair| pair.local.reads_nothing_else() && pair.remote.description.reads_nothing_else();
     if !is_locked || !pairs.iter().all(is_plain) {
         // A change to something that could not be locked beforehand may have been under way.
@@ -50,7 +53,8 @@ pub fn open(job: &Job, purpose: Purpose) -> Result<Vec<Pair>> {
         }
         await_shards(&job.target)?;
         await_shards(&job.source)?;
-        (pairs, _) = open_once(job, purpose)?;
+        let shards = pairs.iter().map(|pair| pair.open_shards(job, purpose)).collect::<Result<_>>()?;
+        (pairs, _) = open_once(job, purpose, shards)?;
     }
     for Pair { local, remote, .. } in &mut pairs {
         local.check_ignored(&remote.opened.ignored)?;
@@ -64,8 +68,22 @@ pub fn open(job: &Job, purpose: Purpose) -> Result<Vec<Pair>> {
     Ok(pairs)
 }
 
-/// Also says whether every table was locked before its snapshot.
-fn open_once(job: &Job, purpose: Purpose) -> Result<(Vec<Pair>, bool)> {
+impl Pair {
+    fn open_shards(&self, job: &Job, purpose: Purpose) -> Result<[Option<Shards>; 2]> {
+        let open = |session: &Session, meaning, table: &Description| match Shards::may_have(table) {
+            true if job.tables.len() > 1 => {
+                Ok(Shards::do_without(session, table, "it shares a snapshot with other tables"))
+            }
+            true => Shards::open(&Server::new(session, meaning)?, table),
+            false => Ok(None),
+        };
+        let target = if purpose == Purpose::Measure { None } else { open(&job.target, &[], &self.local)? };
+        Ok([open(&job.source, &self.meaning, &self.remote.description)?, target])
+    }
+}
+
+/// Also says whether every table was locked before its snapshot. `shards` has those of each table, or is empty.
+fn open_once(job: &Job, purpose: Purpose, mut shards: Vec<[Option<Shards>; 2]>) -> Result<(Vec<Pair>, bool)> {
     let Job { source, target, tables, .. } = job;
     let mut is_locked = begin(target, tables.iter().map(|(name, _)| name))?;
     let mut locals: Vec<(Description, Tolerance)> = Vec::new();
@@ -78,6 +96,10 @@ fn open_once(job: &Job, purpose: Purpose) -> Result<(Vec<Pair>, bool)> {
         }
         locals.push(local);
     }
+    shards.resize_with(tables.len(), Default::default);
+    for ([_, own], (local, _)) in shards.iter_mut().zip(&locals) {
+        *own = begin_shards(own.take(), target, &[], local)?;
+    }
     let names = locals
         .iter()
         .zip(tables)
@@ -85,10 +107,12 @@ fn open_once(job: &Job, purpose: Purpose) -> Result<(Vec<Pair>, bool)> {
     let names: Vec<String> = names.collect();
     is_locked &= begin(source, names.iter())?;
     let mut pairs = Vec::new();
-    for (((mut local, tolerance), name), (_, options)) in locals.into_iter().zip(names).zip(tables) {
+    for ((((mut local, tolerance), name), (_, options)), [theirs, own]) in
+        locals.into_iter().zip(names).zip(tables).zip(shards)
+    {
         let mut offered = local.clone();
         local.ignores.note_in(&mut offered.origin.uncarried);
-        let remote = Remote::open(source, &name, is_locked, &offered).map_err(|error| match error.cause {
+        let mut remote = Remote::open(source, &name, is_locked, &offered).map_err(|error| match error.cause {
             Cause::AbsentTable => error.cause.error(
                 format!("the source has no table {name}"),
                 "If it has another name or schema there, give that as --source-table.",
@@ -101,9 +125,20 @@ fn open_once(job: &Job, purpose: Purpose) -> Result<(Vec<Pair>, bool)> {
         let (space, seed) =
             (Space { metric: local.metric, tolerance }, options.seed.map_or_else(rand::random, |seed| seed as u64));
         let settings = Settings::new(local.layout().clone(), space, seed, job.options.memory());
-        pairs.push(Pair { local, remote, settings, meaning });
+        let theirs = begin_shards(theirs, source, &meaning, &remote.description)?;
+        theirs.iter().for_each(|shards| shards.inform(&mut remote.opened));
+        pairs.push(Pair { local, remote, settings, meaning, shards: [theirs, own] });
     }
     Ok((pairs, is_locked))
+}
+
+fn begin_shards(
+    shards: Option<Shards>,
+    session: &Session,
+    meaning: &[(&'static str, String)],
+    table: &Description,
+) -> Result<Option<Shards>> {
+    shards.map_or(Ok(None), |shards| shards.begin_if_fit(&Server::new(session, meaning)?, table))
 }
 
 fn begin<'a>(session: &Session, mut tables: impl Iterator<Item = &'a String>) -> Result<bool> {

@@ -34,6 +34,8 @@ const REGRID_ROWS: usize = 1024;
 /// Comparing this many pairs of lanes takes a fraction of a second.
 const MOST_PAIRS: usize = 1 << 26;
 
+const FEW_ROWS: usize = 32;
+
 struct GapRun<'s, 'a> {
     session: &'s mut Session<'a>,
     local: Roster<Keyless>,
@@ -202,11 +204,24 @@ impl GapRun<'_, '_> {
         Ok(unmatched)
     }
 
+    /// Whether any of a few open rows is small enough to have lanes that say where it is.
+    fn has_lanes(&mut self) -> Result<bool> {
+        let (settings, mut has_lanes) = (self.session.settings, false);
+        let locator = Locator::new(settings.layout.clone(), settings.space, settings.seed);
+        let few = self.local.entries[..self.open.rows].iter().step_by(self.open.rows.div_ceil(FEW_ROWS));
+        fetch(self.session.table, few.map(Entry::address), |row, _| {
+            has_lanes |= !locator.is_outsized(&row);
+            Ok(())
+        })?;
+        Ok(has_lanes)
+    }
+
     fn decide(&mut self, unmatched: Vec<usize>, sink: &mut Sink<'_>) -> Result<()> {
         let (settings, whole) = (self.session.settings, self.local.is_whole());
         // Narrow rows came without lanes. If they are many, their lanes are computed here and matched in the same way.
         let many = unmatched.len() * self.open.rows > MOST_PAIRS;
-        let banded = many && self.is_narrow() && !self.ids_decide() && self.session.trusts_lanes();
+        let banded =
+            many && self.is_narrow() && !self.ids_decide() && self.session.trusts_lanes() && self.has_lanes()?;
         // Local rows can be decided here if every remote row comes over, which may be less than sending them.
         let complete = whole && !banded && self.open.rows >= self.remote_rows - unmatched.len();
         let wanted = match complete {

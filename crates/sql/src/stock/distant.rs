@@ -10,7 +10,6 @@ use std::rc::Rc;
 
 use recon_core::error::{Cause, zeroed};
 use recon_core::live::Settings;
-use recon_core::live::stateless::Scales;
 use recon_core::row::{Address, Row};
 use recon_core::summary::{Recipe, Summariser};
 use recon_core::table::Table;
@@ -18,8 +17,7 @@ use recon_core::wire::Reader;
 use recon_core::{Error, Result};
 use tempfile::SpooledTempFile;
 
-use super::sides::Peer;
-use super::sums::{self, Hashing, from};
+use super::sums::from;
 use super::{LocalRows, Stock};
 
 /// That of a row of a scan of the whole table, which is not kept.
@@ -107,20 +105,7 @@ impl Table for Distant<'_> {
     }
 
     fn check_key(&mut self) -> Result<()> {
-        // Its hashes meet no other server's, and it has no lanes.
-        let (description, scales) = (self.stock.description, &Scales::new(Vec::new(), true));
-        let hashing = Hashing { seed: self.settings.seed, portable: None };
-        let summariser = sums::Summariser {
-            description,
-            other: description,
-            scales,
-            hashing,
-            pgvector: None,
-            opaque: &[],
-            is_key_fine: false,
-        };
-        let (rows, message_bytes) = (self.stock.rows(None, self.settings), self.settings.message_bytes());
-        Peer { rows, summariser, message_bytes }.check_key("local")
+        self.stock.check_key(self.settings, "local")
     }
 }
 

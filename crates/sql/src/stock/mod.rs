@@ -9,9 +9,11 @@ pub mod row;
 mod rows;
 mod run;
 mod server;
+mod shards;
 mod sides;
 mod sums;
 
 pub use distant::Distant;
 pub use run::{LocalRows, Stock};
 pub use server::Server;
+pub use shards::{Shards, holds_remainder};

@@ -1,10 +1,11 @@
 //! A live run with a server that has nothing installed.
 
 use recon_core::Result;
-use recon_core::live::stateless::Run;
+use recon_core::live::stateless::{Run, Scales};
 use recon_core::live::{Measurement, Sample, Settings, Sink, Totals};
 use recon_core::table::Table;
 
+use super::Shards;
 use super::glance::Glance;
 use super::row::{Grade, RowFormat, field_texts};
 use super::rows::Rows;
@@ -32,6 +33,8 @@ pub trait LocalRows {
 pub struct Stock<'a> {
     pub server: &'a Server<'a>,
     pub description: &'a Description,
+    /// They must have begun.
+    pub shards: Option<&'a Shards>,
 }
 
 impl<'a> Stock<'a> {
@@ -46,7 +49,9 @@ impl<'a> Stock<'a> {
     ) -> Result<Totals> {
         let (servers, sides) = ([local.server, self.server], [local.description, self.description]);
         let estimates = sides.map(|side| side.relation.leaves.iter().map(|leaf| leaf.rows).sum::<u64>());
-        let estimate = estimates.into_iter().filter(|&rows| rows > 0).max().unwrap_or(UNKNOWN_ROWS) as usize;
+        let shards = [local.shards, self.shards];
+        let estimates = estimates.into_iter().chain(shards.into_iter().flatten().map(Shards::rows));
+        let estimate = estimates.filter(|&rows| rows > 0).max().unwrap_or(UNKNOWN_ROWS) as usize;
         let Glance { width, scales, opaque } = Glance::take(servers, sides, settings, estimate)?;
         let is_alike = servers[0].facts.probe == servers[1].facts.probe
             && sides[0].relation.encoding == sides[1].relation.encoding;
@@ -65,6 +70,7 @@ impl<'a> Stock<'a> {
                 pgvector: servers[own].facts.usable_pgvector().cloned(),
                 opaque: &opaque,
                 is_key_fine,
+                shards: shards[own],
             }
         };
         let remote = Peer {
@@ -72,7 +78,7 @@ impl<'a> Stock<'a> {
             summariser: summariser(1),
             message_bytes: settings.message_bytes(),
         };
-        table.check_key()?;
+        if local.shards.is_some() { local.check_key(settings, "local") } else { table.check_key() }?;
         remote.check_key("remote")?;
         let local = Local { server: local.server, summariser: summariser(0), rows };
         Run { settings, local: &local, remote: &remote, scales: &scales, rows: estimate, width }.diff(table, sink)
@@ -81,19 +87,45 @@ impl<'a> Stock<'a> {
     /// Measures the drift between this, the remote table, and the local one.
     pub fn measure(self, local: &mut dyn Table, settings: &Settings) -> Result<Measurement> {
         let source = format!("{} WHERE {}", from(self.description), self.description.condition());
-        let count = self.server.statement(format!("SELECT pg_catalog.to_json(count(*)) {source}"));
+        let count = self.server.statement(match self.shards {
+            Some(shards) => {
+                format!(
+                    "SELECT pg_catalog.to_json(sum(n))FROM{}",
+                    shards.gather("n int8", |from| format!("SELECT count(*){from}"))
+                )
+            }
+            None => format!("SELECT pg_catalog.to_json(count(*)) {source}"),
+        });
         let count: usize = self.server.connection.one(&count)?;
         let mut sample = Sample::new(settings, count);
         // Six deviations more than are wanted are drawn, so that only those are sorted.
         let wanted = sample.wanted();
         let share = (wanted as f64 + 6.0 * (wanted as f64).sqrt()) / count.max(1) as f64;
         let rows = self.rows(None, settings);
-        rows.start(&format!("{source} AND random()<'{share:e}' ORDER BY random() LIMIT {wanted}"))?;
+        let drawn = format!("random()<'{share:e}'");
+        let drawn = self.shards.map_or(Ok(drawn.clone()), |shards| shards.naming(self.server, &drawn))?;
+        rows.start(&format!("{source} AND {drawn} ORDER BY random() LIMIT {wanted}"))?;
         rows.finish(&mut |row| {
             sample.push(row);
             Ok(())
         })?;
         sample.measure(local)
+    }
+
+    /// Fails if two rows share a key.
+    pub(super) fn check_key(self, settings: &Settings, side: &str) -> Result<()> {
+        // Its hashes meet no other server's, and it has no lanes.
+        let summariser = Summariser {
+            description: self.description,
+            other: self.description,
+            scales: &Scales::new(Vec::new(), true),
+            hashing: Hashing { seed: settings.seed, portable: None },
+            pgvector: None,
+            opaque: &[],
+            is_key_fine: false,
+            shards: self.shards,
+        };
+        Peer { rows: self.rows(None, settings), summariser, message_bytes: settings.message_bytes() }.check_key(side)
     }
 
     pub(super) fn rows(self, width: Option<usize>, settings: &Settings) -> Rows<'a> {

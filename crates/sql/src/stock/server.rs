@@ -15,7 +15,7 @@ use crate::{Connection, Statement};
 const PLANNING: [(&str, &str); 2] = [("jit", "off"), ("cursor_tuple_fraction", "1")];
 
 /// Every name is qualified, since this reads the session's own `search_path`.
-const FACTS: &str = "\
+pub(super) const FACTS: &str = "\
     SELECT pg_catalog.json_build_object(\
       'path',pg_catalog.current_setting('search_path'),\
       'probe',pg_catalog.hashtextextended('the same bytes in any byte order'COLLATE pg_catalog.\"C\",'1'),\

@@ -32,11 +32,15 @@ impl stateless::Side for Local<'_> {
     fn answer(&self, question: &Question, visit: &mut dyn FnMut(&Item) -> Result<()>) -> Result<()> {
         read_items(self.server, question, visit)
     }
+
+    fn has_one_snapshot(&self) -> bool {
+        self.summariser.shards.is_none()
+    }
 }
 
 impl stateless::Local for Local<'_> {
     fn within(&self, slots: &Slots, work: &mut dyn FnMut(&mut dyn Table) -> Result<()>) -> Result<()> {
-        let condition = self.summariser.condition(slots);
+        let condition = self.summariser.finding(self.server, slots)?;
         self.rows.within(condition.as_deref().unwrap_or("true"), work)
     }
 
@@ -66,11 +70,15 @@ impl stateless::Side for Peer<'_> {
     fn answer(&self, question: &Question, visit: &mut dyn FnMut(&Item) -> Result<()>) -> Result<()> {
         read_items(self.rows.server, question, visit)
     }
+
+    fn has_one_snapshot(&self) -> bool {
+        self.summariser.shards.is_none()
+    }
 }
 
 impl stateless::Remote for Peer<'_> {
     fn ask_rows(&self, slots: &Slots) -> Result<()> {
-        self.rows.start(&self.summariser.source(slots))
+        self.rows.start(&self.summariser.source(self.rows.server, slots)?)
     }
 
     fn rows(&self, visit: &mut dyn FnMut(Row<'static>) -> Result<()>) -> Result<()> {
@@ -86,8 +94,10 @@ impl Peer<'_> {
         if !layout.is_keyed() || description.relation.is_unique(&layout.key) {
             return Ok(());
         }
-        let hashes =
-            format!("SELECT {} h {} OFFSET 0", self.summariser.key_hash(), self.summariser.source(&Slots::all(0)));
+        let hashes = match (self.summariser.shards, self.summariser.key_hash()) {
+            (Some(shards), hash) => shards.repeats(&hash),
+            (None, hash) => format!("SELECT {hash} h {} OFFSET 0", self.summariser.source(server, &Slots::all(0))?),
+        };
         let mut first = Some(i64::MIN);
         while let Some(least) = first {
             let repeats = format!(
@@ -101,9 +111,8 @@ impl Peer<'_> {
                 break;
             }
             slots.sort_unstable();
-            self.rows.start(
-                &self.summariser.source(&Slots::new(slots.iter().map(|&slot| slot..slot + 1), 2 * slots.len())),
-            )?;
+            let slots = Slots::new(slots.iter().map(|&slot| slot..slot + 1), 2 * slots.len());
+            self.rows.start(&self.summariser.source(server, &slots)?)?;
             let mut seen = AHashSet::new();
             self.rows.finish(&mut |row| match seen.insert(layout.identity(&row.record)) {
                 true => Ok(()),

@@ -177,12 +177,13 @@ fn decide_slice(run: &Run<'_>, suspects: &[Suspects], sink: &mut Sink<'_>, slice
         if !local.is_whole() {
             return Ok(());
         }
-        if local.entries.len() < local_rows {
+        if local.entries.len() < local_rows && run.local.has_one_snapshot() {
             return Err(unsteady());
         }
         local.sort(table)?;
         let mut verdicts = Verdicts { settings: run.settings, local: &local, suspect: vec![true; local.entries.len()] };
-        fetched = Some(run.batches(remote_rows, |rows| verdicts.judge(table, rows, sink))?);
+        let least = if run.remote.has_one_snapshot() { remote_rows } else { 0 };
+        fetched = Some(run.batches(least, |rows| verdicts.judge(table, rows, sink))?);
         verdicts.conclude(table, sink)
     })?;
     if let Some(fetched) = fetched {

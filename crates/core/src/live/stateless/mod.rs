@@ -29,6 +29,11 @@ pub trait Side {
 
     /// Visits the items that answer the question that was asked, in any order.
     fn answer(&self, question: &Question, visit: &mut dyn FnMut(&Item) -> Result<()>) -> Result<()>;
+
+    /// Whether it reads whole rows in the snapshot of its answers. If not, one that it has counted may be gone.
+    fn has_one_snapshot(&self) -> bool {
+        true
+    }
 }
 
 pub trait Remote: Side {

@@ -20,6 +20,7 @@ pub use items::Packing;
 pub use projection::takes_singles;
 use summary::{Summary, xor};
 
+use super::Shards;
 use super::row::{Grade, field_texts};
 use crate::table::Description;
 
@@ -35,7 +36,12 @@ pub struct Summariser<'a> {
     pub opaque: &'a [bool],
     /// Whether the key's loose text is also fine on both sides, so that one hash of it does.
     pub is_key_fine: bool,
+    pub shards: Option<&'a Shards>,
 }
+
+/// A shard sends its sum of a lane in 16 bits, of which these are a fraction of a step.
+const FRACTION_BITS: u32 = 8;
+const LANES_A_WORD: usize = 4;
 
 impl Summariser<'_> {
     /// A query of one `bytea`, with an item in each row.
@@ -48,7 +54,8 @@ impl Summariser<'_> {
             false => summary.layers.define(depth, self.hashing.again(&summary.fine(), 0)),
         };
         let slot = key_slot(&summary.key);
-        let (packing, source) = (Packing::of(question), self.source(&question.within));
+        let (packing, condition) = (Packing::of(question), self.condition(&question.within));
+        let (source, within) = (self.source_where(condition.as_deref()), condition.as_deref().unwrap_or("true"));
         let Form::Sums { depth: bits, .. } = question.form else {
             let item = packing.sql(|field| match field {
                 Field::Slot => slot.clone(),
@@ -60,23 +67,44 @@ impl Summariser<'_> {
                     if question.form == Form::Rows { offset(steps, &fine, lane) } else { steps }
                 }
             });
-            return format!("SELECT {item} FROM {}", summary.layers.over(&source));
+            let items = |source: &str| format!("SELECT {item} FROM {}", summary.layers.over(source));
+            let Some(shards) = self.shards else { return items(&source) };
+            let text =
+                |from: &str| format!("SELECT encode(b,'base64')FROM({})i(b)", items(&format!("{from} WHERE {within}")));
+            return format!("SELECT decode(b,'base64')FROM{}", shards.gather("b text", text));
         };
         let more = 1..question.precision.lanes.div_ceil(MULTIPLIERS_A_HASH);
         let mut hashes = vec![fine.clone()];
         hashes.extend(more.map(|index| summary.layers.define(depth + 1, self.hashing.again(&fine, index))));
         let (group, all) = (format!("{slot}>>{}", KEY_SLOT_BITS - bits), format!("bit_xor({fine})"));
-        let item = packing.sql(|field| match field {
-            Field::Slot => group.clone(),
-            Field::Rows => "count(*)".into(),
-            Field::Fine | Field::Loose => all.clone(),
-            Field::Lane(lane) => {
-                let sum =
-                    format!("sum({}*{})", summary.lane(lane), multiplier(&hashes[lane / MULTIPLIERS_A_HASH], lane));
-                offset(summary.rounded(lane, &sum, TO_UNIT), &all, lane)
-            }
+        let sum =
+            |lane| format!("sum({}*{})", summary.lane(lane), multiplier(&hashes[lane / MULTIPLIERS_A_HASH], lane));
+        let grouped =
+            |list: &str, source: &str| format!("SELECT {list} FROM {} GROUP BY {group}", summary.layers.over(source));
+        let Some(shards) = self.shards else {
+            let item =
+                sums_item(&packing, [&group, "count(*)", &all], |lane| summary.rounded(lane, &sum(lane), TO_UNIT));
+            return grouped(&item, &source);
+        };
+        // Each shard sends a group's number, its count, its hash, and its lanes modulo what a byte holds.
+        let words: Vec<Vec<usize>> =
+            (0..question.precision.lanes).collect::<Vec<_>>().chunks(LANES_A_WORD).map(<[_]>::to_vec).collect();
+        let wrapped = |&lane: &usize| {
+            let steps = summary.in_steps(lane, &sum(lane), TO_UNIT);
+            let fine = format!("(({steps}-floor({steps}/'256')*'256')*'{}')::int8&'65535'", 1 << FRACTION_BITS);
+            format!("(({fine})<<{})", 16 * (lane % LANES_A_WORD))
+        };
+        let lanes: String =
+            words.iter().map(|lanes| format!(",{}", lanes.iter().map(wrapped).collect::<Vec<_>>().join("|"))).collect();
+        let columns: String = (0..words.len()).map(|word| format!(",w{word} int8")).collect();
+        let gathered = shards.gather(&format!("g int8,n int8,x int8{columns}"), |from| {
+            grouped(&format!("{group},count(*),{all}{lanes}"), &format!("{from} WHERE {within}"))
         });
-        format!("SELECT {item} FROM {} GROUP BY {group}", summary.layers.over(&source))
+        let item = sums_item(&packing, ["g", "sum(n)::int8", "bit_xor(x)"], |lane| {
+            let own = format!("(w{}>>{}&'65535')::int4", lane / LANES_A_WORD, 16 * (lane % LANES_A_WORD));
+            format!("(sum({own})+'{}'>>{FRACTION_BITS})", 1 << FRACTION_BITS >> 1)
+        });
+        format!("SELECT {item} FROM{gathered} GROUP BY g")
     }
 
     /// The loose hash of the key, over the table's own columns.
@@ -88,6 +116,16 @@ impl Summariser<'_> {
 
 pub fn from(description: &Description) -> String {
     format!("FROM {} AS {}", description.relation.sql(), description.alias)
+}
+
+/// The item of a group, from its number, its count, its hash and each of its lanes in steps.
+fn sums_item(packing: &Packing, [group, rows, hash]: [&str; 3], lane: impl Fn(usize) -> String) -> String {
+    packing.sql(|field| match field {
+        Field::Slot => group.into(),
+        Field::Rows => rows.into(),
+        Field::Fine | Field::Loose => hash.into(),
+        Field::Lane(index) => offset(lane(index), hash, index),
+    })
 }
 
 /// Adds a byte of a hash to each of the first lanes.

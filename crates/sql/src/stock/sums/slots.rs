@@ -2,10 +2,12 @@
 
 use std::ops::Range;
 
+use recon_core::Result;
 use recon_core::live::stateless::{KEY_SLOT_BITS, PLACE_SLOT_LANES, Precision, Slots};
 
 use super::summary::Summary;
 use super::{Summariser, from, key_slot};
+use crate::stock::Server;
 use crate::table::Description;
 use crate::types::oid;
 use crate::{Parameter, quote};
@@ -19,17 +21,30 @@ const SIEVE_BITS: u32 = 11;
 const SIEVE_RANGES: usize = 8;
 
 impl Summariser<'_> {
+    /// What a query of the table finds the rows in some slots by; `None` if they are all. Shards are asked to name theirs.
+    pub fn finding(&self, server: &Server<'_>, slots: &Slots) -> Result<Option<String>> {
+        let named = |condition: String| match self.shards {
+            Some(shards) => Ok(format!("{} AND {condition}", shards.naming(server, &condition)?)),
+            None => Ok(condition),
+        };
+        self.condition(slots).map(named).transpose()
+    }
+
     /// FROM and WHERE for the rows in some slots.
-    pub fn source(&self, slots: &Slots) -> String {
+    pub fn source(&self, server: &Server<'_>, slots: &Slots) -> Result<String> {
+        Ok(self.source_where(self.finding(server, slots)?.as_deref()))
+    }
+
+    pub(super) fn source_where(&self, condition: Option<&str>) -> String {
         let (table, filter) = (from(self.description), self.description.condition());
-        match self.condition(slots) {
+        match condition {
             Some(condition) => format!("{table} WHERE {filter} AND {condition}"),
             None => format!("{table} WHERE {filter}"),
         }
     }
 
     /// What a row of the table meets if it is in some slots; `None` if every row is.
-    pub fn condition(&self, slots: &Slots) -> Option<String> {
+    pub(super) fn condition(&self, slots: &Slots) -> Option<String> {
         let ranges = slots.ranges.as_ref()?;
         if !self.description.layout().is_keyed() {
             return Some(is_within(&self.place_slot(slots.tight), ranges));

@@ -139,7 +139,12 @@ impl Summary {
     /// Rounds a lane, or a sum of lanes that `unit` scales to radii, to a `bigint` of steps. The stretch comes last, so
     /// that no lattice of the weights or of `f32` is a whole number of turns.
     pub fn rounded(&self, lane: usize, value: &str, unit: f64) -> String {
-        format!("({value}*{})::int8", float(self.steps[lane] * unit))
+        format!("{}::int8", self.in_steps(lane, value, unit))
+    }
+
+    /// The same as a `float8`, before it is rounded.
+    pub fn in_steps(&self, lane: usize, value: &str, unit: f64) -> String {
+        format!("({value}*{})", float(self.steps[lane] * unit))
     }
 }
 
