@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 from support.checks import agree, reconcile, refused
-from support.methods import LIVE, SKETCH, Method
+from support.methods import LIVE, NATIVE, SKETCH, Method
 from support.real_data import keyed_by
 from support.sides import PATIENCE, Pair, Side, only
 from support.tables import PLANTED, Counts, create, fill, plant
@@ -114,3 +114,29 @@ def test_a_table_past_max_memory_is_done_in_slices(pair: Pair, key: str | None) 
     sliced = reconcile(LIVE, pair, counts, **options)
     assert sliced["round_trips"] > unsliced["round_trips"]
     assert (sliced["local_rows"], sliced["remote_rows"]) == (59_998, 60_000)
+
+
+def with_a_smaller_peer(pair: Pair) -> Pair:
+    return Pair(pair.local, pair.remote, f"{pair.peer} options='-c recon.max_memory=1MB'")
+
+
+def test_a_peer_with_less_memory_is_asked_about_many_extra_rows(pair: Pair) -> None:
+    create(pair)
+    pair.run("INSERT INTO items SELECT i, '', ARRAY[i, 2 * i] FROM generate_series(1, 4000) i")
+    pair.remote.run("DELETE FROM items WHERE id > 3000")
+    found = NATIVE.diff(with_a_smaller_peer(pair), tolerance=0.1, **keyed_by(""))
+    assert [row["kind"] for row in found] == ["extra"] * 1000
+
+
+@pytest.mark.parametrize(("key", "kinds"), [(None, ["changed"]), ("", ["extra", "missing"])])
+def test_a_peer_with_less_memory_vouches_under_l1(
+    pair: Pair, key: str | None, kinds: list[str]
+) -> None:
+    create(pair)
+    pair.run("""INSERT INTO items SELECT i, '', ARRAY(
+        SELECT hashint4(64 * i + j) % 100 FROM generate_series(1, 64) j
+    ) FROM generate_series(1, 6000) i""")
+    pair.remote.run("""UPDATE items SET embedding[id % 64 + 1] =
+        embedding[id % 64 + 1] + CASE WHEN id % 500 = 0 THEN 50 ELSE 0.2 END""")
+    found = NATIVE.diff(with_a_smaller_peer(pair), tolerance=1, metric="l1", **keyed_by(key))
+    assert sorted(row["kind"] for row in found) == sorted(12 * kinds)

@@ -65,6 +65,8 @@ pub struct Peer {
     offer: Offer,
     /// Whether its table lies on other servers, which a native run would read row by row.
     has_shards: bool,
+    /// Its `recon.max_memory`, by which it refuses requests that are too large. Protocol 1 does not say.
+    memory: usize,
     /// Whether protocol 1 could not say what is compared.
     is_new: bool,
     /// Whether the peer's rows may depend on the caller's settings even without a filter.
@@ -89,6 +91,7 @@ impl Peer {
             jsonb: Vec::new(),
             offer: Offer::Nothing,
             has_shards: false,
+            memory: usize::MAX,
             is_new: description.is_new(),
             is_view: description.relation.kind == 'v',
             earlier: Traffic::default(),
@@ -142,7 +145,7 @@ impl Peer {
         if self.dialect.edition != Edition::First {
             let Terms { srids, jsonb } = reader.value()?;
             self.dialect.narrow_to(srids);
-            (opened.unchecked, self.offer, self.has_shards) = reader.value()?;
+            (opened.unchecked, self.offer, self.has_shards, self.memory) = reader.value()?;
             self.jsonb = jsonb;
         }
         reader.finish().map(|()| opened)
@@ -164,7 +167,7 @@ impl Peer {
         let Role::Remote(settings) = &self.opening.role else { unreachable!("a shard takes no part in a live run") };
         description.speak(self.dialect.clone());
         description.agree(&Terms { srids: self.dialect.srids(), jsonb: self.jsonb.clone() });
-        Settings { layout: description.layout().clone(), ..settings.clone() }
+        Settings { layout: description.layout().clone(), memory: settings.memory.min(self.memory), ..settings.clone() }
     }
 
     /// Ends a live run. A peer of 0.1.0 does not check its own snapshot, so that is done for it.

@@ -135,7 +135,7 @@ fn open(opening: Opening, dialect: Dialect, tracks: bool) -> Result<(Serving, Ve
     let mut reply = to_bytes(&opened);
     if description.layout().edition != Edition::First {
         put_value(&mut reply, &Terms::of(&description));
-        put_value(&mut reply, &(&opened.unchecked, offer, relation.has_foreign_rows()));
+        put_value(&mut reply, &(&opened.unchecked, offer, relation.has_foreign_rows(), settings::max_memory()));
     }
     Ok((
         Serving {
