@@ -154,8 +154,14 @@ impl<'a> Oracle<'a> {
             }
             _ => true,
         };
+        // The guarantees say that such a vector travels exactly, so that its drift uses capacity. A sparse one counts its zeros.
+        let dimensions = (self.case.dimensions * if self.case.is_sparse { SPACING } else { 1 }) as f64;
+        let is_huge = |item: &Item| item.xs.iter().any(|x| x.abs() * dimensions > 2f64.powi(40) * self.tolerance);
+        let drifts_exactly = matches!((method, metric), (Method::Sketch | Method::Difference, Metric::L1 | Metric::L2))
+            && self.twins().any(|(x, _, gap)| 0.0 < gap && gap <= self.tolerance && is_huge(x));
         matches!(features[..], [Feature::Plain | Feature::RoundChanges])
             && (is_in_range || self.tolerance == 0.0 && matches!(method, Method::Sketch | Method::Difference))
+            && !drifts_exactly
             && self.twins().all(|twins| is_clear(twins.2))
             && remote.iter().zip(&self.gaps).all(is_apart)
             && self.changed() <= 4
