@@ -13,6 +13,7 @@ from support.sides import Pair, Side, eventually
 from support.tracking import (
     COLUMNS,
     PARTITIONED,
+    RETITLE,
     Tracked,
     compare,
     listed,
@@ -24,7 +25,6 @@ from support.tracking import (
 
 from harness.servers import Server
 
-RETITLE = "UPDATE items SET title = 'new' WHERE id = {}"
 SETTINGS = {"wal_level": "logical", "max_prepared_transactions": "2", "autovacuum": "off"}
 
 

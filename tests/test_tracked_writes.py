@@ -9,6 +9,7 @@ from support.tables import ROWS
 from support.tracking import (
     COLUMNS,
     PARTITIONED,
+    RETITLE,
     Tracked,
     compare,
     listed,
@@ -17,8 +18,6 @@ from support.tracking import (
     rows,
     track,
 )
-
-RETITLE = "UPDATE items SET title = 'new' WHERE id = {}"
 
 WRITES = {
     "insert": (f"INSERT INTO items {rows(401, 403)}", 3),

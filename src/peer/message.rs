@@ -1,6 +1,6 @@
 //! What passes between two servers. These are protocol 1's messages. Protocol 2 puts a [`Dialect`] and whether the
-//! caller would use tracking after the request that opens a table, and after its answer [`Terms`], an [`Offer`], and
-//! whether the table has shards.
+//! caller would use tracking after the request that opens a table, and after its answer [`Terms`], an [`Offer`],
+//! whether the table has shards, and the peer's memory limit.
 //!
 //! [`Dialect`]: crate::table::Dialect
 //! [`Offer`]: crate::tracking::Offer

@@ -9,6 +9,7 @@ from support.sides import Pair, Record, Side
 from support.tables import ROWS, TOLERANCE, point
 
 COLUMNS = "id bigint PRIMARY KEY, title text, embedding real[]"
+RETITLE = "UPDATE items SET title = 'new' WHERE id = {}"
 PARTITIONED = f"""
     CREATE TABLE items ({COLUMNS}) PARTITION BY RANGE (id);
     CREATE TABLE low PARTITION OF items FOR VALUES FROM (MINVALUE) TO (100);
