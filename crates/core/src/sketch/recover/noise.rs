@@ -1,13 +1,16 @@
 //! What the residual of a fit says of its errors. Lengths here are in steps, in the norm of the embedding.
 
 use crate::metric::Metric;
-use crate::riblt::Sums;
+use crate::riblt::{Footprint, Sums};
 
 /// Bounds fail with probability about `exp(-SURPRISE)`, or 1e-7, so a hundred of them fail once in 100,000.
 const SURPRISE: f64 = 16.0;
 
 /// The same confidence for one normal value, in standard deviations.
 const DEVIATIONS: f64 = 5.2;
+
+/// Even noise makes a row's own buckets seem louder than the rest for at most `exp(-LOUD)`, or 2%, of rows.
+const LOUD: f64 = 4.0;
 
 /// A number that a count of independent events with this mean stays below, by Bernstein's inequality.
 pub fn count_bound(mean: f64) -> f64 {
@@ -27,6 +30,8 @@ pub struct Noise {
     is_l1: bool,
     /// The sum of the residual's squares.
     pub energy: f64,
+    /// The same for each bucket.
+    energies: Vec<f64>,
 }
 
 impl Noise {
@@ -34,8 +39,12 @@ impl Noise {
         let buckets = residual.buckets();
         let spare = (buckets.len() - unknowns) as f64;
         let mut variances = vec![0.0; residual.width()];
-        for bucket in buckets {
-            variances.iter_mut().zip(bucket).for_each(|(variance, &sum)| *variance += (sum as f64).powi(2) / spare);
+        let mut energies = vec![0.0; buckets.len()];
+        for (bucket, energy) in buckets.iter().zip(&mut energies) {
+            for (variance, square) in variances.iter_mut().zip(bucket.iter().map(|&sum| (sum as f64).powi(2))) {
+                *variance += square / spare;
+                *energy += square;
+            }
         }
         let variance: f64 = variances.iter().sum();
         let energy = variance * spare;
@@ -48,7 +57,18 @@ impl Noise {
         let is_l1 = metric == Metric::L1;
         let mean_absolute = (2.0 / std::f64::consts::PI).sqrt();
         let length = if is_l1 { variances.iter().map(|v| v.sqrt() * mean_absolute).sum() } else { variance.sqrt() };
-        Noise { variances, length, freedom, caution: 1.0 + 3.0 / (spare * freedom).sqrt(), is_l1, energy }
+        Noise { variances, length, freedom, caution: 1.0 + 3.0 / (spare * freedom).sqrt(), is_l1, energy, energies }
+    }
+
+    /// How many times the usual variance an unknown has, by the residual in its own buckets. It is 1 unless they stand
+    /// out, as they do where a few common rows hold most of the drift and one of those shares a bucket.
+    ///
+    /// A drift `δ` in one of `k` buckets puts `δ / k` into the estimate, and leaves `δ² (k - 1) / k` in their residual.
+    pub fn loudness(&self, footprint: &Footprint) -> f64 {
+        let spare = (footprint.iter().len() - 1) as f64;
+        let own: f64 = footprint.iter().map(|(place, _)| self.energies[place]).sum();
+        let usual = spare * self.energy / self.energies.len() as f64;
+        if own > usual * (1.0 + self.excess(LOUD / spare)) { own / usual } else { 1.0 }
     }
 
     pub fn norm(&self, xs: impl Iterator<Item = f64>) -> f64 {
@@ -82,6 +102,11 @@ impl Noise {
     pub fn bound_along(&self, gain: f64) -> f64 {
         let along = self.expected(gain) * DEVIATIONS / self.freedom.sqrt() * self.caution;
         if self.is_l1 { self.bound(gain) } else { along.min(self.bound(gain)) }
+    }
+
+    /// The same for an error whose length is known.
+    pub fn most_along(&self, length: f64) -> f64 {
+        if self.is_l1 { length } else { length * (DEVIATIONS / self.freedom.sqrt()).min(1.0) }
     }
 
     /// How many bits such an error is expected to round the wrong way, when a bit is `one` steps.

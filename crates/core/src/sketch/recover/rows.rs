@@ -6,7 +6,7 @@ use super::{Accuracy, Attempt, Estimate, Recovered, Recovery, SAMPLE, Setback};
 use crate::difference::Found;
 use crate::least_squares::solve;
 use crate::metric::Metric;
-use crate::riblt::add_scaled;
+use crate::riblt::{Footprint, add_scaled};
 use crate::row::Row;
 use crate::sketch::Stored;
 use crate::vector::{Coords, Vector};
@@ -147,26 +147,30 @@ impl Recovery<'_, '_, '_> {
     pub(super) fn accuracy(&self, index: usize, dimensions: usize, rows: i64, fit: &Fit) -> Accuracy {
         let (space, step, noise) = (self.plan.space, self.plan.step, &fit.noise);
         let gain = fit.leverage.gains[index] / (rows as f64).powi(2).max(1.0);
-        let cautious = gain * fit.leverage.slack;
+        let loud = gain * noise.loudness(&Footprint::new(self.unknowns[index].id, self.plan.sum_buckets));
+        // The noise of loud buckets has been seen, so it needs no allowance for chance. That of the rest comes on top.
+        let (cautious, seen) = (gain * fit.leverage.slack, if loud > gain { noise.expected(loud + gain) } else { 0.0 });
+        let (noisiest, noisiest_along) =
+            (noise.bound(cautious).max(seen), noise.bound_along(cautious).max(noise.most_along(seen)));
         if space.metric == Metric::Hamming {
             // A bit rounds the wrong way only under an error of a half.
-            let bound = (2.0 * noise.bound(cautious) * step).powi(2).floor();
-            let expected = noise.wrong_bits(gain, step.recip()).min(bound);
+            let bound = (2.0 * noisiest * step).powi(2).floor();
+            let expected = noise.wrong_bits(loud, step.recip()).min(bound);
             // That bound holds however the bits' errors are related, and is too loose to repair by with no proof due.
             let bound = if self.context.strict { bound } else { bound.min(count_bound(expected)) };
             return Accuracy { expected, bound, margin: bound, spread: 0.0 };
         }
         let dimensions = dimensions as f64;
         let (mut expected, mut rounding) = match space.metric {
-            Metric::L1 => (noise.expected(gain).hypot(dimensions / 4.0), dimensions),
-            _ => (noise.expected(gain).hypot((dimensions / 12.0).sqrt()), dimensions.sqrt()),
+            Metric::L1 => (noise.expected(loud).hypot(dimensions / 4.0), dimensions),
+            _ => (noise.expected(loud).hypot((dimensions / 12.0).sqrt()), dimensions.sqrt()),
         };
         if space.metric == Metric::Cosine {
             // A unit vector may have passed through `f32`, which is done only while that errs far less than the radius.
             let narrowing = (f64::from(f32::EPSILON) / 4.0).min(space.radius() / 1000.0) / step;
             (expected, rounding) = (expected.hypot(narrowing), rounding + 2.0 * narrowing);
         }
-        let (mut bound, mut along) = (noise.bound(cautious) + rounding, noise.bound_along(cautious));
+        let (mut bound, mut along) = (noisiest + rounding, noisiest_along);
         if self.context.integers.is_some() && space.metric != Metric::Cosine {
             // Rounding to integers removes an error below a half, and at worst doubles a larger one.
             let factor = if bound * step < 0.5 { 0.0 } else { 2.0 };

@@ -23,13 +23,14 @@ use recon_core::random::derive;
 const QUICK_CASES: u64 = 1000;
 
 /// Cases too rare for the quick set, each of which has shown a fault.
-const REGRESSIONS: [u64; 12] = [
+const REGRESSIONS: [u64; 13] = [
     1471,
     1_002_802,
     1_005_159,
     1_023_189,
     3_018_317,
     3_019_180,
+    79_289_800_136_488,
     79_289_800_253_734,
     82_784_652_415_524,
     82_784_652_422_089,
