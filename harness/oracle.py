@@ -93,7 +93,8 @@ class _Judge:
         key = ", ".join(f"{sql.quote(name)}, {table[name].quoted}" for name in self.layout.key)
 
         def exact(parts: list[str]) -> str:
-            return f"ARRAY[{', '.join(table[name].exact for name in parts)}]::text[]"
+            texts = (f"({table[name].exact})::text || ''" for name in parts)
+            return f"ARRAY[{', '.join(texts)}]::text[]"
 
         return f"""
             SELECT row_number() OVER () AS n, key, identity, others,

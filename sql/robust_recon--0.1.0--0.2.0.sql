@@ -14,6 +14,19 @@ CREATE FUNCTION recon.push(
 COMMENT ON FUNCTION recon.push IS
     'Repairs the peer''s table from a local one, and commits there. Extra rows stay unless deletes is true.';
 
+-- Citus
+
+CREATE FUNCTION recon._add_shard_row(recon.sketch, bytea, record) RETURNS recon.sketch
+    LANGUAGE c STABLE PARALLEL SAFE COST 200 AS 'MODULE_PATHNAME', 'recon_add_shard_row';
+COMMENT ON FUNCTION recon._add_shard_row IS
+    'Internal: a step of recon._sketch_shards.';
+
+CREATE AGGREGATE recon._sketch_shards(bytea, record) (
+    SFUNC = recon._add_shard_row, STYPE = recon.sketch, SSPACE = 1048576, COMBINEFUNC = recon.add, PARALLEL = SAFE
+);
+COMMENT ON AGGREGATE recon._sketch_shards(bytea, record) IS
+    'Internal: sketches the rows of a table on Citus''s workers.';
+
 -- Tracked tables
 
 CREATE FUNCTION recon.track(

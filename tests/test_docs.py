@@ -2,6 +2,7 @@
 
 Each block starts on the local side, and a line `-- on the remote side` or `-- on the local side`
 switches. A block after `<!-- needs: EXTENSION -->` runs only where that extension can be had.
+`test_citus` runs the one that needs Citus.
 """
 
 import math
@@ -72,6 +73,7 @@ def blocks(page: str, major: int) -> list[tuple[set[str], str]]:
         (set(re.findall(r"\w+", match["needs"] or "")), match["sql"])
         for match in BLOCK.finditer(page)
     ]
+    found = [(needs, sql) for needs, sql in found if needs != {"citus"}]
     assert all(any(needs <= has for has in AVAILABLE.values()) for needs, _ in found)
     return [(needs, sql) for needs, sql in found if needs <= AVAILABLE[major]]
 

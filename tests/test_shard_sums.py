@@ -7,12 +7,12 @@ from itertools import count, takewhile
 from threading import Event
 
 import pytest
-from support.checks import agree, assert_same, reconcile, refused, written
+from support.checks import agree, assert_same, reconcile, refused, tally, written
 from support.cluster import READER, WRITER, Cluster
 from support.coordinator import SLOWLY
 from support.methods import CLIENT, LIVE, PUSH, Method
 from support.sides import PATIENCE, Pair, Side, eventually, in_background, only
-from support.tables import PLANTED, Counts, source
+from support.tables import PLANTED, source
 
 from harness.proxy import Proxy
 
@@ -292,7 +292,15 @@ def test_measure_draws_its_sample_on_the_shards(shards: Shards) -> None:
     assert found["rows_sampled"] >= 200 and 1e-7 < found["drift_median"] < 1e-5
 
 
-def test_a_keyless_run_reads_row_by_row(shards: Shards) -> None:
-    shards.load("both")
-    agree(LIVE, shards.pair, Counts(missing=9, extra=7), key="")
-    assert not shards.is_summed()
+@each_method
+@pytest.mark.parametrize("sharded", ["local", "remote", "both"])
+def test_without_a_key_the_shards_list_their_rows(
+    shards: Shards, how: Method, sharded: str
+) -> None:
+    rows, pair = 3000, shards.pair
+    shards.load(sharded, rows=rows, select="id, title, x || x || x || x")
+    shards.traffic()
+    assert tally(how.diff(pair, key="")) == PLANTED.under("")
+    assert shards.traffic() < rows * 4 * DIMENSIONS * 4 / 2
+    reconcile(how, pair, PLANTED.under(""), key="")
+    assert shards.is_summed()

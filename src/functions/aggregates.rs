@@ -1,5 +1,5 @@
-//! `recon.sketch_agg`, `recon.merge_agg`, and `recon._sketch`, the aggregate behind `sketch_table`. They differ in how
-//! a row goes in, and share their state and its parallel plumbing.
+//! `recon.sketch_agg`, `recon.merge_agg`, and the two behind `sketch_table`: `recon._sketch`, and on Citus
+//! `recon._sketch_shards`. They differ in how a row goes in, and share their state.
 
 use pgrx::pg_sys::Datum;
 use recon_core::Result;
@@ -12,12 +12,22 @@ use crate::omissions::Omissions;
 use crate::pg::call::{Call, export};
 use crate::pg::datum;
 use crate::pg::error::{OrRaise, raise};
-use crate::table::{Intake, Sketched, Task};
+use crate::pg::expanded::Flatten;
+use crate::table::{Intake, Sketched, Task, misuse};
 use crate::types::frame::Framing;
 use crate::types::storage::Storage;
 use crate::types::{self, VectorReader};
 
-export!(add_row, add_vector, add_sketch, combine_states, serialise_state, deserialise_state, final_sketch);
+export!(
+    add_row,
+    add_shard_row,
+    add_vector,
+    add_sketch,
+    combine_states,
+    serialise_state,
+    deserialise_state,
+    final_sketch
+);
 
 #[derive(Default)]
 struct State {
@@ -49,39 +59,68 @@ const STATE: usize = 0;
 const INPUT: usize = 1;
 const SHAPE: usize = 2;
 
-fn add_row(call: Call) -> Option<Datum> {
-    let mut reader = call.cached(|| Intake::new(call, INPUT).or_raise());
-    let Task::Sketch { shape, directory: room } = &reader.spec.task else { raise(crate::table::misuse()) };
-    let (room, kept) = (
-        *room,
-        call.state(STATE).unwrap_or_else(|| {
-            let (builder, directory) = (Some(Builder::new(shape.clone()).or_raise()), (*room > 0).then(Vec::new));
-            call.new_state(State {
-                builder,
-                directory,
-                omissions: Omissions::arise_in(shape).then(Omissions::default),
-                ..State::default()
-            })
-        }),
-    );
-    let (state, mut row) = (&mut *kept.borrow_mut(), Row::default());
-    // SAFETY: the reader was made for this place in the query.
-    let address = unsafe { reader.read(call, &mut row) }.or_raise();
-    if let (Some(address), Some(builder)) = (address, &mut state.builder) {
+impl State {
+    fn of_table(reader: &Intake) -> State {
+        let Task::Sketch { shape, directory: room } = &reader.spec.task else { raise(misuse()) };
+        State {
+            builder: Some(Builder::new(shape.clone()).or_raise()),
+            directory: (*room > 0).then(Vec::new),
+            omissions: Omissions::arise_in(shape).then(Omissions::default),
+            ..State::default()
+        }
+    }
+
+    /// # Safety
+    /// As [`Intake::read`].
+    #[inline(always)]
+    unsafe fn add_row(&mut self, reader: &mut Intake, call: Call) {
+        let Task::Sketch { directory: room, .. } = reader.spec.task else { raise(misuse()) };
+        let mut row = Row::default();
+        // SAFETY: by the caller's promise.
+        let address = unsafe { reader.read(call, &mut row) }.or_raise();
+        let (Some(address), Some(builder)) = (address, &mut self.builder) else { return };
         let id = builder.add(&row).or_raise();
-        if let Some(omissions) = &mut state.omissions
+        if let Some(omissions) = &mut self.omissions
             && omissions.observe(&row.vector)
         {
             omissions.note_in(builder.origin_mut());
         }
-        match &mut state.directory {
+        match &mut self.directory {
             Some(directory) if directory.len() < room => {
                 directory.extend([id].into_iter().chain(builder.mark(&row)).map(|entry| (entry, address)))
             }
             directory => *directory = None,
         }
     }
+}
+
+fn add_row(call: Call) -> Option<Datum> {
+    let mut reader = call.cached(|| Intake::new(call, INPUT).or_raise());
+    let kept = call.state(STATE).unwrap_or_else(|| call.new_state(State::of_table(&reader)));
+    // SAFETY: the reader was made for this place in the query.
+    unsafe { kept.borrow_mut().add_row(&mut reader, call) };
     Some(kept.datum())
+}
+
+/// The state of `recon._sketch_shards`. Citus looks the step up anew for each row, so nothing else lasts between calls.
+struct ShardState(State, Intake);
+
+impl Flatten for ShardState {
+    fn flatten(&mut self) -> Vec<u8> {
+        self.0.with_sketch(|sketch, _| sketch.to_bytes()).flatten().or_raise()
+    }
+}
+
+fn add_shard_row(call: Call) -> Option<Datum> {
+    let begin = || {
+        let reader = Intake::new(call, INPUT).or_raise();
+        ShardState(State::of_table(&reader), reader)
+    };
+    let expanded = call.expanded_state(STATE, begin).ok_or_else(misuse).or_raise();
+    let ShardState(state, reader) = &mut *expanded.borrow_mut().ok_or_else(misuse).or_raise();
+    // SAFETY: the state was made by this aggregate, whose one record the reader checks each time.
+    unsafe { state.add_row(reader, call) };
+    Some(expanded.datum())
 }
 
 /// What `sketch_agg` keeps for all groups of a query.

@@ -21,7 +21,9 @@ use crate::pg::error::OrRaise;
 use crate::progress::Stopwatch;
 use crate::report::Report;
 use crate::shards::Pieces;
-use crate::table::{Completion, Derived, Description, Scanner, of_row_type, read_decoding_arguments, with_table};
+use crate::table::{
+    Completion, Derived, Description, Scanner, begin_shards, of_row_type, read_decoding_arguments, with_table,
+};
 use crate::types::frame::Framing;
 
 export!(decode, missing, apply, decode_difference);
@@ -50,6 +52,7 @@ fn against_table(call: Call, table: Option<Oid>, purpose: Purpose) -> Result<()>
     let describe = |relation| Description::for_sketch(relation, &given, arguments.clone());
     with_table(table, describe, |description| {
         purpose.check_row_security(remote.row_security, &description)?;
+        begin_shards(&description)?;
         remote.shape.metric = Some(description.metric);
         let shape = remote.shape.clone();
         // Without a tolerance, no rounding by a local type is reason for a warning.

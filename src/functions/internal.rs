@@ -24,8 +24,10 @@ fn scan(call: Call) -> Option<Datum> {
     let mut scan = call.cached(|| {
         let reader = Intake::new(call, 0).or_raise();
         let (task, layout) = (&reader.spec.task, &reader.spec.layout);
-        let summariser =
-            if let Task::Summarise(recipe) = task { Some(Summariser::new(recipe, layout).or_raise()) } else { None };
+        let summariser = match task {
+            Task::Summarise(recipe) | Task::SummariseIds(recipe, _) => Some(Summariser::new(recipe, layout).or_raise()),
+            _ => None,
+        };
         let (keys, fetches) = (matches!(task, Task::Key).then(|| layout.clone()), matches!(task, Task::Fetch(_)));
         Scan { reader, summariser, keys, fetches, out: Vec::new() }
     });
@@ -42,6 +44,11 @@ fn scan(call: Call) -> Option<Datum> {
         Some(summariser) => summariser.summarise(&row, out),
         None if *fetches => row.write(out),
         None => {}
+    }
+    drop(row);
+    if let Task::SummariseIds(_, ids) = &reader.spec.task {
+        let [_address, id, ..] = out.as_chunks().0 else { return None };
+        ids.binary_search(&u64::from_le_bytes(*id)).ok()?;
     }
     Some(datum::from_bytes(out))
 }

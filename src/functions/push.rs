@@ -80,7 +80,8 @@ fn repair_peer(call: Call, table: Option<Oid>) -> Result<()> {
 
     let (mut connection, earlier) = peer.into_connection();
     let table = target.get().expect("the peer's table was described").relation.display();
-    transactions.begin_writing(&mut connection, report.missing + report.extra + report.changed);
+    let mode = Outside::writing_mode(std::slice::from_ref(&outside));
+    transactions.begin_writing(&mut connection, mode, report.missing + report.extra + report.changed);
     let announce = |rows| progress::tick(|| format!("writing {rows} rows to {table} on the peer"));
     let outcome = outside.write(&connection, &report.compared(), &announce)?;
     let commits = !dry_run && outcome.done.total() + outcome.skipped > 0;

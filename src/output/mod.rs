@@ -1,5 +1,6 @@
 //! Where the differences of a run go: into the rows of a result, or into the local table.
 
+mod distributed;
 mod listing;
 mod missing;
 mod purpose;

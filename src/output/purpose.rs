@@ -6,6 +6,7 @@ use recon_core::row::Layout;
 use recon_core::space::Space;
 use recon_sql::repair::{Options, Source, lock};
 
+use super::distributed::WritingShards;
 use super::missing::MissingRows;
 use super::repair::{Writing, read_options};
 use super::{Listing, Output};
@@ -61,6 +62,9 @@ impl Purpose {
         Ok(match self {
             Purpose::List => Box::new(Listing::new(call, description.layout(), Some(description))),
             Purpose::MissingRows => Box::new(MissingRows::new(call, description)),
+            Purpose::Repair(options, source) if description.relation.is_distributed() => {
+                Box::new(WritingShards::new(call, description, options.clone(), space, *source)?)
+            }
             Purpose::Repair(options, source) => Box::new(Writing::new(call, scanner, options.clone(), space, *source)?),
         })
     }

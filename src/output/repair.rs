@@ -4,7 +4,7 @@ use recon_core::Result;
 use recon_core::difference::Difference;
 use recon_core::error::Cause;
 use recon_core::space::Space;
-use recon_sql::repair::{Options, Repair, Source};
+use recon_sql::repair::{Options, Outcome, Repair, Source};
 
 use super::Output;
 use super::stores::Stores;
@@ -48,18 +48,29 @@ impl Output for Writing<'_> {
         self.repair.entry(&difference).map_or(Ok(()), |entry| self.stores.add(&entry))
     }
 
-    fn finish(self: Box<Self>, mut report: Report) -> Result<()> {
-        let Writing { mut result, table, dry_run, mut repair, stores } = *self;
+    fn finish(self: Box<Self>, report: Report) -> Result<()> {
+        let Writing { result, table, dry_run, mut repair, stores } = *self;
         let announce = |rows| progress::tick(|| format!("writing {rows} rows to {table}"));
         let outcome = repair.write(&Spi::over(&stores.all()), &stores, &report.compared(), &announce)?;
-        report.conclude_repair(outcome, dry_run);
-        if !dry_run {
-            report.log(&table);
-        }
-        repair.advance_sequences(&Spi::default())?;
         stores.close();
-        result.push(&report.values());
-        report.remember();
-        Ok(())
+        conclude(report, outcome, (&table, dry_run), result, || repair.advance_sequences(&Spi::default()))
     }
+}
+
+/// Logs a repair of the local table, and returns its report. No rollback undoes `advance_sequences`.
+pub(super) fn conclude(
+    mut report: Report,
+    outcome: Outcome,
+    (table, dry_run): (&str, bool),
+    mut result: Store,
+    advance_sequences: impl FnOnce() -> Result<()>,
+) -> Result<()> {
+    report.conclude_repair(outcome, dry_run);
+    if !dry_run {
+        report.log(table);
+    }
+    advance_sequences()?;
+    result.push(&report.values());
+    report.remember();
+    Ok(())
 }

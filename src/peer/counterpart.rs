@@ -10,7 +10,7 @@ use super::stock::StockEnd;
 use super::{Dblink, Dial, Opened, Peer, Role, stock};
 use crate::report::Traffic;
 use crate::settings::{Protocol, protocol};
-use crate::table::{Description, Scanner};
+use crate::table::{Description, Scanner, begin_shards, prepare_shards};
 use crate::tracking;
 
 pub struct Counterpart {
@@ -55,8 +55,11 @@ impl Counterpart {
         let may_sum = protocol() != Protocol::Native && older != Older::Either;
         let own_shards = may_sum.then(|| OwnShards::connect(description)).transpose()?.flatten();
         own_shards.iter().filter(|_| older == Older::Local).try_for_each(|shards| shards.begun().map(drop))?;
-        let (end, opened) =
-            End::open(if own_shards.is_some() { Protocol::Stock } else { protocol() }, dial, &opening, offered)?;
+        if older == Older::Local {
+            begin_shards(description)?;
+        }
+        let is_summed = own_shards.is_some() || may_sum && sums_on_citus(description);
+        let (end, opened) = End::open(if is_summed { Protocol::Stock } else { protocol() }, dial, &opening, offered)?;
         let settings = match &end {
             End::Native(peer) => peer.agree(description),
             End::Stock(end, _) => {
@@ -69,6 +72,7 @@ impl Counterpart {
 
     /// Gives `sink` every row that differs from the scanner's.
     pub fn diff(&mut self, scanner: &mut Scanner<'_>, sink: &mut Sink<'_>) -> Result<Totals> {
+        begin_shards(scanner.description)?;
         match &mut self.end {
             End::Native(peer) => {
                 let mut settings = self.settings.clone();
@@ -86,6 +90,7 @@ impl Counterpart {
     }
 
     pub fn measure(&mut self, scanner: &mut Scanner<'_>) -> Result<Measurement> {
+        prepare_shards(scanner.description)?;
         match &mut self.end {
             End::Native(peer) => live::measure(scanner, &mut **peer, &self.settings),
             End::Stock(end, _) => end.with_table(|remote| remote.measure(scanner, &self.settings)),
@@ -137,6 +142,10 @@ impl Counterpart {
     }
 }
 
+fn sums_on_citus(description: &Description) -> bool {
+    description.relation.is_distributed() && description.may_sum_on_shards()
+}
+
 /// Has both sides summarise rows as the peer's tracking does, or else as the local table's. Returns whose is used.
 fn choose_tracking(
     scanner: &mut Scanner<'_>,
@@ -172,7 +181,7 @@ impl End {
         };
         peer.connection.queue("ROLLBACK");
         let end = stock::open(peer.connection, opening, offered)?;
-        if end.shards.is_some() || !is_native {
+        if end.shards.is_some() || sums_on_citus(&end.remote.description) || !is_native {
             return Ok(in_stock_sql(end, peer.earlier));
         }
         let earlier = peer.earlier + end.connection.traffic();

@@ -14,6 +14,7 @@ mod filter;
 mod foreign_server;
 mod libpq;
 mod message;
+mod own_rows;
 mod own_shards;
 mod plain;
 mod serve;
@@ -35,7 +36,7 @@ use crate::table::{Description, Dialect, Outlines, SNAPSHOT_TRIES};
 use crate::tracking::Offer;
 pub use counterpart::{Counterpart, Older};
 pub use dblink::Dblink;
-pub use filter::reads_clock;
+pub use filter::{reads_clock, settled};
 pub use message::{Message, Opened, Role};
 use message::{Opening, Terms};
 pub use serve::serve;
@@ -63,7 +64,7 @@ pub struct Peer {
     jsonb: Vec<String>,
     /// What the peer's tracking can do.
     offer: Offer,
-    /// Whether its table lies on other servers, which a native run would read row by row.
+    /// Whether its table lies on other servers, of which a native run would hear something for each row.
     has_shards: bool,
     /// Its `recon.max_memory`, by which it refuses requests that are too large. Protocol 1 does not say.
     memory: usize,

@@ -117,6 +117,7 @@ fn open(opening: Opening, dialect: Dialect, tracks: bool) -> Result<(Serving, Ve
         let description = Offer { alias: quote(&alias), origin, metric, copied, dialect }.accept(relation, side)?;
         let watch = Watch::begin(&description)?;
         hold(&description)?;
+        table::begin_shards(&description)?;
         // A filter that means nothing here fails now, before either side has scanned.
         Scanner::new(&description, "remote", needs_places).check_filter();
         Ok::<_, Error>((description, Some(watch)))
@@ -135,7 +136,7 @@ fn open(opening: Opening, dialect: Dialect, tracks: bool) -> Result<(Serving, Ve
     let mut reply = to_bytes(&opened);
     if description.layout().edition != Edition::First {
         put_value(&mut reply, &Terms::of(&description));
-        put_value(&mut reply, &(&opened.unchecked, offer, relation.has_foreign_rows(), settings::max_memory()));
+        put_value(&mut reply, &(&opened.unchecked, offer, description.may_sum_on_shards(), settings::max_memory()));
     }
     Ok((
         Serving {

@@ -3,11 +3,11 @@
 use recon_core::Result;
 use recon_core::error::Cause;
 use recon_core::live::{Settings, Sink, Totals};
-use recon_core::table::Table;
-use recon_sql::stock::{LocalRows, Server, Shards, Stock};
+use recon_sql::stock::{Server, Shards, Stock};
 use recon_sql::table::{Remote, await_changes, await_shards, lock};
 
 use super::message::{FILTER_SETTINGS, Opening};
+use super::own_rows::OwnRows;
 use super::{Dblink, NOTICE_HANG_UP, SNAPSHOT};
 use crate::pg::backend::Spi;
 use crate::pg::error::reworded;
@@ -41,20 +41,22 @@ pub fn open(mut connection: Dblink, opening: &Opening, offered: &Description) ->
     }
     let mut remote = Remote::open(&connection, &opening.table, locked, &offered)?;
     let mut shards = None;
-    if !remote.opened.unchecked.is_empty() {
+    let is_distributed = remote.description.relation.is_distributed();
+    if !remote.opened.unchecked.is_empty() || is_distributed {
         await_changes(&connection, &opening.table, &offered, path)?;
         await_shards(&connection)?;
         let server = server(&connection, &meaning(opening, &remote.description))?;
         shards = Shards::open(&server, &remote.description)?;
         connection.queue("ROLLBACK");
         begin();
-        locked = lock(&connection, &opening.table)?;
+        locked = !is_distributed && lock(&connection, &opening.table)?;
         remote = Remote::open(&connection, &opening.table, locked, &offered)?;
     }
     let meaning = meaning(opening, &remote.description);
     if let Some(open) = shards.take() {
         shards = open.begin_if_fit(&server(&connection, &meaning)?, &remote.description)?;
     }
+    remote.begin_shards(&connection, &meaning)?;
     shards.iter().for_each(|shards| shards.inform(&mut remote.opened));
     connection.expect_rows(remote.opened.rows);
     Ok(StockEnd { connection, remote, meaning, shards })
@@ -93,15 +95,15 @@ fn server<'a>(connection: &'a Dblink, meaning: &[(&'static str, String)]) -> Res
 
 pub fn diff(
     remote: Stock<'_>,
-    (scanner, shards): (&mut Scanner<'_>, Option<&Shards>),
+    (scanner, shards): (&Scanner<'_>, Option<&Shards>),
     settings: &Settings,
     sink: &mut Sink<'_>,
 ) -> Result<Totals> {
-    let (backend, rows) = (Spi::default(), scanner.clone());
+    let (backend, rows) = (Spi::default(), OwnRows::new(scanner.clone(), shards.is_some()));
     let server = Server::new(&backend, &[])?;
-    let local = Stock { server: &server, description: rows.description, shards };
+    let local = Stock { server: &server, description: scanner.description, shards };
     // The rows of a view may follow the settings, so every scan has the same.
-    with_settings(&server.settings, || remote.diff(local, (scanner, &rows), settings, sink))
+    with_settings(&server.settings, || remote.diff(local, (&mut rows.clone(), &rows), settings, sink))
 }
 
 pub fn finish(connection: &Dblink, remote: &Remote) -> Result<()> {
@@ -110,12 +112,4 @@ pub fn finish(connection: &Dblink, remote: &Remote) -> Result<()> {
         connection.begin("READ ONLY");
         Ok(())
     })
-}
-
-impl LocalRows for Scanner<'_> {
-    fn within(&self, condition: &str, work: &mut dyn FnMut(&mut dyn Table) -> Result<()>) -> Result<()> {
-        let mut narrowed = self.description.clone();
-        narrowed.origin.filter = Some(format!("{} AND {condition}", self.description.condition()));
-        work(&mut self.with_description(&narrowed))
-    }
 }

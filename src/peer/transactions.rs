@@ -54,11 +54,11 @@ impl Transactions {
     }
 
     /// Has the next statement end the comparison's snapshot, and keep the lock.
-    pub fn begin_writing(&self, connection: &mut Dblink, rows: u64) {
+    pub fn begin_writing(&self, connection: &mut Dblink, mode: &str, rows: u64) {
         let lock = self.lock.borrow();
         connection.queue(lock.prolong().sql);
         connection.end();
-        connection.begin("ISOLATION LEVEL READ COMMITTED");
+        connection.begin(mode);
         connection.queue(lock.confine().sql);
         connection.queue(NOTICE_HANG_UP);
         connection.expect_rows(rows.saturating_mul(READS_A_WRITE));

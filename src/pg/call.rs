@@ -8,6 +8,7 @@ use recon_core::error::Cause;
 
 use super::datum::Value;
 use super::error::raise;
+use super::expanded::{Expanded, Flatten};
 use super::scope::{entrust, in_context};
 use super::signature::{Argument, Selector, Signature};
 use super::store::{Descriptor, Store};
@@ -134,6 +135,9 @@ impl<'c> Call<'c> {
     /// The type that a polymorphic argument has in this call.
     pub fn type_of(self, argument: impl Selector) -> Oid {
         let index = argument.index_in(&self.0.site.signature);
+        if self.0.site.signature.is_record(index) {
+            return pg_sys::RECORDOID;
+        }
         // SAFETY: both functions return a default when the call has no expression.
         let (type_oid, packed) = unsafe {
             let called = (*self.0.info).flinfo;
@@ -190,12 +194,22 @@ impl<'c> Call<'c> {
 
     /// Makes a state that lives as long as the aggregate's group.
     pub fn new_state<T: 'static>(self, state: T) -> &'c Kept<T> {
+        // SAFETY: the context outlasts the call.
+        unsafe { Kept::new(self.group_memory().expect("called outside an aggregate"), state) }
+    }
+
+    /// An aggregate's state of variable length, which `make` begins. `None` if this is no step of its aggregate.
+    pub fn expanded_state<T: Flatten>(self, index: usize, make: impl FnOnce() -> T) -> Option<&'c Expanded> {
+        self.0.site.signature.check(index, |declared| declared.is_variable_length);
+        let memory = self.group_memory()?;
+        // SAFETY: the argument is of variable length, and it and the context outlast the call.
+        unsafe { self.datum(index).map_or_else(|| Some(Expanded::new(memory, make)), |datum| Expanded::at(datum)) }
+    }
+
+    fn group_memory(self) -> Option<MemoryContext> {
         let mut context = std::ptr::null_mut();
-        // SAFETY: it only inspects the call, and the context that it gives outlasts the call.
-        unsafe {
-            assert!(pg_sys::AggCheckCallContext(self.0.info, &mut context) != 0, "called outside an aggregate");
-            Kept::new(context, state)
-        }
+        // SAFETY: it only inspects the call.
+        (unsafe { pg_sys::AggCheckCallContext(self.0.info, &mut context) } != 0).then_some(context)
     }
 
     /// Makes a state that lives only until the next input row, as a deserialised one should.

@@ -4,6 +4,7 @@ pub mod backend;
 pub mod call;
 pub mod datum;
 pub mod error;
+pub mod expanded;
 pub mod heap;
 pub mod scope;
 mod signature;

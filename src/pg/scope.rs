@@ -41,6 +41,10 @@ impl Scratch {
         })
     }
 
+    pub(super) fn into_context(self) -> MemoryContext {
+        self.0
+    }
+
     /// Frees all that `work` allocates, so it must return no datum.
     pub fn run<T>(&self, work: impl FnOnce() -> T) -> T {
         let result = in_context(self.0, work);
@@ -119,6 +123,26 @@ pub fn with_snapshot<T>(work: impl FnOnce() -> T) -> T {
 pub fn can_renew_snapshot() -> bool {
     // SAFETY: reads a global.
     unsafe { pg_sys::XactIsoLevel < pg_sys::XACT_REPEATABLE_READ as i32 }
+}
+
+/// Has the transactions that Citus begins on its workers during `work` keep their snapshots. Citus gives them this
+/// backend's isolation level, and has no setting for it.
+pub fn as_if_repeatable_read<T>(work: impl FnOnce() -> T) -> T {
+    struct Restore(i32);
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            // SAFETY: a backend has one thread.
+            unsafe { pg_sys::XactIsoLevel = self.0 };
+        }
+    }
+    // SAFETY: the transaction has had its first snapshot, so the level only has `work` reuse the last that was taken,
+    // which is no older than the active one. It is put back on every way out.
+    let _restore = unsafe {
+        let level = pg_sys::XactIsoLevel;
+        pg_sys::XactIsoLevel = level.max(pg_sys::XACT_REPEATABLE_READ as i32);
+        Restore(level)
+    };
+    work()
 }
 
 pub fn is_serializable() -> bool {

@@ -13,7 +13,7 @@ pub struct Declared {
     /// Empty if it has none.
     name: String,
     pub type_oid: Oid,
-    is_variable_length: bool,
+    pub is_variable_length: bool,
 }
 
 pub struct Signature {
@@ -39,6 +39,10 @@ impl Signature {
             });
             Signature { function, inputs: inputs.collect() }
         }
+    }
+
+    pub fn is_record(&self, index: usize) -> bool {
+        self.inputs.get(index).is_some_and(|declared| declared.type_oid == pg_sys::RECORDOID)
     }
 
     /// Raises an error unless the argument at `index` is declared in a way that `fits`.

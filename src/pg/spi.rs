@@ -108,6 +108,8 @@ impl<'a> Query<'a> {
             for store in self.relations {
                 pg_sys::SPI_register_relation(store.as_relation());
             }
+            // Citus crashes on a list that is there and empty.
+            let params = if self.parameters.is_empty() { std::ptr::null_mut() } else { params };
             let dest = (&raw mut receiver).cast();
             let options = pg_sys::SPIExecuteOptions { params, read_only: self.read_only, dest, ..Default::default() };
             let sql = c_string(self.sql);

@@ -27,6 +27,9 @@ use crate::{progress, settings};
 /// A function takes 100 arguments at most.
 const MOST_ARGUMENTS: usize = 96;
 
+/// The aggregate that Citus runs on its workers. It takes the columns as one row value.
+const ON_SHARDS: &str = "_sketch_shards";
+
 #[derive(Clone)]
 pub struct Scanner<'a> {
     pub description: &'a Description,
@@ -47,7 +50,8 @@ impl<'a> Scanner<'a> {
     /// Rows are addressed by their place where that is cheap, or where `needs_places`; otherwise by their contents.
     pub fn new(description: &'a Description, side: &'static str, needs_places: bool) -> Scanner<'a> {
         let relation = &description.relation;
-        let by_place = relation.has_places(needs_places) && relation.leaves.len() <= 1 << 16;
+        let by_place =
+            relation.has_places(needs_places && !relation.is_distributed()) && relation.leaves.len() <= 1 << 16;
         let leaves = by_place.then(|| relation.leaves.iter().map(|leaf| leaf.oid).collect());
         let (source, memory) = (relation.sql(), Scratch::new());
         Scanner { description, source, leaves, side, copies: true, is_unlocked: false, ledger: None, memory }
@@ -97,7 +101,8 @@ impl<'a> Scanner<'a> {
         } else {
             "NULL::pg_catalog.oid, NULL::pg_catalog.tid".into()
         };
-        let (packed, list) = (columns.len() > MOST_ARGUMENTS, [vec![place], columns].concat().join(", "));
+        let (packed, list) =
+            (columns.len() > MOST_ARGUMENTS || function == ON_SHARDS, [vec![place], columns].concat().join(", "));
         let spec = Value::bytea(&Spec { task, layout, metric: *metric, copied, leaves, packed }.to_bytes(&dialect));
         (
             if packed { format!("recon.{function}($1, ROW({list}))") } else { format!("recon.{function}($1, {list})") },
@@ -107,6 +112,16 @@ impl<'a> Scanner<'a> {
 
     fn select(&self, call: &str, condition: &str) -> String {
         format!("SELECT {call} FROM {} AS {} WHERE {condition}", self.source, self.description.alias)
+    }
+
+    /// For a call that is NULL for most rows, none of which is then to leave its shard.
+    fn select_few(&self, call: &str) -> String {
+        let few = if self.is_distributed() { format!(" AND {call} IS NOT NULL") } else { String::new() };
+        self.select(call, &(self.description.condition() + &few))
+    }
+
+    fn is_distributed(&self) -> bool {
+        self.description.relation.is_distributed()
     }
 
     fn run(&self, sql: &str, parameters: &[Value], visit: &mut dyn FnMut(&[u8]) -> Result<()>) {
@@ -130,13 +145,23 @@ impl<'a> Scanner<'a> {
 
     /// The sketch of the rows. With `directory`, their ids too, if those fit in a share of `recon.max_memory`.
     pub fn sketch(&self, shape: &Shape, directory: bool) -> Result<Sketched> {
-        let directory = if directory { (settings::max_memory() / 128).min(super::MOST_DIRECTORY_ROWS) } else { 0 };
+        let on_shards = self.is_distributed();
+        let directory =
+            if directory && !on_shards { (settings::max_memory() / 128).min(super::MOST_DIRECTORY_ROWS) } else { 0 };
         let mut sketched = Sketched { sketch: Sketch::empty(shape.clone()), directory: None };
         shape.plans()?;
         self.memory.run(|| {
-            let (call, spec) = self.call("_sketch", Task::Sketch { shape: shape.clone(), directory }, true);
+            let (call, spec) = self.call(
+                if on_shards { ON_SHARDS } else { "_sketch" },
+                Task::Sketch { shape: shape.clone(), directory },
+                true,
+            );
             self.run(&self.select(&call, &self.description.condition()), &[spec], &mut |bytes| {
-                Sketched::read(bytes).map(|read| sketched = read)
+                match on_shards {
+                    true => sketched.sketch = Sketch::from_bytes(bytes)?,
+                    false => sketched = Sketched::read(bytes)?,
+                }
+                Ok(())
             });
         });
         check_snapshot().map(|()| sketched)
@@ -156,15 +181,32 @@ impl<'a> Scanner<'a> {
     }
 }
 
+/// Visits a summary that follows its row's address.
+#[inline]
+fn addressed(bytes: &[u8], visit: &mut dyn FnMut(&[u8], Address) -> Result<()>) -> Result<()> {
+    let mut reader = wire::Reader::new(bytes);
+    let address = reader.word()?;
+    visit(reader.rest(), address)
+}
+
 impl Table for Scanner<'_> {
     fn summarise(&mut self, recipe: &Recipe, visit: &mut dyn FnMut(&[u8], Address) -> Result<()>) -> Result<()> {
         self.memory.run(|| {
             let (call, spec) = self.call("_scan", Task::Summarise(recipe.clone()), true);
-            self.run(&self.select(&call, &self.description.condition()), &[spec], &mut |bytes| {
-                let mut reader = wire::Reader::new(bytes);
-                let address = reader.word()?;
-                visit(reader.rest(), address)
-            });
+            self.run(&self.select(&call, &self.description.condition()), &[spec], &mut |bytes| addressed(bytes, visit));
+        });
+        check_snapshot()
+    }
+
+    fn summarise_ids(
+        &mut self,
+        recipe: &Recipe,
+        ids: &[u64],
+        visit: &mut dyn FnMut(&[u8], Address) -> Result<()>,
+    ) -> Result<()> {
+        self.memory.run(|| {
+            let (call, spec) = self.call("_scan", Task::SummariseIds(recipe.clone(), ids.into()), true);
+            self.run(&self.select_few(&call), &[spec], &mut |bytes| addressed(bytes, visit));
         });
         check_snapshot()
     }
@@ -182,11 +224,7 @@ impl Table for Scanner<'_> {
             by_keys(self.description, keys, |has_key, store| {
                 let sql = self.select(&call, &format!("{} AND {has_key}", self.description.condition()));
                 with_settings(&plan, || {
-                    self.execute(Query::read(&sql, &[spec]).over(&[store]), &mut |bytes| {
-                        let mut reader = wire::Reader::new(bytes);
-                        let address = reader.word()?;
-                        visit(reader.rest(), address)
-                    });
+                    self.execute(Query::read(&sql, &[spec]).over(&[store]), &mut |bytes| addressed(bytes, visit));
                 });
             });
         });
@@ -212,7 +250,8 @@ impl Table for Scanner<'_> {
             let (call, spec) = self.call("_scan", Task::Fetch(sorted), true);
             let mut visit = |bytes: &[u8]| self.read_row(bytes).and_then(|(row, address)| visit(row, address));
             let Some(addresses) = addresses.filter(|_| self.leaves.is_some()) else {
-                return self.run(&self.select(&call, &self.description.condition()), &[spec], &mut visit);
+                let all = || self.select(&call, &self.description.condition());
+                return self.run(&addresses.map_or_else(all, |_| self.select_few(&call)), &[spec], &mut visit);
             };
             // The same ctid in another partition is read too, and dropped by the function.
             let tid = |&address: &Address| Value {
@@ -232,8 +271,10 @@ impl Table for Scanner<'_> {
         let layout = self.description.layout();
         if layout.is_keyed() && !self.description.relation.is_unique(&layout.key) {
             let (call, spec) = self.call("_scan", Task::Key, false);
+            // Citus groups on the shards if a group can be on only one.
+            let shard = self.description.deciding_key().map_or(String::new(), |column| format!(", {column}"));
             let sql = self.select(&call, &self.description.condition())
-                + " GROUP BY 1 HAVING pg_catalog.count(*) OPERATOR(pg_catalog.>) 1";
+                + &format!(" GROUP BY 1{shard} HAVING pg_catalog.count(*) OPERATOR(pg_catalog.>) 1");
             self.run(&sql, &[spec], &mut |key| Err(Error::duplicate_key(self.side, layout.show_key(key))));
         }
         Ok(())

@@ -66,6 +66,10 @@ fn in_snapshot<T>(
         tries -= 1;
         let mut once = || {
             let mut description = describe(open(Some(table))?)?;
+            // A worker has its own clock, and none of the caller's own settings.
+            if description.relation.is_distributed() {
+                description.run_filter = description.origin.filter.as_deref().map(crate::peer::settled);
+            }
             let watch = Rc::new(Watch::begin(&description)?);
             let kept = watch.clone();
             description.watch = Recheck::new(move || kept.check());

@@ -35,6 +35,8 @@ pub enum Task {
     Key,
     /// A sketch, and the rows' ids and addresses if they are no more than `directory`.
     Sketch { shape: Shape, directory: usize },
+    /// As `Summarise`, if the summary begins with one of these sorted ids.
+    SummariseIds(Recipe, Vec<u64>),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -61,7 +63,10 @@ impl Spec {
         let mut reader = wire::Reader::new(bytes);
         let (mut spec, dialect) = (reader.value::<Spec>()?, Dialect::read_last(reader)?);
         (spec.layout.edition, spec.layout.more) = (dialect.edition, dialect.more.clone());
-        if let Task::Sketch { shape, .. } | Task::Summarise(Recipe::Id { shape, .. }) = &mut spec.task {
+        if let Task::Sketch { shape, .. }
+        | Task::Summarise(Recipe::Id { shape, .. })
+        | Task::SummariseIds(Recipe::Id { shape, .. }, _) = &mut spec.task
+        {
             dialect.complete(shape);
         }
         Ok((spec, dialect))

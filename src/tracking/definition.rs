@@ -92,6 +92,9 @@ fn check_relation(relation: &Relation) -> Result<()> {
     if !"rp".contains(relation.kind) {
         return refuse("it is no ordinary or partitioned table", "Track a table, and name that table in the run.");
     }
+    if relation.is_distributed() {
+        return refuse("Citus has it, and its writes are not seen here", "Compare it without tracking.");
+    }
     if relation.kind == 'r' && relation.leaves.len() > 1 {
         return refuse("other tables inherit from it", "Track and compare each table that has no children by itself.");
     }

@@ -78,10 +78,9 @@ fn ledger(description: &Description, settings: &Settings) -> Result<Option<Ledge
     // A scan under a filter may lock fewer rows than all, and so fail fewer serializable writers.
     let locks_too_much = is_serializable() && description.origin.filter.is_some();
     let is_wanted = settings::use_tracking() && description.layout().is_keyed() && relation.readable && !locks_too_much;
-    let Some(storage) = is_wanted.then(|| Storage::of(table)).flatten().filter(|_| !is_row_secured(table)) else {
-        return Ok(None);
-    };
-    let Some(trigger) = Trigger::of(table) else { return Ok(None) };
+    let is_served = is_wanted && !relation.is_distributed();
+    let Some(trigger) = is_served.then(|| Trigger::of(table)).flatten() else { return Ok(None) };
+    let Some(storage) = Storage::of(table).filter(|_| !is_row_secured(table)) else { return Ok(None) };
     let state = State::trusted(&storage, &trigger)?;
     let filter = description.origin.filter.as_ref().map(|_| tree::settled_filter(description));
     if !state.describes(description, filter) || !state.basis.serves(&settings.layout, settings.space) {

@@ -42,7 +42,7 @@ pub struct Pair {
 }
 
 pub fn open(job: &Job, purpose: Purpose) -> Result<Vec<Pair>> {
-    let (mut pairs, is_locked) = open_once(job, purpose, Vec::new())?;
+    let (mut pairs, is_locked) = open_once(job, purpose, Vec::new(), [true; 2])?;
     let is_plain = |pair: &Pair| pair.local.reads_nothing_else() && pair.remote.description.reads_nothing_else();
     if !is_locked || !pairs.iter().all(is_plain) {
         // A change to something that could not be locked beforehand may have been under way.
@@ -54,7 +54,9 @@ pub fn open(job: &Job, purpose: Purpose) -> Result<Vec<Pair>> {
         await_shards(&job.target)?;
         await_shards(&job.source)?;
         let shards = pairs.iter().map(|pair| pair.open_shards(job, purpose)).collect::<Result<_>>()?;
-        (pairs, _) = open_once(job, purpose, shards)?;
+        let may_lock = |side: fn(&Pair) -> &Description| !pairs.iter().any(|pair| side(pair).relation.is_distributed());
+        let may_lock = [may_lock(|pair| &pair.remote.description), may_lock(|pair| &pair.local)];
+        (pairs, _) = open_once(job, purpose, shards, may_lock)?;
     }
     for Pair { local, remote, .. } in &mut pairs {
         local.check_ignored(&remote.opened.ignored)?;
@@ -63,7 +65,7 @@ pub fn open(job: &Job, purpose: Purpose) -> Result<Vec<Pair>> {
             Purpose::List | Purpose::Measure => local.keep_copied(&remote.opened.copied)?,
         }
         job.source.expect_rows(remote.opened.rows);
-        job.target.expect_rows(local.relation.leaves.iter().map(|leaf| leaf.rows).sum());
+        job.target.expect_rows(local.relation.rows());
     }
     Ok(pairs)
 }
@@ -82,10 +84,17 @@ impl Pair {
     }
 }
 
-/// Also says whether every table was locked before its snapshot. `shards` has those of each table, or is empty.
-fn open_once(job: &Job, purpose: Purpose, mut shards: Vec<[Option<Shards>; 2]>) -> Result<(Vec<Pair>, bool)> {
+/// Also says whether every table was locked before its snapshot. `shards` has those of each table, or is empty the first time.
+/// `may_lock` is the source's and the target's: see [`lock`].
+fn open_once(
+    job: &Job,
+    purpose: Purpose,
+    mut shards: Vec<[Option<Shards>; 2]>,
+    may_lock: [bool; 2],
+) -> Result<(Vec<Pair>, bool)> {
     let Job { source, target, tables, .. } = job;
-    let mut is_locked = begin(target, tables.iter().map(|(name, _)| name))?;
+    let mut is_locked = begin(target, tables.iter().map(|(name, _)| name), may_lock[1])?;
+    let is_first = shards.is_empty();
     let mut locals: Vec<(Description, Tolerance)> = Vec::new();
     for (name, options) in tables {
         let local = describe(target, name, options, purpose, tables.len() > 1)?;
@@ -99,13 +108,16 @@ fn open_once(job: &Job, purpose: Purpose, mut shards: Vec<[Option<Shards>; 2]>) 
     shards.resize_with(tables.len(), Default::default);
     for ([_, own], (local, _)) in shards.iter_mut().zip(&locals) {
         *own = begin_shards(own.take(), target, &[], local)?;
+        if !is_first && local.relation.is_distributed() {
+            local.begin_shards(target, &filter_settings(target)?)?;
+        }
     }
     let names = locals
         .iter()
         .zip(tables)
         .map(|((local, _), (_, options))| options.source_table.clone().unwrap_or_else(|| local.relation.display()));
     let names: Vec<String> = names.collect();
-    is_locked &= begin(source, names.iter())?;
+    is_locked &= begin(source, names.iter(), may_lock[0])?;
     let mut pairs = Vec::new();
     for ((((mut local, tolerance), name), (_, options)), [theirs, own]) in
         locals.into_iter().zip(names).zip(tables).zip(shards)
@@ -126,6 +138,9 @@ fn open_once(job: &Job, purpose: Purpose, mut shards: Vec<[Option<Shards>; 2]>) 
             (Space { metric: local.metric, tolerance }, options.seed.map_or_else(rand::random, |seed| seed as u64));
         let settings = Settings::new(local.layout().clone(), space, seed, job.options.memory());
         let theirs = begin_shards(theirs, source, &meaning, &remote.description)?;
+        if !is_first {
+            remote.begin_shards(source, &meaning)?;
+        }
         theirs.iter().for_each(|shards| shards.inform(&mut remote.opened));
         pairs.push(Pair { local, remote, settings, meaning, shards: [theirs, own] });
     }
@@ -141,9 +156,9 @@ fn begin_shards(
     shards.map_or(Ok(None), |shards| shards.begin_if_fit(&Server::new(session, meaning)?, table))
 }
 
-fn begin<'a>(session: &Session, mut tables: impl Iterator<Item = &'a String>) -> Result<bool> {
+fn begin<'a>(session: &Session, mut tables: impl Iterator<Item = &'a String>, may_lock: bool) -> Result<bool> {
     session.begin(SNAPSHOT);
-    tables.try_fold(true, |all, name| Ok(lock(session, name)? && all))
+    tables.try_fold(true, |all, name| Ok(may_lock && lock(session, name)? && all))
 }
 
 /// The target's table, and the tolerance of its first part.
@@ -195,13 +210,18 @@ fn first_tolerance(arguments: &Arguments, relation: &Relation) -> Result<Toleran
     })
 }
 
-fn meaning(target: &dyn Connection, local: &Description, name: &str) -> Result<Vec<(&'static str, String)>> {
+fn filter_settings(target: &dyn Connection) -> Result<Vec<(&'static str, String)>> {
     let values = FILTER_SETTINGS.map(|name| format!("pg_catalog.current_setting('{name}')")).join(",");
     let values: Vec<String> = target.one(&Statement::read(format!("SELECT pg_catalog.json_build_array({values})")))?;
+    Ok(FILTER_SETTINGS.into_iter().zip(values).collect())
+}
+
+fn meaning(target: &dyn Connection, local: &Description, name: &str) -> Result<Vec<(&'static str, String)>> {
+    let settings = filter_settings(target)?;
     // Tables of one name most likely have their neighbours under the same names too.
     let is_alike = local.origin.filter.is_some() && name == local.relation.display();
     let path = if is_alike { search_path(target)? } else { None };
-    Ok(FILTER_SETTINGS.into_iter().zip(values).chain(path.map(|path| ("search_path", path))).collect())
+    Ok(settings.into_iter().chain(path.map(|path| ("search_path", path))).collect())
 }
 
 /// Ends a side's snapshot, and fails if anything that it read was rewritten or replaced after it was taken.

@@ -27,6 +27,16 @@ pub trait Table {
         self.summarise(recipe, visit)
     }
 
+    /// Visits the summary of each row that has one of these sorted ids in a [`Recipe::Id`], and perhaps of others.
+    fn summarise_ids(
+        &mut self,
+        recipe: &Recipe,
+        _ids: &[u64],
+        visit: &mut dyn FnMut(&[u8], Address) -> Result<()>,
+    ) -> Result<()> {
+        self.summarise(recipe, visit)
+    }
+
     /// Visits once each row at one of `addresses`, or every row.
     fn fetch(
         &mut self,
@@ -56,14 +66,24 @@ impl<'a> Lookup<'a> {
         Lookup { table, shape, directory }
     }
 
-    fn each_id(&mut self, layer: usize, mut visit: impl FnMut(u64, Address) -> Result<()>) -> Result<()> {
+    /// With `among`, which is sorted, it may leave out the rows that have other ids.
+    fn each_id(
+        &mut self,
+        layer: usize,
+        among: Option<&[u64]>,
+        mut visit: impl FnMut(u64, Address) -> Result<()>,
+    ) -> Result<()> {
         if let (0, Some(directory)) = (layer, self.directory) {
             return directory.iter().try_for_each(|&(id, address)| visit(id, address));
         }
         let recipe = Recipe::Id { shape: self.shape.clone(), layer };
-        self.table.summarise(&recipe, &mut |summary, address| {
+        let mut visit = |summary: &[u8], address| {
             summary.as_chunks().0.iter().try_for_each(|&word| visit(u64::from_le_bytes(word), address))
-        })
+        };
+        match among {
+            Some(ids) => self.table.summarise_ids(&recipe, ids, &mut visit),
+            None => self.table.summarise(&recipe, &mut visit),
+        }
     }
 }
 
@@ -71,15 +91,16 @@ impl Local for Lookup<'_> {
     fn ids(&mut self, layer: usize) -> Result<Vec<u64>> {
         let mut ids = Vec::new();
         reserve(&mut ids, self.directory.map_or(0, <[_]>::len))?;
-        self.each_id(layer, |id, _| reserve(&mut ids, 1).map(|()| ids.push(id)))?;
+        self.each_id(layer, None, |id, _| reserve(&mut ids, 1).map(|()| ids.push(id)))?;
         Ok(ids)
     }
 
     fn rows(&mut self, layer: usize, ids: &[u64]) -> Result<Vec<Found>> {
         let most = most_rows_of_an_id(&self.shape.plan(layer)?);
         let mut counts: AHashMap<u64, usize> = ids.iter().map(|&id| (id, 0)).collect();
-        let (mut addresses, mut found) = (Vec::new(), Vec::new());
-        self.each_id(layer, |id, address| {
+        let (mut addresses, mut found, mut sorted) = (Vec::new(), Vec::new(), ids.to_vec());
+        sorted.sort_unstable();
+        self.each_id(layer, Some(&sorted), |id, address| {
             if !is_mark(id)
                 && let Some(count) = counts.get_mut(&id).filter(|count| **count < most)
             {

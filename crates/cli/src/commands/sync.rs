@@ -15,8 +15,6 @@ use crate::output::{self, Grid, amount, say};
 use crate::pair::{self, Pair, Purpose};
 use crate::session::READS_A_WRITE;
 
-const WRITING: &str = "ISOLATION LEVEL READ COMMITTED";
-
 const UNIQUE_VIOLATION: &str = "23505";
 
 pub fn sync(job: &Job) -> Result<Verdict> {
@@ -34,7 +32,7 @@ fn attempt(job: &Job, meter: &mut Meter, may_fill: bool) -> Result<Option<Verdic
     let (dry_run, mut lock) = (job.options.dry_run.unwrap_or(false), SessionLock::default());
     if !dry_run {
         say::progress("waiting for other repairs");
-        target.begin(WRITING);
+        target.begin("ISOLATION LEVEL READ COMMITTED");
         lock = SessionLock::take(target, &job.tables.iter().map(|(name, _)| name.clone()).collect::<Vec<_>>())?;
     }
     let pairs = pair::open(job, Purpose::Repair)?;
@@ -55,7 +53,7 @@ fn attempt(job: &Job, meter: &mut Meter, may_fill: bool) -> Result<Option<Verdic
         repair.locate(target)?;
     }
     target.queue(lock.prolong().sql);
-    target.begin(WRITING);
+    target.begin(Outside::writing_mode(&repairs));
     target.queue(lock.confine().sql);
 
     let (outcomes, copy_bytes);

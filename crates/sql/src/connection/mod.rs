@@ -76,6 +76,12 @@ impl Failure {
     }
 }
 
+/// Whether an error comes from outside the statement, so that no other way of saying it is to be tried: a lost connection,
+/// a deadlock or a failure to serialize, a lack of resources, a cancel, or a lock that timed out.
+pub fn is_interruption(failure: &Failure) -> bool {
+    ["08", "40", "53", "57", "55P03"].iter().any(|class| failure.sqlstate.starts_with(class))
+}
+
 impl dyn Connection + '_ {
     /// Returns how many rows the statement returned or wrote.
     pub fn run(&self, statement: &Statement) -> Result<u64> {

@@ -12,9 +12,15 @@ use crate::connection::Returns;
 
 /// A table as it was before a write.
 pub struct Watch {
-    /// It keeps the snapshot, and sums the table only if it is read.
-    cursor: String,
+    before: Before,
     tally: Option<Counts>,
+}
+
+enum Before {
+    /// It keeps the snapshot, and sums the table only if it is read.
+    Cursor(String),
+    /// The rows and their sum. Citus would read its shards only once a cursor is, and counts no write on the coordinator.
+    Summed((u64, u64)),
 }
 
 /// Which kinds of write the table has had beside the repair's. A write that was undone counts, and a row that moves to
@@ -36,13 +42,17 @@ pub struct Census {
 impl Writer<'_> {
     /// `name` tells apart the watches that are open at once.
     pub(super) fn watch(&self, name: &str) -> Result<Watch> {
+        if self.is_distributed() {
+            return Ok(Watch { before: Before::Summed(self.read_sum(self.summing())?), tally: None });
+        }
         let cursor = format!("\"recon census {name}\"");
         let declare = self.command(format!("DECLARE {cursor} NO SCROLL CURSOR FOR {}", self.summing()));
         self.connection.run(&self.as_compared(declare).under([("jit", "off")]))?;
-        Ok(Watch { cursor, tally: self.tally()? })
+        Ok(Watch { before: Before::Cursor(cursor), tally: self.tally()? })
     }
 
-    pub(super) fn end_watch(&self, Watch { cursor, .. }: Watch) -> Result<()> {
+    pub(super) fn end_watch(&self, watch: Watch) -> Result<()> {
+        let Before::Cursor(cursor) = watch.before else { return Ok(()) };
         self.run(format!("CLOSE {cursor}")).map(drop)
     }
 
@@ -68,7 +78,10 @@ impl Writer<'_> {
 
     /// Scans the table twice. A watch can be asked once.
     pub(super) fn census(&self, watch: &Watch, done: Counts) -> Result<Census> {
-        let (rows, sum) = self.read_sum(format!("FETCH {}", watch.cursor))?;
+        let (rows, sum) = match &watch.before {
+            Before::Cursor(cursor) => self.read_sum(format!("FETCH {cursor}"))?,
+            Before::Summed(summed) => *summed,
+        };
         let (rows_now, sum_now) = self.read_sum(self.summing())?;
         let staged = self.expected().map(|(.., row)| row);
         let expected = staged.fold(sum.wrapping_sub(self.staging.expected().replaced), u64::wrapping_add);

@@ -12,8 +12,8 @@ use serde_json::Value as Json;
 use super::matching::{EQUALS, STAGED, from};
 use super::stage::Store;
 use super::staging::{GROUP, PLACE, TABLE, staged};
-use super::writer::{Counts, Writer, is_interruption};
-use crate::connection::Returns;
+use super::writer::{Counts, Writer};
+use crate::connection::{Returns, is_interruption};
 use crate::types::oid;
 use crate::{Statement, quote};
 

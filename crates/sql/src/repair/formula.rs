@@ -6,8 +6,8 @@
 use recon_core::Result;
 use serde_json::Value as Json;
 
-use super::writer::is_interruption;
 use crate::connection::Returns;
+use crate::connection::is_interruption;
 use crate::{Connection, Statement};
 
 /// Those under which an expression is printed as it is read here.

@@ -73,8 +73,8 @@ impl Writer<'_> {
     }
 
     fn hint_at_rules(&self) -> Option<String> {
-        self.reach.has_rules.then(|| {
-            "A table with rules takes its deletes, updates and inserts as separate statements, and a foreign key is checked \
+        (self.reach.has_rules || self.is_distributed()).then(|| {
+            "A table with rules, or on Citus, takes its deletes, updates and inserts as separate statements, and a foreign key is checked \
              after each. If the finished repair would not break it, make it NO ACTION and INITIALLY DEFERRED."
                 .into()
         })

@@ -30,16 +30,19 @@ impl Writer<'_> {
             return Ok(());
         }
         let holds = if indexed { self.same_key(inserts) } else { self.identical_key(inserts) };
-        let held = |condition: &str| {
-            self.numbers(&format!("{} WHERE EXISTS (SELECT FROM {} WHERE {condition})", from(inserts), self.table))
-        };
-        let mut taken = held(&holds)?;
+        let mut taken = self.inserts_held(&holds)?;
         if !taken.is_empty() && deletes.rows > 0 {
             let leaves = self.unchanged(deletes);
-            taken = held(&format!("{holds} AND NOT EXISTS (SELECT FROM {} WHERE {leaves})", from(deletes)))?;
+            taken =
+                self.inserts_held(&format!("{holds} AND NOT EXISTS (SELECT FROM {} WHERE {leaves})", from(deletes)))?;
         }
         self.taken = taken;
         Ok(())
+    }
+
+    /// The numbers of the inserts for which a row of the table meets a condition.
+    fn inserts_held(&self, condition: &str) -> Result<Vec<i64>> {
+        self.numbers(&format!("{}, {} WHERE {condition}", self.table, from(&self.stage.inserts)))
     }
 
     /// A repair learns of an index that only a partition, a child or another server has when an insert collides with it.
@@ -70,9 +73,7 @@ impl Writer<'_> {
         if self.keys() == 0 {
             return Ok(counted.max(planned.saturating_sub(self.count_absent()?)));
         }
-        let holds = self.identical_key(inserts);
-        let there =
-            self.numbers(&format!("{} WHERE EXISTS (SELECT FROM {} WHERE {holds})", from(inserts), self.table))?;
+        let there = self.inserts_held(&self.identical_key(inserts))?;
         Ok(counted.max(there.iter().filter(|number| self.taken.binary_search(number).is_err()).count() as u64))
     }
 

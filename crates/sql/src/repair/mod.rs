@@ -9,6 +9,7 @@
 mod cascades;
 mod census;
 mod clashes;
+mod distributed;
 mod facts;
 mod foreign;
 mod formula;

@@ -18,7 +18,8 @@ use super::placeholder::Style;
 use super::staging::{NUMBER, staged};
 use super::statement::among;
 use super::traces::Witnesses;
-use super::writer::{Counts, Tried, Writer, is_interruption};
+use super::writer::{Counts, Tried, Writer};
+use crate::connection::is_interruption;
 use crate::{Failure, quote};
 
 fn stays() -> String {

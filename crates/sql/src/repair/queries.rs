@@ -5,8 +5,8 @@ use serde::de::DeserializeOwned;
 
 use super::matching::STAGED;
 use super::staging::NUMBER;
-use super::writer::{Writer, is_interruption};
-use crate::connection::{Returns, from_json};
+use super::writer::Writer;
+use crate::connection::{Returns, from_json, is_interruption};
 use crate::{Parameter, Statement};
 
 impl Writer<'_> {

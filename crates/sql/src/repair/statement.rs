@@ -22,15 +22,19 @@ pub(super) type Counter = fn(&mut Counts) -> &mut u64;
 type UpdateKind<'s> = (&'s Vec<usize>, &'s i32);
 
 impl Writer<'_> {
-    /// Deletes come first and inserts last, so that a unique value is free before it is taken again.
     pub(super) fn commands(&self) -> Result<Vec<(String, Counter)>> {
-        let deletes = &self.stage.deletes;
+        let deleted = format!("USING {} WHERE {}", from(&self.stage.deletes), self.finds_deleted_row());
+        self.commands_finding(&self.finds_updated_row(), &deleted)
+    }
+
+    /// Deletes come first and inserts last, so that a unique value is free before it is taken again. `updated` matches
+    /// a staged update to its row, and `deleted` is what follows the table in a DELETE.
+    pub(super) fn commands_finding(&self, updated: &str, deleted: &str) -> Result<Vec<(String, Counter)>> {
         let mut commands: Vec<(String, Counter)> = Vec::new();
-        if deletes.rows > 0 {
-            let sql = format!("DELETE FROM {} USING {} WHERE {}", self.table, from(deletes), self.finds_deleted_row());
-            commands.push((sql, |counts| &mut counts.deleted));
+        if self.stage.deletes.rows > 0 {
+            commands.push((format!("DELETE FROM {} {deleted}", self.table), |counts| &mut counts.deleted));
         }
-        for sql in self.updates()? {
+        for sql in self.updates(updated)? {
             commands.push((sql, |counts| &mut counts.updated));
         }
         if let Some(sql) = self.insert() {
@@ -76,7 +80,7 @@ impl Writer<'_> {
         })
     }
 
-    fn updates(&self) -> Result<Vec<String>> {
+    fn updates(&self, finds: &str) -> Result<Vec<String>> {
         let groups = &self.stage.groups;
         if groups.is_empty() {
             return Ok(Vec::new());
@@ -84,7 +88,7 @@ impl Writer<'_> {
         // Setting a column to itself shows only to a trigger on `UPDATE OF` it, and a shard's triggers are unknown.
         // With rules each command is a statement, at whose end constraints are checked, so the fewer the better.
         let most = if self.reach.has_rules { 1 } else { MOST_KINDS };
-        let shared = (groups.len() > most && !self.reach.foreign)
+        let shared = (groups.len() > most && !self.reach.foreign && !self.is_distributed())
             .then(|| constraints(self.connection, &self.stage.facts))
             .transpose()?;
         let mut commands = BTreeMap::<Vec<usize>, Vec<UpdateKind<'_>>>::new();
@@ -92,8 +96,7 @@ impl Writer<'_> {
             let shows = |index: &usize| shared.as_ref().is_none_or(|columns| columns[*index].named_by_trigger);
             commands.entry(kind.0.iter().copied().filter(shows).collect()).or_default().push(kind);
         }
-        let finds = self.finds_updated_row();
-        Ok(commands.values().map(|kinds| self.update(kinds, &finds)).collect())
+        Ok(commands.values().map(|kinds| self.update(kinds, finds)).collect())
     }
 
     fn update(&self, kinds: &[UpdateKind<'_>], finds: &str) -> String {

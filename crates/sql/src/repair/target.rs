@@ -27,10 +27,13 @@ pub fn check(connection: &dyn Connection, description: &Description, options: &O
         );
     }
     if options.deletes && !keyed && !by_place {
-        return refuse(
-            "is a view, through which rows without a key cannot be deleted",
-            "Give a key, or repair the table under it.",
-        );
+        return match relation.kind {
+            'v' => refuse(
+                "is a view, through which rows without a key cannot be deleted",
+                "Give a key, or repair the table under it.",
+            ),
+            _ => refuse("is replicated by Citus, so rows without a key cannot be deleted from it", "Give a key."),
+        };
     }
     let sql = "SELECT to_json(pg_relation_is_updatable($1, true))";
     let allowed: i32 = catalog(connection, sql, [Parameter::Oid(relation.oid)])?;

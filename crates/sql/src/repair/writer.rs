@@ -4,12 +4,13 @@
 
 use std::cell::Cell;
 
-use recon_core::Result;
 use recon_core::error::Cause;
+use recon_core::{Error, Result};
 
 use super::stage::Stage;
 use super::staging::Staging;
 use super::target::{Reach, reach};
+use crate::connection::is_interruption;
 use crate::table::{Attribute, Description};
 use crate::{Connection, Failure};
 
@@ -86,6 +87,7 @@ impl<'a> Writer<'a> {
     pub fn plan(&mut self, dry_run: bool) -> Result<Counts> {
         let description = self.description;
         self.check_narrowed_keys()?;
+        self.check_rows_stay_on_their_shards()?;
         // Otherwise the unique index says when a key is taken, which is seldom.
         let may_be_taken =
             description.origin.filter.is_some() || self.staging.expected().narrowed_key || self.keys_may_be_alike();
@@ -110,9 +112,11 @@ impl<'a> Writer<'a> {
         }
         let mut outcome = self.try_every_way()?;
         // Actions run when a statement ends, so a delete's would take the children of a row that has its value by then.
-        let is_one_statement = !self.reach.has_rules && !self.reach.postgres_fdw;
         let acted = |failure: &Failure| breaks_foreign_key(failure) || self.cascaded.get();
-        if self.reach.circular && is_one_statement && self.stage.deletes.rows > 0 && outcome.as_ref().is_err_and(acted)
+        if self.reach.circular
+            && self.is_one_statement()
+            && self.stage.deletes.rows > 0
+            && outcome.as_ref().is_err_and(acted)
         {
             self.deletes_apart = true;
             match self.try_every_way()? {
@@ -142,7 +146,7 @@ impl<'a> Writer<'a> {
         }
         // Between separate statements, a row may need its new parent first, or to leave its old one.
         let midway = |failure: &Failure| breaks_foreign_key(failure) || self.cascaded.get();
-        if (self.reach.has_rules || self.reach.postgres_fdw) && outcome.as_ref().is_err_and(midway) {
+        if !self.is_one_statement() && outcome.as_ref().is_err_and(midway) {
             self.backwards = true;
             match self.try_plainly()? {
                 Err(failure) if !is_interruption(&failure) => self.backwards = false,
@@ -151,6 +155,9 @@ impl<'a> Writer<'a> {
         }
         if collided(&outcome) || self.cascaded.get() {
             outcome = match outcome {
+                Err(failure) if self.is_distributed() => Err(failure.or_hint(
+                    "A row that stays may hold the value. If it moved between rows, make its constraint DEFERRABLE.",
+                )),
                 Err(failure) => self.try_with_parking(failure)?,
                 done => done,
             };
@@ -174,7 +181,11 @@ impl<'a> Writer<'a> {
     }
 
     pub(super) fn write_once(&self) -> Result<Counts> {
-        self.check_written(if self.writes_by_remote_place() { self.write_remotely() } else { self.execute() }?)
+        self.check_written(match (self.is_distributed(), self.writes_by_remote_place()) {
+            (true, _) => self.write_distributed(),
+            (_, true) => self.write_remotely(),
+            _ => self.execute(),
+        }?)
     }
 
     /// Returns the true counts, given those that the commands gave.
@@ -183,12 +194,25 @@ impl<'a> Writer<'a> {
         self.check_partitions()?;
         // A rule reports the count of a command of its own.
         if !self.reach.has_rules && (done.deleted > self.stage.deletes.rows || done.updated > self.stage.updates.rows) {
-            return Err(Cause::Unsupported.error(
-                format!("the repair of {} would write rows that it cannot tell from those that differ", self.name()),
-                "Give a key that is unique, or repair the table that holds the rows.",
-            ));
+            return Err(self.cannot_tell_rows_apart());
         }
         Ok(done)
+    }
+
+    pub(super) fn cannot_tell_rows_apart(&self) -> Error {
+        Cause::Unsupported.error(
+            format!("the repair of {} would write rows that it cannot tell from those that differ", self.name()),
+            "Give a key that is unique, or repair the table that holds the rows.",
+        )
+    }
+
+    pub(super) fn is_distributed(&self) -> bool {
+        self.description.relation.is_distributed()
+    }
+
+    /// Whether all of its commands share a statement, at whose end foreign keys are checked.
+    fn is_one_statement(&self) -> bool {
+        !self.reach.has_rules && !self.reach.postgres_fdw && !self.is_distributed()
     }
 
     /// How many columns the key has.
@@ -196,7 +220,7 @@ impl<'a> Writer<'a> {
         self.description.layout().key.len()
     }
 
-    fn has_unique_key(&self) -> bool {
+    pub(super) fn has_unique_key(&self) -> bool {
         let description = self.description;
         description.relation.is_unique(&description.layout().key)
     }
@@ -204,12 +228,6 @@ impl<'a> Writer<'a> {
     pub(super) fn name(&self) -> String {
         self.description.relation.display()
     }
-}
-
-/// Whether an error comes from outside the rows, so that no other way of writing them is to be tried: a lost connection,
-/// a deadlock or a failure to serialize, a lack of resources, a cancel, or a lock that timed out.
-pub(super) fn is_interruption(failure: &Failure) -> bool {
-    ["08", "40", "53", "57", "55P03"].iter().any(|class| failure.sqlstate.starts_with(class))
 }
 
 /// PostgreSQL 18 gives `RESTRICT` a code of its own.

@@ -48,7 +48,7 @@ impl<'a> Stock<'a> {
         sink: &mut Sink<'_>,
     ) -> Result<Totals> {
         let (servers, sides) = ([local.server, self.server], [local.description, self.description]);
-        let estimates = sides.map(|side| side.relation.leaves.iter().map(|leaf| leaf.rows).sum::<u64>());
+        let estimates = sides.map(|side| side.relation.rows());
         let shards = [local.shards, self.shards];
         let estimates = estimates.into_iter().chain(shards.into_iter().flatten().map(Shards::rows));
         let estimate = estimates.filter(|&rows| rows > 0).max().unwrap_or(UNKNOWN_ROWS) as usize;

@@ -19,6 +19,7 @@ pub(super) const FACTS: &str = "\
     SELECT pg_catalog.json_build_object(\
       'path',pg_catalog.current_setting('search_path'),\
       'probe',pg_catalog.hashtextextended('the same bytes in any byte order'COLLATE pg_catalog.\"C\",'1'),\
+      'has_citus',pg_catalog.to_regclass('pg_catalog.pg_dist_partition')IS NOT NULL,\
       'closed',ARRAY(SELECT nspname FROM pg_catalog.pg_extension,pg_catalog.pg_namespace n \
         WHERE n.oid OPERATOR(pg_catalog.=)extnamespace AND NOT pg_catalog.has_schema_privilege(n.oid,'USAGE')),\
       'pgvector',(SELECT nspname FROM pg_catalog.pg_extension,pg_catalog.pg_namespace n \
@@ -30,6 +31,7 @@ pub struct Facts {
     pub path: String,
     /// Servers whose probes differ hash text differently.
     pub probe: i64,
+    pub has_citus: bool,
     /// The schemas of extensions that the role may not use.
     pub closed: Vec<String>,
     /// The schema of pgvector, if it is installed.
@@ -63,6 +65,10 @@ impl<'a> Server<'a> {
         settings.extend(SETTINGS.iter().chain(&PLANNING).map(|&(name, value)| (name, value.into())));
         // A message is parsed before any of it runs, so a setting that governs parsing must be in force from here on.
         let facts: Facts = connection.one(&Statement::read(FACTS).under(settings.clone()))?;
+        if facts.has_citus {
+            // A whole table may be missing, and its rows then wait on the coordinator.
+            settings.push(("citus.max_intermediate_result_size", "-1".into()));
+        }
         let schemas =
             ["pg_catalog"].into_iter().chain(first.iter().map(|(_, path)| path.as_str())).chain([facts.path.trim()]);
         settings.push(("search_path", schemas.filter(|path| !path.is_empty()).collect::<Vec<_>>().join(",")));

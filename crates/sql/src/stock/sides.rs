@@ -96,7 +96,12 @@ impl Peer<'_> {
         }
         let hashes = match (self.summariser.shards, self.summariser.key_hash()) {
             (Some(shards), hash) => shards.repeats(&hash),
-            (None, hash) => format!("SELECT {hash} h {} OFFSET 0", self.summariser.source(server, &Slots::all(0))?),
+            (None, hash) => match (description.deciding_key(), self.summariser.source(server, &Slots::all(0))?) {
+                (Some(column), source) => format!(
+                    "SELECT h FROM(SELECT {hash} h {source} GROUP BY 1,{column} HAVING count(*)>'1' OFFSET 0)s,generate_series(1,2)"
+                ),
+                (None, source) => format!("SELECT {hash} h {source} OFFSET 0"),
+            },
         };
         let mut first = Some(i64::MIN);
         while let Some(least) = first {

@@ -5,6 +5,7 @@ use recon_core::error::Cause;
 use recon_core::row::Column;
 use serde::Deserialize;
 
+use super::Distribution;
 use crate::types::Type;
 use crate::{Connection, Parameter, Statement, quote, show};
 
@@ -19,6 +20,10 @@ pub struct Relation {
     pub name: String,
     /// That of its database, such as `UTF8`.
     pub encoding: String,
+    /// Whether its database has Citus, and what that does with it.
+    has_citus: bool,
+    #[serde(skip)]
+    pub distribution: Option<Distribution>,
     /// `relkind`.
     pub kind: char,
     pub row_security: bool,
@@ -79,18 +84,31 @@ impl Relation {
     pub fn read(connection: &dyn Connection, oid: u32, type_of: fn(u32, i32) -> Type) -> Result<Relation> {
         let relation: Option<Relation> = connection.json(&Statement::catalog(RELATION).with([Parameter::Oid(oid)]))?;
         let absent = || Cause::AbsentTable.error(format!("there is no relation with OID {oid}"), KINDS_HINT);
-        relation.ok_or_else(absent)?.typed(|oid, modifier| Ok(type_of(oid, modifier)))
+        relation.ok_or_else(absent)?.complete(connection, |oid, modifier| Ok(type_of(oid, modifier)))
     }
 
-    /// Gives the columns their types, and refuses a relation that has no rows to compare.
-    pub(super) fn typed(mut self, type_of: impl Fn(u32, i32) -> Result<Type>) -> Result<Relation> {
+    /// Adds the columns' types and the distribution, and refuses a relation that has no rows to compare.
+    pub(super) fn complete(
+        mut self,
+        connection: &dyn Connection,
+        type_of: impl Fn(u32, i32) -> Result<Type>,
+    ) -> Result<Relation> {
         if !"rpvmf".contains(self.kind) {
             return Err(Cause::Argument.error(format!("{} is no table or view", self.display()), KINDS_HINT));
         }
         for column in &mut self.columns {
             column.base = type_of(column.declared, column.modifier)?;
         }
+        if self.has_citus {
+            self.distribution = Distribution::read(connection, self.oid)?;
+        }
         Ok(self)
+    }
+
+    /// About how many rows it has, or 0 if that is not known.
+    pub fn rows(&self) -> u64 {
+        let distributed = self.distribution.as_ref().map_or(0, Distribution::rows);
+        self.leaves.iter().fold(distributed, |rows, leaf| leaf.rows.saturating_add(rows))
     }
 
     pub fn sql(&self) -> String {
@@ -112,7 +130,8 @@ impl Relation {
 
     /// Whether rows are told by their `tableoid` and `ctid`: where that is cheap, or possible and `needed`.
     pub fn has_places(&self, needed: bool) -> bool {
-        self.kind != 'v' && (needed || (self.readable && !self.has_foreign_rows()))
+        let is_cheap = self.readable && !self.has_foreign_rows() && !self.is_distributed();
+        self.kind != 'v' && (needed || is_cheap) && !self.distribution.as_ref().is_some_and(|it| it.is_replicated)
     }
 
     pub fn has_foreign_rows(&self) -> bool {

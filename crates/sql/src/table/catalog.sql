@@ -23,6 +23,7 @@ SELECT json_build_object(
     'schema', n.nspname,
     'name', c.relname,
     'encoding', getdatabaseencoding(),
+    'has_citus', to_regclass('pg_catalog.pg_dist_partition') IS NOT NULL,
     'kind', c.relkind,
     'row_security', c.relrowsecurity,
     'has_rules', EXISTS (SELECT FROM pg_rewrite WHERE ev_class = $1 AND ev_type <> '1'),

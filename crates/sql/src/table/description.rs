@@ -43,6 +43,8 @@ pub struct Description {
     pub clauses: Clauses,
     pub(super) common_metric: Option<Metric>,
     pub watch: Recheck,
+    /// What is run in place of the origin's filter, which a sketch or a peer is still told.
+    pub run_filter: Option<String>,
 }
 
 /// The host's check that the foreign tables which a relation reads are as they were before the snapshot.
@@ -122,7 +124,7 @@ impl Description {
         let again = Description::new(self.relation.clone(), &Arguments { vector, ..arguments.clone() })?;
         let differs = again.origin.uncarried != self.origin.uncarried;
         if differs {
-            *self = Description { watch: self.watch.clone(), ..again };
+            *self = Description { watch: self.watch.clone(), run_filter: self.run_filter.take(), ..again };
         }
         Ok(differs)
     }
@@ -144,6 +146,7 @@ impl Description {
             copied: Vec::new(),
             always_written: Vec::new(),
             watch: Recheck::default(),
+            run_filter: None,
             storage,
             metric,
             more,
@@ -196,15 +199,38 @@ impl Description {
         names.map(|name| self.relation.column(name).expect("a description names only columns that are there"))
     }
 
-    /// Whether a scan reads this one table, and nothing through partitions, policies or a filter.
+    /// Whether a scan reads this one table, and nothing through partitions, shards, policies or a filter.
     pub fn reads_nothing_else(&self) -> bool {
         let Relation { kind, leaves, row_security, .. } = &self.relation;
-        *kind == 'r' && leaves.len() == 1 && !row_security && self.origin.filter.is_none()
+        *kind == 'r'
+            && leaves.len() == 1
+            && !row_security
+            && !self.relation.is_distributed()
+            && self.origin.filter.is_none()
     }
 
     /// The filter as a condition. The line break ends any comment in it.
     pub fn condition(&self) -> String {
-        self.origin.filter.as_ref().map_or("true".into(), |filter| format!("({filter}\n)"))
+        let filter = self.run_filter.as_ref().or(self.origin.filter.as_ref());
+        filter.map_or("true".into(), |filter| format!("({filter}\n)"))
+    }
+
+    /// The description of those of its rows that also meet a condition.
+    pub fn narrowed(&self, condition: &str) -> Description {
+        let origin = Origin { filter: Some(format!("{} AND {condition}", self.condition())), ..self.origin.clone() };
+        Description { origin, run_filter: None, ..self.clone() }
+    }
+
+    /// Whether a stock run may spare its shards from sending something for each row. Without a key, that on Citus
+    /// would only be slower than a native one.
+    pub fn may_sum_on_shards(&self) -> bool {
+        self.relation.has_foreign_rows() || self.relation.is_distributed() && self.layout().is_keyed()
+    }
+
+    /// The column by which Citus distributes it, as SQL, if that is in the key. A key can then be on only one shard.
+    pub fn deciding_key(&self) -> Option<String> {
+        let column = self.relation.distribution.as_ref()?.column.as_ref()?;
+        self.layout().key.iter().any(|key| key.name == *column).then(|| format!("{}.{}", self.alias, quote(column)))
     }
 }
 

@@ -1,4 +1,4 @@
-//! Describes a relation of any server by its name, in one round trip.
+//! Describes a relation of any server by its name, in one round trip, or on Citus in two.
 
 use std::sync::LazyLock;
 
@@ -50,7 +50,7 @@ impl Relation {
         for Use { of, .. } in types.iter_mut().filter(|used| path.contains(&used.of.schema)) {
             of.shown = of.shown.strip_prefix(&format!("{}.", show(&of.schema))).unwrap_or(&of.shown).into();
         }
-        let relation = relation.ok_or_else(|| stale(name))?.typed(|oid, modifier| {
+        let relation = relation.ok_or_else(|| stale(name))?.complete(connection, |oid, modifier| {
             let used = types.iter().find(|used| (used.owner, used.of.oid, used.of.modifier) == (0, oid, modifier));
             used.and_then(|used| resolve(&used.of, &types, DEEPEST_TYPE, &mut { MOST_TYPES }))
                 .ok_or_else(|| Error::protocol("the peer's account of a type is malformed"))

@@ -76,7 +76,7 @@ impl Opened {
             copied: copied.clone(),
             hides_rows,
             unchecked,
-            rows: relation.leaves.iter().fold(0, |rows, leaf| leaf.rows.saturating_add(rows)),
+            rows: relation.rows(),
         }
     }
 }

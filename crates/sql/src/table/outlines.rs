@@ -19,6 +19,7 @@ const OUTLINES: &str = include_str!("outlines.sql");
 #[derive(Deserialize)]
 pub struct Outlines {
     asked: Vec<u32>,
+    has_citus: bool,
     visible: BTreeMap<u32, Outline>,
 }
 
@@ -48,10 +49,20 @@ impl Outlines {
     /// Of the relations of an earlier answer, or of all that the transaction has read.
     pub fn read(connection: &dyn Connection, earlier: Option<&Outlines>) -> Result<Outlines> {
         static OF_ALL: LazyLock<String> = LazyLock::new(|| Outlines::query(None));
-        connection.one(&match earlier {
+        let mut outlines: Outlines = connection.one(&match earlier {
             Some(earlier) => Statement::catalog(OUTLINES).with([Parameter::Oids(earlier.asked.clone())]),
             None => Statement::catalog(&OF_ALL),
-        })
+        })?;
+        // A shard that has moved looks empty to an older snapshot on its new worker.
+        if outlines.has_citus {
+            let statement = Statement::catalog(include_str!("placements.sql"));
+            let placements: BTreeMap<u32, String> =
+                connection.one(&statement.with([Parameter::Oids(outlines.asked.clone())]))?;
+            for (oid, outline) in &mut outlines.visible {
+                outline.definition += placements.get(oid).map_or("", String::as_str);
+            }
+        }
+        Ok(outlines)
     }
 
     /// Fails unless rows that were read in this snapshot, through the catalogue of `now`, are the tables as they were.

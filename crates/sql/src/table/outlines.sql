@@ -7,7 +7,7 @@ WITH asked AS (
         -- Lower OIDs are the system's own.
         WHERE pid = pg_backend_pid() AND locktype = 'relation' AND relation >= 16384::oid)) AS oids
 )
-SELECT json_build_object('asked', oids::int8[], 'visible', (
+SELECT json_build_object('asked', oids::int8[], 'has_citus', to_regclass('pg_catalog.pg_dist_partition') IS NOT NULL, 'visible', (
     SELECT coalesce(json_object_agg(c.oid, json_build_object(
         'name', (SELECT format('%I.%I', nspname, c.relname) FROM pg_namespace WHERE oid = c.relnamespace),
         'definition', encode(sha256(convert_to(ROW(

@@ -11,6 +11,8 @@ use crate::{Connection, Parameter, Statement, quote};
 
 /// Locks a table against changes to its definition, and says whether it could. LOCK takes no snapshot, so one that is
 /// taken afterwards is not older than the table. It refuses column privileges, materialized views and foreign tables.
+///
+/// On Citus it does take the workers' snapshots, before it waits. A distributed table must be opened again without it.
 pub fn lock(connection: &dyn Connection, name: &str) -> Result<bool> {
     let Some(name) = quoted(name) else { return Ok(false) };
     succeeds(connection, &Statement::write(format!("LOCK {name} IN ACCESS SHARE MODE")))
@@ -75,6 +77,13 @@ impl Remote {
         let unchecked = servers.iter().map(|name| format!("the server \"{name}\" (a stock run cannot ask it)"));
         let opened = Opened::of(&description, reach.has_policy, unchecked.collect());
         Ok(Remote { opened, terms: Terms::of(&description), description, locked })
+    }
+
+    /// See [`Description::begin_shards`].
+    pub fn begin_shards(&mut self, connection: &dyn Connection, meaning: &[(&'static str, String)]) -> Result<()> {
+        self.description.begin_shards(connection, meaning)?;
+        self.opened.rows = self.description.relation.rows();
+        Ok(())
     }
 
     /// Fails if what the transaction has read was rewritten or replaced after its snapshot. A plain table that was

@@ -11,12 +11,12 @@ use recon_core::terms::Term::Flag;
 use serde::Deserialize;
 
 use super::under::Under;
-use crate::connection::Returns;
+use crate::connection::{Returns, is_interruption};
 use crate::repair::Counts;
 use crate::repair::census::{Census, Others, Watch};
 use crate::repair::statement::together;
 use crate::repair::target::catalog;
-use crate::repair::writer::{Writer, is_interruption};
+use crate::repair::writer::Writer;
 use crate::{Connection, Parameter, Statement};
 
 /// A foreign key, or a chain of them.
@@ -59,7 +59,7 @@ impl<'a> Table<'a> {
 
     /// Whether its commands can share a statement, or be parted.
     fn is_plain(&self) -> bool {
-        !self.has_rows() || (!self.writer.reach.has_rules && !self.writer.reach.foreign)
+        !self.has_rows() || !(self.writer.reach.has_rules || self.writer.reach.foreign || self.writer.is_distributed())
     }
 
     /// Refuses what an action has done to it, and notes what a trigger has.

@@ -1,7 +1,8 @@
 //! Sends the staged rows to the server, once, and learns what its types make of them.
 //!
 //! Few rows are kept there in settings that end with the transaction. Those need no privilege, and write nothing to the
-//! catalogue. More go into temporary tables, if the role can make them.
+//! catalogue. More go into temporary tables, if the role can make them. Citus's workers have
+//! neither, so there few rows stand in the text of each statement, and the coordinator sends the workers what they need.
 
 use recon_core::error::Cause;
 use recon_core::row::Class;
@@ -44,25 +45,29 @@ impl Sent<'_> {
             return Err(too_many(bytes, &writer.name()));
         }
         let (report, description) = (self.report(&writer), self.description);
+        let is_distributed = description.relation.is_distributed();
         let names: Vec<_> = description.attributes().map(|column| &column.name).collect();
         for pile in Pile::ALL {
             let (heap, mut kept) = (&mut self.heaps[pile as usize], vec![none.clone()]);
             std::mem::replace(&mut heap.rows, Spool::new(0)).drain(&heap.located, |Batch { json, rows }| {
                 let name = format!("'recon_stage.rows_{}_{}_{}'", site.number, pile as usize, kept.len());
-                kept.push(batch::elements(&format!("pg_catalog.current_setting({name})"), rows));
+                let json = batch::parameter(json, &description.relation);
+                if !in_tables {
+                    let text = if is_distributed { json.sql() } else { format!("pg_catalog.current_setting({name})") };
+                    kept.push(batch::elements(&text, rows));
+                }
                 let (text, keep) = match in_tables {
                     true => {
                         let names = store_columns(description).collect::<Vec<_>>().join(", ");
                         ("$1".into(), format!(", kept AS (INSERT INTO {} SELECT {names} FROM {TYPED})", table(pile)))
                     }
+                    false if is_distributed => ("$1".into(), String::new()),
                     false => (format!("pg_catalog.set_config({name}, $1, true)"), String::new()),
                 };
                 let rows = batch::elements(&text, rows);
                 let sql =
                     format!("WITH {TYPED} AS MATERIALIZED (SELECT r, {columns} FROM ({rows}) AS batch){keep} {report}");
-                let statement = Statement::write(sql)
-                    .with([batch::parameter(json, &description.relation)])
-                    .returning(Returns::Text);
+                let statement = Statement::write(sql).with([json]).returning(Returns::Text);
                 let mut note = |loaded: &[u8]| {
                     let (fingerprint, narrowing): Loaded = from_json(loaded)?;
                     if pile != Pile::Deletes {
@@ -74,6 +79,9 @@ impl Sent<'_> {
                 connection.each(&statement, &mut note).map(drop)
             })?;
             heap.store = match in_tables {
+                true if is_distributed => {
+                    format!("(WITH {TYPED} AS MATERIALIZED (TABLE {}) TABLE {TYPED})", table(pile))
+                }
                 true => table(pile),
                 false => format!(
                     "(WITH {TYPED} AS MATERIALIZED (SELECT {columns} FROM ({}) AS batches) TABLE {TYPED})",

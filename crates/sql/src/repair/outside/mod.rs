@@ -1,7 +1,7 @@
 //! A repair from outside the server, which needs nothing installed there.
 //!
 //! It takes two transactions. In the one that was compared, it locates the rows to update and delete, and takes their
-//! fingerprints. In the next, under READ COMMITTED, it sends its rows and writes them, and so skips what has changed.
+//! fingerprints. In the next it sends its rows and writes them, and so skips what has changed.
 
 mod batch;
 mod family;
@@ -20,6 +20,7 @@ use recon_core::Result;
 use recon_core::difference::Difference;
 use recon_core::space::Space;
 
+use super::distributed::without_snapshots;
 use super::{Compared, Options, Outcome, Repair, Source};
 use crate::table::{Description, Outlines};
 use crate::{Connection, Statement};
@@ -86,7 +87,16 @@ impl<'a> Outside<'a> {
         Ok(())
     }
 
-    /// Must come in a later transaction, under READ COMMITTED. See [`Repair::write`].
+    /// The mode of the transaction that writes these repairs. Only a snapshot keeps a command on Citus from a row that
+    /// has just changed.
+    pub fn writing_mode(repairs: &[Self]) -> &'static str {
+        match repairs.iter().any(|outside| outside.sent.description.relation.is_distributed()) {
+            true => "ISOLATION LEVEL REPEATABLE READ",
+            false => "ISOLATION LEVEL READ COMMITTED",
+        }
+    }
+
+    /// Must come in a later transaction, of [`Outside::writing_mode`], or on Citus in the same. See [`Repair::write`].
     pub fn write(
         &mut self,
         connection: &dyn Connection,
@@ -106,7 +116,14 @@ impl<'a> Outside<'a> {
             connection.attempt(|| connection.run(&Statement::read(format!("SELECT '' FROM {table} LIMIT 0"))))?;
         then.check_against(&Outlines::read(connection, Some(&then))?)?;
         held.map_err(|failure| connection.fail(failure))?;
-        let stage = &mut self.repair.stage;
+        let Repair { stage, options, .. } = &mut self.repair;
+        let relation = &stage.description.relation;
+        if relation.is_distributed() && stage.rows() > 0 {
+            stage.description.pass_on(connection, &[&self.settings[..], &stage.meaning].concat())?;
+            if !relation.hold_shards(connection)? && !options.dry_run {
+                return Err(without_snapshots(&relation.display()));
+            }
+        }
         self.sent.load(connection, stage, &self.site)?;
         stage.read_from(&self.sent);
         stage.confinement = self.sent.confinement(connection, stage)?;

@@ -71,7 +71,10 @@ impl Family {
             ("quote_all_identifiers", "off"),
             ("jit", "off"),
         ]);
-        server.connection.one(&statement.with([&[Parameter::Oid(description.relation.oid)], &names[..]].concat()))
+        let family: Family = server
+            .connection
+            .one(&statement.with([&[Parameter::Oid(description.relation.oid)], &names[..]].concat()))?;
+        Ok(Family { prunes_by_key: family.prunes_by_key && description.layout().is_keyed(), ..family })
     }
 
     /// Keeps the leaves that the filter does not rule out, and gives each its query. The inner error is the reason why
@@ -127,7 +130,9 @@ impl Family {
                 quote(&field.name)
             )
         };
-        let rows = format!("SELECT {} {source}", leaf.columns.iter().map(field).collect::<Vec<_>>().join(","));
+        let place = (!description.layout().is_keyed()).then(|| "ctid".to_string());
+        let rows =
+            format!("SELECT {} {source}", leaf.columns.iter().map(field).chain(place).collect::<Vec<_>>().join(","));
         Ok(Leaf { rows, bound: leaf.bound.as_deref().map(|bound| self.without_oids(bound)), ..leaf.clone() })
     }
 

@@ -1,7 +1,7 @@
-//! A keyed table over postgres_fdw whose shards sum their own rows, all at once and with nothing installed.
+//! A table over postgres_fdw whose shards sum their own rows, all at once and with nothing installed.
 //!
-//! The coordinator asks them through dblink, and adds their sums. A shard names its suspects by their keys, and those
-//! rows are then read through postgres_fdw like any others. So what is judged and written is what a query gives. A row
+//! The coordinator asks them through dblink, and adds their sums. A shard names its suspects by their keys, or else
+//! by their places, and those rows are then read through postgres_fdw like any others. So what is judged and written is what a query gives. A row
 //! that is not found there must have been deleted between the two snapshots, so nothing else may hide one from its key.
 
 mod family;
@@ -55,7 +55,7 @@ impl Shards {
             return Ok(None);
         }
         let planned = match family.dblink.clone() {
-            _ if naming_columns(description).next().is_none() => Err("it has no key of a built-in type".into()),
+            _ if naming_columns(description).is_empty() => Err("it has no key of a built-in type".into()),
             _ if !description.relation.readable => Err("the role may read only some of its columns".into()),
             None => Err("its database has no dblink that the role may use".into()),
             Some(dblink) => family.plan(server, description)?.map(|()| dblink),
@@ -90,8 +90,7 @@ impl Shards {
     pub fn do_without<T>(connection: &dyn Connection, description: &Description, reason: &str) -> Option<T> {
         connection.notice(
             &format!("{} is read row by row, and not summed where it lies: {reason}", description.relation.display()),
-            "The answer is the same. With a key, a shard sums its own rows if dblink can reach it and its columns have \
-             the same types.",
+            "The answer is the same. A shard sums its own rows if dblink can reach it and its columns have the same types.",
         );
         None
     }
@@ -195,10 +194,10 @@ impl Shards {
 
     /// A condition that postgres_fdw can send, and that every row meets which meets `condition` on its shard.
     pub(super) fn naming(&self, server: &Server<'_>, condition: &str) -> Result<String> {
-        let (alias, named) = (&self.described.alias, naming_columns(&self.described).collect::<Vec<_>>());
+        let (alias, named) = (&self.described.alias, naming_columns(&self.described));
         let list = |item: &dyn Fn(usize, String, String) -> String| {
             let of =
-                |(index, it): (usize, &&Attribute)| item(index, format!("{alias}.{}", quote(&it.name)), wide_type(it));
+                |(index, (name, of)): (usize, &(String, String))| item(index, format!("{alias}.{name}"), of.clone());
             named.iter().enumerate().map(of).collect::<Vec<_>>().join(",")
         };
         let gathered = self.gather(&list(&|index, _, of| format!("k{index} {of}")), |from| {
@@ -221,9 +220,8 @@ impl Shards {
             return Ok("true".into());
         }
         // The planner may take a foreign table's word that a column is never NULL.
-        let tests = named.iter().zip(lists).filter(|(_, (_, has_null))| !has_null).map(|(column, (hex, _))| {
-            let (own, list) = (format!("{alias}.{}", quote(&column.name)), escaped(&hex)?);
-            Ok(format!("{own} OPERATOR(pg_catalog.=)ANY({list}::{}[])", wide_type(column)))
+        let tests = named.iter().zip(lists).filter(|(_, (_, has_null))| !has_null).map(|((name, of), (hex, _))| {
+            Ok(format!("{alias}.{name} OPERATOR(pg_catalog.=)ANY({}::{of}[])", escaped(&hex)?))
         });
         Ok(tests.chain([Ok("true".into())]).collect::<Result<Vec<_>>>()?.join(" AND "))
     }
@@ -233,9 +231,14 @@ fn locking(link: &Link) -> String {
     format!("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY;LOCK {} IN ACCESS SHARE MODE", link.tables())
 }
 
-fn naming_columns(description: &Description) -> impl Iterator<Item = &Attribute> {
+/// Each with its type, as SQL.
+fn naming_columns(description: &Description) -> Vec<(String, String)> {
+    if !description.layout().is_keyed() {
+        return vec![("ctid".into(), "pg_catalog.tid".into())];
+    }
     let key = description.attributes().take(description.layout().key.len());
-    key.filter(|column| NAMING_TYPES.contains(&column.base_type().oid))
+    let naming = key.filter(|column| NAMING_TYPES.contains(&column.base_type().oid));
+    naming.map(|column| (quote(&column.name), wide_type(column))).collect()
 }
 
 /// Its type without a modifier, as SQL.

@@ -81,6 +81,12 @@ impl Summariser<'_> {
             |lane| format!("sum({}*{})", summary.lane(lane), multiplier(&hashes[lane / MULTIPLIERS_A_HASH], lane));
         let grouped =
             |list: &str, source: &str| format!("SELECT {list} FROM {} GROUP BY {group}", summary.layers.over(source));
+        if self.description.relation.is_distributed() {
+            // Citus cannot group by an expression that is also part of a column with aggregates.
+            let sums: String = (0..question.precision.lanes).map(|lane| format!(",{} s{lane}", sum(lane))).collect();
+            let item = sums_item(&packing, ["g", "n", "x"], |lane| summary.rounded(lane, &format!("s{lane}"), TO_UNIT));
+            return format!("SELECT {item} FROM({})g", grouped(&format!("{group} g,count(*)n,{all} x{sums}"), &source));
+        }
         let Some(shards) = self.shards else {
             let item =
                 sums_item(&packing, [&group, "count(*)", &all], |lane| summary.rounded(lane, &sum(lane), TO_UNIT));

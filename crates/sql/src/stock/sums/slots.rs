@@ -5,9 +5,10 @@ use std::ops::Range;
 use recon_core::Result;
 use recon_core::live::stateless::{KEY_SLOT_BITS, PLACE_SLOT_LANES, Precision, Slots};
 
-use super::summary::Summary;
+use super::summary::{Summary, xor};
 use super::{Summariser, from, key_slot};
 use crate::stock::Server;
+use crate::stock::row::{Grade, field_texts, opaque_text, value_text};
 use crate::table::Description;
 use crate::types::oid;
 use crate::{Parameter, quote};
@@ -47,7 +48,7 @@ impl Summariser<'_> {
     pub(super) fn condition(&self, slots: &Slots) -> Option<String> {
         let ranges = slots.ranges.as_ref()?;
         if !self.description.layout().is_keyed() {
-            return Some(is_within(&self.place_slot(slots.tight), ranges));
+            return Some(self.in_places(ranges, slots.tight));
         }
         let slot = key_slot(&self.key_hash());
         let exact = is_within(&slot, ranges);
@@ -68,15 +69,14 @@ impl Summariser<'_> {
         let of = relation.column(&key.name)?.base_type().oid;
         let is_text = [oid::TEXT, oid::VARCHAR].contains(&of);
         let is_plain = is_text || [oid::INT2, oid::INT4, oid::INT8, oid::UUID].contains(&of);
-        let all: u64 = relation.leaves.iter().map(|leaf| leaf.rows).sum();
-        let is_few = rows <= INDEXED_ROWS && rows * INDEXED_SHARE < all as usize;
+        let is_few = rows <= INDEXED_ROWS && rows * INDEXED_SHARE < relation.rows() as usize;
         // A plan that did without the index would search the list of keys for each row.
         (self.description.reads_nothing_else() && is_plain && is_few && relation.key == [key.name.clone()])
             .then(|| (format!("{alias}.{}", quote(&key.name)), is_text))
     }
 
-    /// A keyless row's slot, over the table's own columns. See [`PLACE_SLOT_LANES`].
-    fn place_slot(&self, tight: bool) -> String {
+    /// The condition that a keyless row's slot is in some ranges. See [`PLACE_SLOT_LANES`].
+    fn in_places(&self, ranges: &[Range<u64>], tight: bool) -> String {
         let places = self.scales.places();
         let mut summary =
             Summary::new(self, Precision { lanes: places.lanes.min(PLACE_SLOT_LANES), ..places }, tight, false);
@@ -85,7 +85,29 @@ impl Summariser<'_> {
         let bytes =
             (1..PLACE_SLOT_LANES).map(|lane| format!("({}&'255')", steps(lane))).collect::<Vec<_>>().join("<<8|");
         let slot = format!("(({}+({fine}>>32))&'65535')<<32|(({bytes})#{fine}&'4294967295')", steps(0));
-        format!("(SELECT {slot} FROM {})", summary.layers.over(""))
+        if !self.description.relation.is_distributed() {
+            return is_within(&format!("(SELECT {slot} FROM {})", summary.layers.over("")), ranges);
+        }
+        // Citus refuses subqueries in one that reads only the outer row. So the shards first list the rows' hashes.
+        let (own, source) = (self.row_hash(), self.source_where(None));
+        let listed = summary.layers.define(0, &own);
+        let slot = summary.layers.define(summary.layers.depth(), slot);
+        let hashes =
+            format!("SELECT {listed} FROM {} WHERE {}", summary.layers.over(&source), is_within(&slot, ranges));
+        format!("({own})OPERATOR(pg_catalog.=)ANY({hashes} OFFSET 0)")
+    }
+
+    /// A hash of all that is compared, over the table's own columns.
+    fn row_hash(&self) -> String {
+        let description = self.description;
+        let parts = description.parts().zip(self.opaque).filter(|(part, _)| !part.columns.is_empty());
+        let parts = parts.map(|(part, &is_opaque)| {
+            let own: Vec<_> =
+                part.columns.iter().map(|name| format!("{}.{}", description.alias, quote(name))).collect();
+            if is_opaque { opaque_text(&own[0]) } else { value_text(&part, part.storage, &own, Grade::Fine) }
+        });
+        let texts = field_texts(description, Grade::Fine).into_iter().chain(parts);
+        xor(&texts.enumerate().map(|(index, text)| self.hashing.text(&text, "row", index)).collect::<Vec<_>>())
     }
 }
 

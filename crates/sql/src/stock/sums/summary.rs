@@ -34,7 +34,8 @@ impl Summary {
     /// With `is_place` it has a loose hash too, which costs a scan its parallel workers.
     pub fn new(side: &Summariser<'_>, precision: Precision, tight: bool, is_place: bool) -> Summary {
         let steps = Stretch::new(Edition::Second, side.hashing.seed).apply(&[precision.step.recip(); LANES]);
-        let (layers, lanes) = (Layers::default(), vec![Vec::new(); precision.lanes]);
+        let (layers, lanes) =
+            (Layers::new(side.description.relation.is_distributed()), vec![Vec::new(); precision.lanes]);
         let mut summary = Summary {
             layers,
             key: String::new(),
