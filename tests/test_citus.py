@@ -8,13 +8,13 @@ from typing import Any
 
 import pytest
 from psycopg import sql
-from support.checks import agree, assert_same, found, ids, reconcile, refused, written
+from support.checks import agree, assert_same, found, ids, reconcile, refused, tally, written
 from support.cluster import READER, Cluster
 from support.methods import CLIENT, LIVE, NATIVE, PUSH, SKETCH, STOCK, Method
 from support.sides import PATIENCE, Pair, Side, eventually, in_background
 from support.tables import EXTRA, MISSING, MOVED, PLANTED, ROWS, TOLERANCE, Counts, fill
 
-from harness import citus
+from harness import citus, client
 from harness.citus import Citus
 from harness.servers import HOST, PASSWORD
 
@@ -63,7 +63,7 @@ def single_node() -> Iterator[Citus]:
 def _wiped(nodes: Citus) -> closing[Side]:
     side = Side(nodes.coordinator, "postgres")
     # Citus has views of its own in that schema.
-    side.run("DROP TABLE IF EXISTS items, gathered CASCADE")
+    side.run("DROP TABLE IF EXISTS items, parents, gathered CASCADE")
     side.run("DROP TYPE IF EXISTS mood")
     side.notices.clear()
     return closing(side)
@@ -189,12 +189,42 @@ def test_measure(rig: Rig, sharded: str) -> None:
 
 @each_method
 @each_side
-def test_values_that_are_printed_under_settings(rig: Rig, how: Method, sharded: str) -> None:
+def test_values_that_are_printed_under_settings(
+    rig: Rig, how: Method, sharded: str, key: str | None
+) -> None:
     rig.pair(sharded).run("CREATE TYPE mood AS ENUM ('low', 'high')")
     columns = f"{COLUMNS}, mood mood, days date[], at timestamptz, doc jsonb, score float8"
-    select = """id, title, x, (ARRAY['low', 'high'])[id % 2 + 1]::mood, ARRAY['2026-01-02'::date + id],
-                to_timestamp(id), jsonb_build_object('id', id), id / 7.0::float8"""
-    reconcile(how, rig.load(sharded, columns, select), PLANTED)
+    select = """id, title, x, (ARRAY['low', 'high'])[id % 2 + 1]::mood,
+                ARRAY['2026-01-02'::date + id], to_timestamp(id), jsonb_build_object('é', id),
+                id / 7.0::float8"""
+    reconcile(how, rig.load(sharded, columns, select), PLANTED.under(key), key=key)
+
+
+@pytest.mark.parametrize(
+    ("here", "there", "value"),
+    [
+        ("numeric[]", "numeric[]", "x"),
+        ("real[]", "vector", "x"),
+        ("halfvec", "numeric[]", "x::real[]"),
+        ("sparsevec", "sparsevec", "x::vector"),
+        ("sparsevec", "vector", "x::vector"),
+        ("vector[]", "vector[]", "ARRAY[x::vector, x::vector]"),
+        ("point", "point", "point(x[1], x[2])"),
+        ("bit(8)", "bit(8)", "binary_quantize(x::vector)"),
+    ],
+)
+def test_each_kind_of_vector_in_stock_sql(
+    rig: Rig, here: str, there: str, value: str, key: str | None
+) -> None:
+    pair = rig.pair("local")
+    for side, of in (pair.local, here), (pair.remote, there):
+        side.run(f"CREATE TABLE items (id bigint PRIMARY KEY, title text, embedding {of})")
+    fill(pair, f"id, title, {value}")
+    distribute(rig.citus)
+    for tolerance in TOLERANCE, 0:
+        options = {"key": key, "vector": "embedding", "tolerance": tolerance}
+        assert tally(STOCK.diff(pair, **options)) == tally(NATIVE.diff(pair, **options))
+    reconcile(STOCK, pair, None, key=key, vector="embedding")
 
 
 @each_live_method
@@ -230,7 +260,8 @@ def test_a_key_that_other_tenants_have_too(rig: Rig, how: Method) -> None:
     )
     pair.run("INSERT INTO items SELECT 2, id, title, embedding FROM items")
     others = pair.local.contents("(SELECT * FROM items WHERE tenant = 2)")
-    reconcile(how, pair, PLANTED, key="id", filter="tenant = 1")
+    filter = "tenant = 1 AND to_timestamp(id)::date < '2000-01-01'"
+    reconcile(how, pair, PLANTED, key="id", filter=filter)
     assert pair.local.contents("(SELECT * FROM items WHERE tenant = 2)") == others
 
 
@@ -259,6 +290,9 @@ def test_a_view_and_partitions(rig: Rig, how: Method, sharded: str) -> None:
     distribute(rig.citus)
     pair.run("CREATE VIEW most AS SELECT * FROM items WHERE id <> 2")
     agree(how, pair, PLANTED._replace(missing=4), rel="most", key="id")
+    if sharded == "local":
+        with refused("0A000", naming=["the table under it"]):
+            how.repair(pair, rel="most", key="id")
     reconcile(how, pair, PLANTED)
 
 
@@ -396,6 +430,75 @@ def test_a_role_that_may_only_read(rig: Rig, how: Method) -> None:
     pair = rig.load("remote")
     rig.citus.run(f"GRANT SELECT ON items TO {READER}")
     reconcile(how, Pair(pair.local, pair.remote, pair.remote.conninfo(READER)), PLANTED)
+
+
+def test_a_sketch_s_filter_means_what_it_does_to_the_caller(rig: Rig) -> None:
+    pair = rig.load("remote", f"{COLUMNS}, at timestamptz", "id, title, x, to_timestamp(id * 300)")
+    filter = "at::date = '1970-01-02'"
+    pair.run("SET TimeZone = 'Asia/Tokyo'; SET citus.select_opens_transaction_block = off")
+    assert rig.citus.one("describe", rig.citus.sketch(filter=filter))["rows"] == 121
+    assert ids(SKETCH.diff(pair, filter=filter), "extra") == EXTRA
+
+
+@methods(NATIVE, CLIENT)
+def test_many_deletes_without_a_key(rig: Rig, how: Method) -> None:
+    pair = rig.load("local")
+    pair.remote.run("DELETE FROM items WHERE id > 100")
+    reconcile(how, pair, None, key="")
+
+
+@pytest.mark.parametrize(
+    "by",
+    ["create_reference_table('parents')", BY_ID.replace("items", "parents")],
+    ids=["ref", "id"],
+)
+def test_the_client_repairs_a_parent_with_its_children(rig: Rig, by: str) -> None:
+    pair = rig.pair("local")
+    pair.run(f"CREATE TABLE parents ({COLUMNS}); CREATE TABLE items ({COLUMNS})")
+    fill(pair, into="parents")
+    fill(pair)
+    rig.citus.run(f"SELECT {by}; SELECT truncate_local_data_after_distributing_table('parents')")
+    distribute(rig.citus)
+    pair.run("ALTER TABLE items ADD FOREIGN KEY (id) REFERENCES parents")
+    options = f"--tolerance={TOLERANCE}", "--deletes", "--format=json"
+    reports = client.run("sync", pair.peer, pair.local.conninfo(), "items", "parents", *options)
+    assert [written(report) for report in reports.records()] == [PLANTED, PLANTED]
+    assert LIVE.truth(pair) == LIVE.truth(pair, rel="parents") == []
+
+
+@methods(SKETCH, CLIENT)
+def test_a_writer_under_row_security(rig: Rig, how: Method) -> None:
+    pair = rig.load("local")
+    rig.citus.run(f"GRANT ALL ON items TO {READER}")
+    rig.citus.run("ALTER TABLE items ENABLE ROW LEVEL SECURITY")
+    rig.citus.run("CREATE POLICY everyone ON items USING (true)")
+    reconcile(how, Pair(pair.local.session(READER), pair.remote, pair.peer), PLANTED)
+
+
+@methods(NATIVE, CLIENT)
+def test_an_insert_that_a_constraint_refuses(rig: Rig, how: Method) -> None:
+    pair = rig.load("local")
+    rig.citus.run(f"ALTER TABLE items ADD CONSTRAINT never CHECK (id <> {MISSING[0]})")
+    with refused("23514", ours=False):
+        how.repair(pair)
+
+
+@methods(NATIVE, CLIENT)
+def test_a_deferrable_value_moves_between_rows(rig: Rig, how: Method) -> None:
+    columns = """tenant int, id bigint, title text, embedding vector, PRIMARY KEY (tenant, id),
+                 UNIQUE (tenant, title) DEFERRABLE"""
+    by = "create_distributed_table('items', 'tenant')"
+    pair = rig.load("local", columns, "1, id, title, x", by)
+    pair.remote.run(f"UPDATE items SET title = 'item ' || 111 - id WHERE id IN ({MOVED[0]}, 100)")
+    reconcile(how, pair, PLANTED._replace(changed=5))
+
+
+def test_a_value_of_a_worker_s_sequence(rig: Rig) -> None:
+    pair = rig.load("local", COLUMNS.replace("bigint", "bigserial"))
+    pair.remote.run(f"INSERT INTO items (id) VALUES ({2**48 + 2})")
+    reconcile(LIVE, pair, PLANTED._replace(missing=6))
+    assert pair.local.value("SELECT nextval('items_id_seq')") == MISSING[-1] + 1
+    assert f"{2**48 + 2}) there" in pair.local.said("WARNING")
 
 
 def test_tracking_is_refused(rig: Rig) -> None:

@@ -14,7 +14,7 @@ use crate::pg::call::{Call, export};
 use crate::pg::error::OrRaise;
 use crate::progress::Stopwatch;
 use crate::shards::Pieces;
-use crate::table::{Description, Scanner, hides_rows, no_tolerance, prepare_shards, read_arguments, with_table};
+use crate::table::{Description, Scanner, begin_shards, hides_rows, no_tolerance, read_arguments, with_table};
 
 export!(sketch_table);
 
@@ -96,7 +96,7 @@ fn sketch(call: Call) -> Result<Sketch> {
 }
 
 fn sketch_rows(description: &Description, shape: &Shape, derived: BTreeSet<String>) -> Result<Sketch> {
-    prepare_shards(description)?;
+    begin_shards(description)?;
     let mut sketch =
         Pieces::open(&Scanner::new(description, "sketched", false), &Omissions::with_room(shape)).sketch(false)?;
     sketch.row_security |= hides_rows(&description.relation);

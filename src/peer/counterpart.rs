@@ -10,7 +10,7 @@ use super::stock::StockEnd;
 use super::{Dblink, Dial, Opened, Peer, Role, stock};
 use crate::report::Traffic;
 use crate::settings::{Protocol, protocol};
-use crate::table::{Description, Scanner, begin_shards, prepare_shards};
+use crate::table::{Description, Scanner, begin_shards};
 use crate::tracking;
 
 pub struct Counterpart {
@@ -90,7 +90,7 @@ impl Counterpart {
     }
 
     pub fn measure(&mut self, scanner: &mut Scanner<'_>) -> Result<Measurement> {
-        prepare_shards(scanner.description)?;
+        begin_shards(scanner.description)?;
         match &mut self.end {
             End::Native(peer) => live::measure(scanner, &mut **peer, &self.settings),
             End::Stock(end, _) => end.with_table(|remote| remote.measure(scanner, &self.settings)),

@@ -119,7 +119,9 @@ fn open(opening: Opening, dialect: Dialect, tracks: bool) -> Result<(Serving, Ve
         hold(&description)?;
         table::begin_shards(&description)?;
         // A filter that means nothing here fails now, before either side has scanned.
-        Scanner::new(&description, "remote", needs_places).check_filter();
+        if !(description.reads_nothing_else() && description.relation.readable) {
+            Scanner::new(&description, "remote", needs_places).check_filter();
+        }
         Ok::<_, Error>((description, Some(watch)))
     })?;
     let relation = &description.relation;

@@ -12,14 +12,6 @@ pub fn begin_shards(description: &Description) -> Result<()> {
     if !description.relation.is_distributed() {
         return Ok(());
     }
-    as_if_repeatable_read(|| description.begin_shards(&Spi::default(), &meaning()))
-}
-
-/// In place of that, for a call that scans once.
-pub fn prepare_shards(description: &Description) -> Result<()> {
-    description.pass_on(&Spi::default(), &meaning())
-}
-
-fn meaning() -> [(&'static str, String); 4] {
-    FILTER_SETTINGS.map(|name| (name, setting(name)))
+    let meaning = FILTER_SETTINGS.map(|name| (name, setting(name)));
+    as_if_repeatable_read(|| description.begin_shards(&Spi::default(), &meaning))
 }

@@ -110,7 +110,7 @@ impl<E: Slotted> Roster<E> {
 pub fn unsteady() -> Error {
     Cause::Serialization.error(
         "two scans of the table in one snapshot gave different rows",
-        "A view or a filter must give the same rows each time. One that calls random() or clock_timestamp() does not, and nor may one that sums floats in parallel: compare a materialized view of it.",
+        "A view or a filter must give the same rows each time. One that calls random() or clock_timestamp() does not, and nor may one that sums floats in parallel: compare a materialized view of it. On shards, a row may just have been written: run it again.",
     )
 }
 

@@ -12,9 +12,12 @@ use recon_core::terms::Term::Flag;
 use recon_core::{Error, Result};
 
 use super::matching::{EQUALS, STAGED, from};
-use super::stage::Store;
+use super::stage::{Stage, Store};
 use super::staging::NUMBER;
+use super::statement::Commands;
 use super::writer::{Counts, Writer};
+use crate::connection::Returns;
+use crate::stock::row::ONCE;
 use crate::{Parameter, literal, quote};
 
 /// The rows of the table that some staged rows stand for.
@@ -26,15 +29,17 @@ struct Chosen {
 
 impl Writer<'_> {
     /// Each command is a statement. All rows are chosen before any is written, since an action may change them.
-    pub(super) fn write_distributed(&self) -> Result<Counts> {
+    pub(super) fn write_distributed(&self, which: Commands) -> Result<Counts> {
         let updated = self.choose(&self.stage.updates)?;
         let (deleted, using) = match self.keys() {
             0 => (self.choose_copies()?, String::new()),
             _ => (self.choose(&self.stage.deletes)?, format!("USING {}", from(&self.stage.deletes))),
         };
         let mut done = Counts::default();
-        for (sql, count) in self.commands_finding(&updated.finds, &format!("{using} WHERE {}", deleted.finds))? {
-            *count(&mut done) += self.run(sql)?;
+        for (sql, count) in self.commands_finding(which, &updated.finds, &format!("{using} WHERE {}", deleted.finds))? {
+            // Citus makes a COPY of an insert that returns nothing, which has no row security and loses its errors' codes.
+            let returning = self.command(format!("{sql} RETURNING ''::pg_catalog.text")).returning(Returns::Text);
+            *count(&mut done) += self.connection.run(&returning)?;
         }
         if done.updated > updated.rows || done.deleted > deleted.rows {
             return Err(self.cannot_tell_rows_apart());
@@ -53,7 +58,12 @@ impl Writer<'_> {
         // Citus may refuse the filter in a command, so it is there only if a row outside it has one of the keys.
         let may_repeat = self.description.origin.filter.is_some() && !self.has_unique_key();
         if may_repeat && self.select::<bool>("true", &joined(&finds))?.len() > rows {
-            finds = format!("{finds} AND {}", self.stage.confinement);
+            // It allows any stable function in a subquery, but no further subquery there.
+            let filter = &self.stage.confinement;
+            finds += &match filter.to_ascii_lowercase().contains("select") {
+                true => format!(" AND {filter}"),
+                false => format!(" AND (SELECT {filter} FROM {ONCE})"),
+            };
         }
         Ok(Chosen { finds, rows: rows as u64 })
     }
@@ -88,8 +98,15 @@ impl Writer<'_> {
         Ok(Chosen { finds, rows: places.len() as u64 })
     }
 
-    /// Refuses an update of the column that decides a row's shard.
-    pub(super) fn check_rows_stay_on_their_shards(&self) -> Result<()> {
+    /// Refuses what Citus would, and says what to do about it.
+    pub(super) fn check_citus_takes_them(&self) -> Result<()> {
+        let Stage { updates, deletes, description, .. } = self.stage;
+        if self.is_distributed() && description.relation.kind == 'v' && updates.rows + deletes.rows > 0 {
+            return Err(Cause::Unsupported.error(
+                format!("{} is a view, through which Citus takes no such update or delete", self.name()),
+                "Repair the table under it, with filter and ignore in place of the view.",
+            ));
+        }
         let deciding = self.description.relation.distribution.as_ref().and_then(|it| it.column.as_ref());
         let updated = self.stage.groups.keys().flatten().map(|&index| &self.columns[index].name);
         match updated.into_iter().find(|name| Some(*name) == deciding) {

@@ -1,5 +1,7 @@
 //! Keeps the sequence behind a copied column from handing out a value that was copied.
 
+use std::collections::{BTreeMap, BTreeSet};
+
 use recon_core::Result;
 use recon_core::row::{Class, Row, fields};
 use serde::Deserialize;
@@ -36,7 +38,13 @@ struct Sequence {
     /// Of the numbers behind the copied values, the one that is farthest along it.
     #[serde(skip)]
     farthest: Option<i64>,
+    /// On Citus, the same for the numbers that the copy of the sequence on a worker hands out, by the worker's group.
+    #[serde(skip)]
+    on_workers: Option<BTreeMap<i64, i64>>,
 }
+
+/// Citus has a worker count from its group's number, shifted by this many bits.
+const GROUP_SHIFT: u32 = 48;
 
 /// Each with the class of its column.
 pub struct Sequences(Vec<(Class, Sequence)>);
@@ -61,6 +69,7 @@ impl Sequences {
         let query = Statement::catalog(include_str!("sequences.sql")).with(parameters);
         let mut found: Vec<Sequence> = connection.one(&query.under([("jit", "off")]).under(PRINTING))?;
         for sequence in &mut found {
+            sequence.on_workers = description.relation.is_distributed().then(BTreeMap::new);
             sequence.formula = match &sequence.default {
                 _ if sequence.is_identity => Some(PLAIN),
                 Some(default) => Formula::of(connection, default, &sequence.name)?,
@@ -84,7 +93,7 @@ impl Sequences {
     }
 
     /// The indexes of the columns whose values matter.
-    pub fn columns(&self) -> std::collections::BTreeSet<usize> {
+    pub fn columns(&self) -> BTreeSet<usize> {
         self.0.iter().map(|(_, sequence)| sequence.index).collect()
     }
 
@@ -98,6 +107,12 @@ impl Sequence {
     fn observe(&mut self, value: &str) {
         let ascending = self.increment > 0;
         let number = self.formula.as_ref().and_then(|formula| formula.number(value, ascending));
+        if let (Some(on_workers), Some(number)) =
+            (&mut self.on_workers, number.filter(|number| number >> GROUP_SHIFT > 0))
+        {
+            on_workers.entry(number >> GROUP_SHIFT).and_modify(|most| *most = number.max(*most)).or_insert(number);
+            return;
+        }
         // A number outside its range is one that the sequence never hands out.
         let numbers = number.filter(|number| (self.min..=self.max).contains(number)).into_iter().chain(self.farthest);
         (self.copied, self.farthest) = (true, if ascending { numbers.max() } else { numbers.min() });
@@ -111,6 +126,18 @@ impl Sequence {
                     self.name, self.column
                 ),
                 "If the column's default could repeat a copied value, move the sequence on with setval.",
+            );
+        }
+        for (group, most) in self.on_workers.iter().flatten() {
+            connection.warning(
+                &format!(
+                    "the sequence {} was not advanced past {most}, which is in the range of the worker of group {group}",
+                    self.name
+                ),
+                &format!(
+                    "If rows are inserted on that worker, run SELECT setval({}, {most}) there, unless it is already past that.",
+                    self.literal
+                ),
             );
         }
         let Some(farthest) = self.farthest else { return Ok(()) };

@@ -18,21 +18,37 @@ const MOST_KINDS: usize = 64;
 /// Picks the count that a command adds to.
 pub(super) type Counter = fn(&mut Counts) -> &mut u64;
 
+/// Which of a repair's commands to run.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Commands {
+    All,
+    Deletes,
+    Others,
+}
+
 /// The columns that some updates write, and the number of their group.
 type UpdateKind<'s> = (&'s Vec<usize>, &'s i32);
 
 impl Writer<'_> {
-    pub(super) fn commands(&self) -> Result<Vec<(String, Counter)>> {
+    pub(super) fn commands(&self, which: Commands) -> Result<Vec<(String, Counter)>> {
         let deleted = format!("USING {} WHERE {}", from(&self.stage.deletes), self.finds_deleted_row());
-        self.commands_finding(&self.finds_updated_row(), &deleted)
+        self.commands_finding(which, &self.finds_updated_row(), &deleted)
     }
 
     /// Deletes come first and inserts last, so that a unique value is free before it is taken again. `updated` matches
     /// a staged update to its row, and `deleted` is what follows the table in a DELETE.
-    pub(super) fn commands_finding(&self, updated: &str, deleted: &str) -> Result<Vec<(String, Counter)>> {
+    pub(super) fn commands_finding(
+        &self,
+        which: Commands,
+        updated: &str,
+        deleted: &str,
+    ) -> Result<Vec<(String, Counter)>> {
         let mut commands: Vec<(String, Counter)> = Vec::new();
-        if self.stage.deletes.rows > 0 {
+        if self.stage.deletes.rows > 0 && which != Commands::Others {
             commands.push((format!("DELETE FROM {} {deleted}", self.table), |counts| &mut counts.deleted));
+        }
+        if which == Commands::Deletes {
+            return Ok(commands);
         }
         for sql in self.updates(updated)? {
             commands.push((sql, |counts| &mut counts.updated));
@@ -47,7 +63,7 @@ impl Writer<'_> {
     }
 
     pub(super) fn execute(&self) -> Result<Counts> {
-        let commands = self.commands()?;
+        let commands = self.commands(Commands::All)?;
         let mut counts = Counts::default();
         let (first, rest) = commands.split_at(usize::from(self.deletes_apart));
         // Rules do not apply inside WITH.
@@ -86,9 +102,9 @@ impl Writer<'_> {
             return Ok(Vec::new());
         }
         // Setting a column to itself shows only to a trigger on `UPDATE OF` it, and a shard's triggers are unknown.
-        // With rules each command is a statement, at whose end constraints are checked, so the fewer the better.
-        let most = if self.reach.has_rules { 1 } else { MOST_KINDS };
-        let shared = (groups.len() > most && !self.reach.foreign && !self.is_distributed())
+        // With rules or Citus each command is a statement, at whose end constraints are checked, so the fewer the better.
+        let most = if self.reach.has_rules || self.is_distributed() { 1 } else { MOST_KINDS };
+        let shared = (groups.len() > most && !self.reach.foreign)
             .then(|| constraints(self.connection, &self.stage.facts))
             .transpose()?;
         let mut commands = BTreeMap::<Vec<usize>, Vec<UpdateKind<'_>>>::new();

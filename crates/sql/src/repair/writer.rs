@@ -9,6 +9,7 @@ use recon_core::{Error, Result};
 
 use super::stage::Stage;
 use super::staging::Staging;
+use super::statement::Commands;
 use super::target::{Reach, reach};
 use crate::connection::is_interruption;
 use crate::table::{Attribute, Description};
@@ -87,7 +88,7 @@ impl<'a> Writer<'a> {
     pub fn plan(&mut self, dry_run: bool) -> Result<Counts> {
         let description = self.description;
         self.check_narrowed_keys()?;
-        self.check_rows_stay_on_their_shards()?;
+        self.check_citus_takes_them()?;
         // Otherwise the unique index says when a key is taken, which is seldom.
         let may_be_taken =
             description.origin.filter.is_some() || self.staging.expected().narrowed_key || self.keys_may_be_alike();
@@ -182,7 +183,7 @@ impl<'a> Writer<'a> {
 
     pub(super) fn write_once(&self) -> Result<Counts> {
         self.check_written(match (self.is_distributed(), self.writes_by_remote_place()) {
-            (true, _) => self.write_distributed(),
+            (true, _) => self.write_distributed(Commands::All),
             (_, true) => self.write_remotely(),
             _ => self.execute(),
         }?)

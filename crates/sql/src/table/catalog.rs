@@ -1,5 +1,7 @@
 //! What the catalog says of a relation.
 
+use std::sync::LazyLock;
+
 use recon_core::Result;
 use recon_core::error::Cause;
 use recon_core::row::Column;
@@ -11,7 +13,12 @@ use crate::{Connection, Parameter, Statement, quote, show};
 
 pub const KINDS_HINT: &str = "Name a table, a partitioned table, a view, a materialized view or a foreign table.";
 
-pub(super) const RELATION: &str = include_str!("catalog.sql");
+pub(super) static RELATION: LazyLock<String> = LazyLock::new(|| query(false));
+static PLAIN_RELATION: LazyLock<String> = LazyLock::new(|| query(true));
+
+fn query(is_plain: bool) -> String {
+    include_str!("catalog.sql").replace("is_plain", &is_plain.to_string())
+}
 
 #[derive(Clone, Deserialize)]
 pub struct Relation {
@@ -81,8 +88,15 @@ impl Attribute {
 
 impl Relation {
     /// For a host that can look a column's type up by itself, from its OID and modifier, for less than a query costs.
-    pub fn read(connection: &dyn Connection, oid: u32, type_of: fn(u32, i32) -> Type) -> Result<Relation> {
-        let relation: Option<Relation> = connection.json(&Statement::catalog(RELATION).with([Parameter::Oid(oid)]))?;
+    /// `is_plain` promises an ordinary table with no child, rule, trigger, generated column or constraint that is NOT VALID.
+    pub fn read(
+        connection: &dyn Connection,
+        oid: u32,
+        is_plain: bool,
+        type_of: fn(u32, i32) -> Type,
+    ) -> Result<Relation> {
+        let query = if is_plain { &PLAIN_RELATION } else { &RELATION };
+        let relation: Option<Relation> = connection.json(&Statement::catalog(query).with([Parameter::Oid(oid)]))?;
         let absent = || Cause::AbsentTable.error(format!("there is no relation with OID {oid}"), KINDS_HINT);
         relation.ok_or_else(absent)?.complete(connection, |oid, modifier| Ok(type_of(oid, modifier)))
     }

@@ -76,8 +76,8 @@ impl Description {
         self.relation.hold_shards(connection).map(drop)
     }
 
-    /// Gives the workers of a distributed table these settings, until the transaction ends.
-    pub fn pass_on(&self, connection: &dyn Connection, settings: &[(&'static str, String)]) -> Result<()> {
+    /// Gives the workers of a distributed table these settings, from when their transactions begin until they end.
+    pub(crate) fn pass_on(&self, connection: &dyn Connection, settings: &[(&'static str, String)]) -> Result<()> {
         if !self.relation.is_distributed() {
             return Ok(());
         }
@@ -97,7 +97,7 @@ impl Relation {
     }
 
     /// Reads no row from each shard, and says whether all of them keep the snapshot that they then have.
-    pub fn hold_shards(&self, connection: &dyn Connection) -> Result<bool> {
+    pub(crate) fn hold_shards(&self, connection: &dyn Connection) -> Result<bool> {
         // Each worker computes this once. It is false there, or under READ COMMITTED a division by zero.
         let keeps = "pg_catalog.current_setting('transaction_isolation') OPERATOR(pg_catalog.!~) 'committed'";
         let never = format!("pg_catalog.int4div(1, ({keeps})::pg_catalog.int4) OPERATOR(pg_catalog.=) 0");
@@ -113,10 +113,12 @@ fn by_connections<T>(
     query: &Statement,
     read: impl Fn(&Statement) -> Result<T>,
 ) -> Result<std::result::Result<T, Failure>> {
+    // In a subtransaction a query makes Citus begin the workers' transactions, which all later ones then use.
+    let query = query.clone().under([("citus.select_opens_transaction_block", "on")]);
     let attempt = |query: &Statement| match connection.attempt(|| read(query))? {
         Err(failure) if is_interruption(&failure) => Err(connection.fail(failure)),
         outcome => Ok(outcome),
     };
     let outcome = attempt(&query.clone().under([("citus.enable_local_execution", "off")]))?;
-    if outcome.is_ok() { Ok(outcome) } else { attempt(query) }
+    if outcome.is_ok() { Ok(outcome) } else { attempt(&query) }
 }

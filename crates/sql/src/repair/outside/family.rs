@@ -14,7 +14,7 @@ use super::under::Under;
 use crate::connection::{Returns, is_interruption};
 use crate::repair::Counts;
 use crate::repair::census::{Census, Others, Watch};
-use crate::repair::statement::together;
+use crate::repair::statement::{Commands, together};
 use crate::repair::target::catalog;
 use crate::repair::writer::Writer;
 use crate::{Connection, Parameter, Statement};
@@ -57,7 +57,7 @@ impl<'a> Table<'a> {
         self.writer.reach.family.contains(&relation)
     }
 
-    /// Whether its commands can share a statement, or be parted.
+    /// Whether its commands can share a statement.
     fn is_plain(&self) -> bool {
         !self.has_rows() || !(self.writer.reach.has_rules || self.writer.reach.foreign || self.writer.is_distributed())
     }
@@ -87,13 +87,6 @@ impl<'a> Table<'a> {
         }
         Ok(())
     }
-}
-
-#[derive(Clone, Copy, PartialEq)]
-enum Commands {
-    All,
-    Deletes,
-    Others,
 }
 
 pub struct Family<'a> {
@@ -176,7 +169,7 @@ impl<'a> Family<'a> {
             let table = &self.tables[at];
             match is_parent && table.done.deleted > 0 {
                 false => self.write_alone(at)?,
-                true if table.is_plain() => {
+                true if table.is_plain() || table.writer.is_distributed() => {
                     self.tables[at].done = self.execute(&[at], Commands::Others)?[at];
                     later.push((at, Commands::Deletes));
                 }
@@ -217,11 +210,12 @@ impl<'a> Family<'a> {
         let (mut commands, mut done) = (Vec::new(), vec![Counts::default(); self.tables.len()]);
         for &at in chosen {
             let writer = &self.tables[at].writer;
-            for (index, (sql, count)) in writer.commands()?.into_iter().enumerate() {
-                let is_delete = index == 0 && writer.stage.deletes.rows > 0;
-                if which == Commands::All || is_delete == (which == Commands::Deletes) {
-                    commands.push((at, writer.command(sql).inlined().into_owned(), count));
-                }
+            if writer.is_distributed() {
+                done[at] = writer.write_distributed(which)?;
+                continue;
+            }
+            for (sql, count) in writer.commands(which)? {
+                commands.push((at, writer.command(sql).inlined().into_owned(), count));
             }
         }
         if !commands.is_empty() {

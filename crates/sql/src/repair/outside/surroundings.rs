@@ -15,6 +15,11 @@ use crate::{Connection, Statement, quote};
 
 type Settings = Vec<(&'static str, String)>;
 
+/// Citus refuses to write a reference table once those that refer to it have been read in parallel. And it would send a
+/// long list of places as it sends staged rows, beside which it allows no `ctid`.
+const ON_CITUS: [(&str, &str); 2] =
+    [("citus.multi_shard_modify_mode", "sequential"), ("citus.values_materialization_threshold", "-1")];
+
 /// Returns the settings for every statement, and those that come on top where the filter runs.
 pub fn settings(connection: &dyn Connection, description: &Description, meaning: &Settings) -> Result<[Settings; 2]> {
     let Server { settings, facts, .. } = Server::new(connection, meaning)?;
@@ -34,6 +39,7 @@ pub fn settings(connection: &dyn Connection, description: &Description, meaning:
     // A worker would be given a copy of every setting, and rows may be among them.
     let own = [("array_nulls", "on"), ("xmloption", "content"), ("max_parallel_workers_per_gather", "0")];
     let own = own.into_iter().chain(has_money.then_some(("lc_monetary", "C")));
+    let own = own.chain(ON_CITUS.into_iter().filter(|_| description.relation.is_distributed()));
     always.extend(own.map(|(name, value)| (name, value.into())));
     Ok([always, meant])
 }

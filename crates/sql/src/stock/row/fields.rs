@@ -3,7 +3,8 @@
 use recon_core::row::Class;
 
 use super::sql::{
-    bytewise, column, fill, printed, replace_all, sent_in_hex, utf8, without_negative_zeros, without_trailing_zeros,
+    ONCE, bytewise, column, fill, printed, replace_all, sent_in_hex, utf8, without_negative_zeros,
+    without_trailing_zeros,
 };
 use crate::literal;
 use crate::table::{Description, Relation};
@@ -87,7 +88,7 @@ fn as_jsonb(text: &str, relation: &Relation, grade: Grade) -> String {
 fn in_any_order(text: &str, relation: &Relation) -> String {
     format!(
         "CASE WHEN {text}~{} THEN (SELECT pg_catalog.string_agg(_word,' ' ORDER BY {}) \
-         FROM pg_catalog.regexp_split_to_table({text},'[][{{}}, ]') AS _recon(_word)) ELSE {text} END",
+         FROM (SELECT pg_catalog.regexp_split_to_table({text},'[][{{}}, ]') FROM {ONCE}) AS _recon(_word)) ELSE {text} END",
         literal(r"[^\x01-\x7f]"),
         utf8("_word", relation),
     )

@@ -5,6 +5,9 @@ use crate::table::{Description, Relation};
 use crate::types::{Type, oid};
 use crate::{literal, quote};
 
+/// An item for FROM with one row. Citus allows a subquery without one, or a function there, only what is immutable.
+pub const ONCE: &str = "pg_catalog.generate_series(1,1) AS \"recon once\"";
+
 /// Puts an operand in place of each `#` of a template, and has each name after an `@` be that of `pg_catalog`. A
 /// function of the user's could otherwise be taken for a better match of the argument's type.
 pub fn fill(template: &str, operand: &str) -> String {
