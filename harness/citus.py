@@ -34,22 +34,13 @@ def _pg_config(option: str) -> str:
 
 
 class Citus:
-    """Runs for the length of a `with` block. The coordinator reaches each worker through a proxy.
+    """Runs for the length of a `with` block. Each worker is reached through a proxy."""
 
-    With a `directory`, its files are kept there.
-    """
-
-    def __init__(
-        self,
-        workers: int = 2,
-        settings: dict[str, str] | None = None,
-        directory: Path | None = None,
-    ) -> None:
+    def __init__(self, workers: int = 2, settings: dict[str, str] | None = None) -> None:
         major = int(_pg_config("--version").split()[1].split(".")[0])
         bindir, settings = Path(_pg_config("--bindir")), _SETTINGS | (settings or {})
         self.coordinator, *self.workers = (
-            Server(major, settings, directory and directory / f"node {n}", bindir)
-            for n in range(workers + 1)
+            Server(major, settings, bindir=bindir) for _ in range(workers + 1)
         )
         self._proxies: list[Proxy] = []
         self._stack = ExitStack()
@@ -57,7 +48,7 @@ class Citus:
     def __enter__(self) -> Self:
         with ExitStack() as stack:
             for server in self.nodes:
-                stack.enter_context(server).psql("CREATE EXTENSION IF NOT EXISTS citus")
+                stack.enter_context(server).psql("CREATE EXTENSION citus")
             self._proxies = [stack.enter_context(Proxy(worker.port)) for worker in self.workers]
             self._introduce()
             self._stack = stack.pop_all()
@@ -72,20 +63,12 @@ class Citus:
         return [self.coordinator, *self.workers]
 
     def _introduce(self) -> None:
-        ports = [self.coordinator.port, *(proxy.port for proxy in self._proxies)]
-        with self.coordinator.connect() as connection:
-            is_new = connection.execute("SELECT FROM pg_dist_node").fetchone() is None
-        if is_new:
-            workers = "".join(f"SELECT citus_add_node('{HOST}', {port});" for port in ports[1:])
-            alone = (
-                f"SELECT citus_set_node_property('{HOST}', {ports[0]}, 'shouldhaveshards', true)"
-            )
-            self.coordinator.psql(
-                f"SELECT citus_set_coordinator_host('{HOST}', {ports[0]}); {workers or alone}"
-            )
-            return
-        for server in self.nodes:
-            server.psql(f"UPDATE pg_dist_node SET nodeport = (ARRAY{ports})[groupid + 1]")
+        own = f"'{HOST}', {self.coordinator.port}"
+        workers = [f"SELECT citus_add_node('{HOST}', {proxy.port});" for proxy in self._proxies]
+        alone = f"SELECT citus_set_node_property({own}, 'shouldhaveshards', true)"
+        self.coordinator.psql(
+            f"SELECT citus_set_coordinator_host({own}); {''.join(workers) or alone}"
+        )
 
     def traffic(self) -> int:
         """The bytes to and from the workers since the last call."""

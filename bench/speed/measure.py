@@ -21,6 +21,8 @@ Workers = Literal["0", "default"]
 
 # Quick loading, and nothing in the background. All that bears on a scan keeps its default.
 _SETTINGS = {"wal_level": "minimal", "max_wal_senders": "0", "autovacuum": "off"}
+# A scan keeps a table in these only if it is less than a quarter of them.
+_CACHING = {"shared_buffers": "2500MB"}
 # A job is timed no more once its runs have taken this many seconds.
 _PATIENCE = 10
 _TURNS_FACTOR = 3
@@ -84,7 +86,7 @@ class Bench:
         }
 
     def _loaded(self, job: Job, workers: Workers, release: str | None) -> tuple[Server, Server]:
-        local, remote = (self._server(side, job.major, release) for side in ("local", "remote"))
+        local, remote = (self._server(side, job, release) for side in ("local", "remote"))
         for server, table in (local, job.table), (remote, job.table.remote):
             with server.connect() as connection:
                 for extension in job.extensions:
@@ -117,11 +119,14 @@ class Bench:
                 turns.reverse()
         return timed
 
-    def _server(self, side: str, major: int, release: str | None) -> Server:
+    def _server(self, side: str, job: Job, release: str | None) -> Server:
+        major, settings = job.major, self._settings
         name = f"{side}{major}-{release}" if release else f"{side}{major}"
+        if job.table.is_cached:
+            name, settings = f"{name}-cached", settings | _CACHING
         if name not in self._servers:
             directory, bindir = self._kept and self._kept / name, cache.bindir(major, release)
-            server = self._stack.enter_context(Server(major, self._settings, directory, bindir))
+            server = self._stack.enter_context(Server(major, settings, directory, bindir))
             with server.connect() as connection:
                 # A kept server may hold the SQL objects of another build.
                 connection.execute("DROP EXTENSION IF EXISTS robust_recon CASCADE")

@@ -52,24 +52,9 @@ def target_table(targets: list[Target], modes: list[Workers], results: Results) 
 
 
 def block(command: str, sections: list[Section], modes: list[Workers], results: Results) -> str:
-    """The sections' verdicts, and a row for each job. Sizes are those of the last mode."""
-    rows = []
-    for job in dict.fromkeys(job for section in sections for job in section.jobs):
-        if all((job, workers) in results for workers in modes):
-            label, shape, _, *sizes, _, _, ours, theirs = measurement_row(
-                job, modes[-1], results[job, modes[-1]]
-            )
-            seconds = " / ".join(f"{results[job, workers].seconds:.3g}" for workers in modes)
-            rows.append([label, shape, *sizes, seconds, ours, theirs])
-    columns = ["job", "table", "rows reported", "socket bytes", "seconds", "local MB", "remote MB"]
+    """The sections' verdicts, under the command that gave them."""
     targets = [target for section in sections for target in section.targets]
-    return "\n\n".join(
-        [
-            f"Measured by `{command}` on {_hardware()}.",
-            target_table(targets, modes, results),
-            f"<details><summary>Each job</summary>\n\n{table(columns, rows)}\n\n</details>",
-        ]
-    )
+    return f"Measured by `{command}` on {_hardware()}.\n\n{target_table(targets, modes, results)}"
 
 
 def page(prose: str, name: str, figures: str) -> str:

@@ -28,6 +28,8 @@ class Table:
     differences: int = 100
 
     dimensions: ClassVar[int] = DIMENSIONS
+    is_cached: ClassVar[bool] = False
+    """Whether its servers have `shared_buffers` that hold it whole."""
 
     @property
     def name(self) -> str:
@@ -124,6 +126,25 @@ class Table:
         rows["sized_id"][:, 0], rows["sized_id"][:, 2] = 8, ids
         rows["v"][:, : len(header)], rows["v"][:, len(header) :] = header, elements
         return rows.tobytes()
+
+
+@dataclass(frozen=True)
+class Titled(Table):
+    """With a short text. In `shared_buffers` the floor is at its lowest, so our own work shows."""
+
+    is_cached: ClassVar[bool] = True
+
+    @property
+    def name(self) -> str:
+        return f"titled_{super().name}"
+
+    @property
+    def contents(self) -> str:
+        return f"{super().contents} and a title, in shared_buffers"
+
+    @property
+    def columns(self) -> str:
+        return f"{super().columns}, title text GENERATED ALWAYS AS ('Document ' || id::text) STORED"
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from bench.speed.measure import Measurement
 from bench.speed.ours import Decode, Diff, Sketch, Sync
 from bench.speed.peers import Comparator, Copy, Floor, Join, Reladiff
 from bench.speed.section import Section, Target, ratio_in_turns, time_ratio, times_as_fast
-from bench.speed.tables import Table
+from bench.speed.tables import Table, Titled
 
 
 def groups(rows: int) -> dict[str, dict[str, Section]]:
@@ -34,17 +34,14 @@ def groups(rows: int) -> dict[str, dict[str, Section]]:
         what = f"{job.label}, {job.table.drift}: ten times the rows, × the time"
         return Target(what, (resized(job), job), time_ratio, must, aim)
 
-    def scan(job: Job, must: float, aim: float) -> list[Target]:
-        return [
-            Target(
-                f"{sized.label}, {sized.table.rows:,} rows: × the floor",
-                (sized, Floor(sized.table)),
-                time_ratio,
-                must,
-                aim,
-            )
-            for sized in (job, resized(job))
-        ] + [tenfold(job)]
+    def over_floor(job: Job, must: float, aim: float, both: bool = False) -> Target:
+        rows = f"{job.table.rows:,} rows{' with titles, cached' * job.table.is_cached}"
+        what = f"{job.label}, {rows}: × the floor{' on both servers' * both}"
+        return Target(what, (job, Floor(job.table, both)), time_ratio, must, aim)
+
+    def scan(job: Job, must: float, aim: float, if_large: float | None = None) -> list[Target]:
+        large_one = over_floor(resized(job), if_large or must, aim)
+        return [over_floor(job, must, aim), large_one, tenfold(job)]
 
     def memory(job: Job) -> Target:
         what = f"{job.label}, {job.table.drift}: bytes of memory a row, larger side"
@@ -92,10 +89,16 @@ def groups(rows: int) -> dict[str, dict[str, Section]]:
     int8, stock_diff = replace(small, drift="int8"), Diff(small, protocol="stock")
     native = {
         "floor": Section([], [Floor(t, both) for t in (small, large) for both in (False, True)]),
-        "sketch": Section([*scan(Sketch(small), 3, 1.5), *scan(Decode(small), 3, 1.5)]),
+        "sketch": Section([*scan(Sketch(small), 3, 1.5, 2.5), *scan(Decode(small), 3, 1.5, 2.5)]),
+        "titled": Section([over_floor(Sketch(Titled(3 * rows)), 2.5, 1.5)]),
         "keyless-sketch": Section([tenfold(job(small, keyed=False)) for job in (Sketch, Decode)]),
         "keyed": Section(
-            [*scan(Diff(small), 3, 1.5), traffic(large, "rows", 1.7, 1.3), memory(Diff(large))]
+            [
+                *scan(Diff(small), 3, 1.5),
+                over_floor(Diff(large), 2.2, 1.5, both=True),
+                traffic(large, "rows", 1.7, 1.3),
+                memory(Diff(large)),
+            ]
         ),
         "parts": Section([traffic(Parts(20_000), "rows of three parts", 2.5, 1.5)]),
         "sparse": Section([traffic(Sparse(2000, differences=50), "sparse rows", 2, 1.5)]),

@@ -57,6 +57,12 @@ class TrackedDiff(Diff, _Tracking):
             ids = random.sample(range(self.table.rows), self.pending)
             connection.execute(f"UPDATE {name} SET id = id WHERE id = ANY (%s::int8[])", [ids])
 
+    def finish(self, link: Link) -> None:
+        super().finish(link)
+        # Its writes would make every later scan of the tables test each row's visibility.
+        link.local.execute(f"VACUUM {self.table.name}")
+        link.remote.execute(f"VACUUM {self.table.remote.name}")
+
     def check(self, link: Link, found: Rows) -> Answer:
         [(used,)] = link.local.execute("SELECT details ->> 'tracked' FROM recon.last_run()")
         if used != "both":
