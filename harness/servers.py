@@ -100,6 +100,9 @@ class Server:
         self._administer("pg_ctl", "start", "-D", self._data, "-l", self._log)
         if as_standby:
             self._administer("pg_ctl", "promote", "-D", self._data)
+            # Until a checkpoint, a standby made from these files takes itself to be consistent at
+            # the point of promotion, and panics over tables that were dropped since.
+            self.psql("CHECKPOINT")
 
     def conninfo(
         self, dbname: str = "postgres", user: str = SUPERUSER, port: int | None = None
