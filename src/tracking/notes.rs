@@ -4,7 +4,7 @@
 
 use ahash::AHashSet;
 use recon_core::random::hash;
-use recon_core::tracking::{KEY_BUDGET, Key, is_scan_cheaper};
+use recon_core::tracking::{Key, is_scan_cheaper, key_budget};
 use recon_core::wire::Reader;
 
 use super::storage::{NOTES, Storage};
@@ -32,7 +32,7 @@ pub fn written(storage: &Storage, rows: u64, memory: usize) -> Result<Vec<Key>, 
     let (mut written, mut held, mut obstacle) = (AHashSet::<Key>::new(), 0, None);
     each(storage, |note| {
         for key in keys(note) {
-            held += if written.insert(key.into()) { KEY_BUDGET + 3 * key.len() } else { 0 };
+            held += if written.insert(key.into()) { key_budget(key) } else { 0 };
         }
         if note.is_empty() {
             obstacle = Some(UNKNOWN_WRITE.into());

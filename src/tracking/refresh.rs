@@ -9,7 +9,7 @@ use pgrx::pg_sys::{self, Oid};
 use recon_core::Result;
 use recon_core::error::Cause;
 use recon_core::table::Table;
-use recon_core::tracking::{self, KEY_BUDGET, Key, is_scan_cheaper};
+use recon_core::tracking::{self, Key, is_scan_cheaper, key_budget};
 
 use super::definition::{scheme, signature};
 use super::footing::{Footing, Watched};
@@ -103,7 +103,7 @@ impl Refresh<'_> {
             // An empty note has come since the backlog was read, and stays for the next refresh.
             if !row.data().is_empty() {
                 for key in notes::keys(row.data()) {
-                    held += KEY_BUDGET + 3 * key.len();
+                    held += key_budget(key);
                     keys.push(key.into());
                 }
                 row.delete();

@@ -5,6 +5,7 @@ use crate::metric::Metric;
 use crate::vector::Coords;
 use crate::{Result, interrupt};
 
+/// The most rows a side, since the time is cubic in them.
 pub const MAX_ROWS: usize = 5000;
 
 /// Gives each of `rows` its own one of `columns` (no fewer) at the least total `cost`, which must be finite.

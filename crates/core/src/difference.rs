@@ -61,6 +61,7 @@ impl Change {
 }
 
 impl Difference {
+    /// Its word in `recon.difference`.
     pub fn kind(&self) -> &'static str {
         match self {
             Difference::Missing { .. } => "missing",
@@ -100,6 +101,7 @@ impl Difference {
         }
     }
 
+    /// How far its row's vector is expected to be from the true one; 0 if it is exact.
     pub fn error(&self) -> f64 {
         let (Difference::Missing { error, .. } | Difference::Extra { error, .. } | Difference::Changed { error, .. }) =
             self;

@@ -84,10 +84,12 @@ impl Cause {
 }
 
 impl Error {
+    /// For a sketch's bytes or text that cannot be read.
     pub fn damaged(what: impl fmt::Display) -> Error {
         Cause::Damaged.error(format!("damaged sketch: {what}"), "Copy the whole sketch again, or make a new one.")
     }
 
+    /// For a message or an answer that breaks the protocol.
     pub fn protocol(what: impl fmt::Display) -> Error {
         Cause::Protocol.error(
             format!("invalid message between the servers: {what}"),

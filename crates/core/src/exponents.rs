@@ -19,12 +19,17 @@ fn exponent(x: f32) -> u8 {
     (x.to_bits() >> 23) as u8
 }
 
+/// Whether a float's exponent is too far below `top` for four bits.
+#[inline(always)]
+fn escapes(x: &f32, top: u32) -> bool {
+    top - (x.to_bits() << 1 >> 24) >= u32::from(ESCAPE)
+}
+
 vectorised! {
     /// The largest exponent, and how many are too far below it.
     fn survey(xs: &[f32]) -> (u8, usize) {
         let top = xs.iter().fold(0, |top, &x| (x.to_bits() << 1).max(top)) >> 24;
-        let escapes = xs.iter().map(|x| u32::from(top - (x.to_bits() << 1 >> 24) >= u32::from(ESCAPE))).sum::<u32>();
-        (top as u8, escapes as usize)
+        (top as u8, xs.iter().map(|x| u32::from(escapes(x, top))).sum::<u32>() as usize)
     }
 
     fn split(xs: &[f32], top: u8, out: &mut Vec<u8>) {
@@ -42,7 +47,7 @@ vectorised! {
         for (nibble, &x) in nibbles.iter_mut().zip(&xs[half..]) {
             *nibble |= below(x) << 4;
         }
-        let is_far = |x: &f32| u32::from(top) - (x.to_bits() << 1 >> 24) >= u32::from(ESCAPE);
+        let is_far = |x: &f32| escapes(x, top.into());
         let (runs, last) = xs.as_chunks::<RUN>();
         for run in runs {
             if run.iter().fold(false, |any, x| any | is_far(x)) {
@@ -73,6 +78,7 @@ pub fn worthwhile(xs: &[f32]) -> Option<u8> {
     (escapes + 1 < xs.len() / 2).then_some(top)
 }
 
+/// `top` must be the largest exponent.
 pub fn pack(xs: &[f32], top: u8, out: &mut Vec<u8>) {
     out.push(top);
     split(xs, top, out);

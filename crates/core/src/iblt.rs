@@ -1,6 +1,7 @@
 //! An invertible Bloom lookup table of 61-bit ids. It names the rows that did not cancel between two sides.
 //!
-//! Buckets hold sums and not XORs, as in the paper's robust table, so an id may be inserted many times.
+//! Buckets hold sums and not XORs, as in the paper's robust table, so an id may be inserted many times. By its
+//! Theorem 2.6, a table peels whenever it is below a constant load.
 
 use std::collections::VecDeque;
 
@@ -66,6 +67,7 @@ impl Iblt {
         self.places(id).into_iter().for_each(|place| crate::simd::prefetch(&self.buckets[place]));
     }
 
+    /// Peeling gives `link` back beside the id, if the table keeps links.
     #[inline]
     pub fn insert(&mut self, id: u64, link: u64) {
         let entry = Bucket { count: 1, id, link, check: check(id) };

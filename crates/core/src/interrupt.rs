@@ -9,6 +9,7 @@ pub fn install(hook: fn()) {
     HOOK.get_or_init(|| hook);
 }
 
+/// Lets the host cancel, which it may do by unwinding. Any loop whose length an input decides calls this.
 #[inline]
 pub fn check() {
     if let Some(hook) = HOOK.get() {

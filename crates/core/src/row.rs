@@ -120,6 +120,7 @@ impl Layout {
         !self.key.is_empty()
     }
 
+    /// The key's and then the others, in the order of a record's fields.
     pub fn columns(&self) -> impl Iterator<Item = &Column> {
         self.key.iter().chain(&self.others)
     }
@@ -248,6 +249,7 @@ impl<'a> Row<'a> {
         self.vectors().for_each(|vector| vector.write_packed(out));
     }
 
+    /// The bytes need not be trusted.
     pub fn read(reader: &mut Reader<'a>, layout: &Layout) -> Result<Row<'a>> {
         let record = reader.bytes()?;
         layout.check(record)?;

@@ -107,6 +107,7 @@ impl Coords<'_> {
     }
 }
 
+/// A byte's bits count from its most significant.
 #[inline]
 pub fn bit(bytes: &[u8], index: usize) -> u8 {
     bytes[index / 8] >> (7 - index % 8) & 1
@@ -209,6 +210,7 @@ impl Vector<'_> {
         }
     }
 
+    /// Bytes that are equal just when two vectors are exactly equal.
     pub fn canonical(&self) -> Vec<u8> {
         let mut out = Vec::new();
         self.write_canonical(&mut out);

@@ -17,6 +17,7 @@ pub fn put_signed(out: &mut Vec<u8>, value: i64) {
     put_varint(out, zigzag(value));
 }
 
+/// After their length.
 #[inline]
 pub fn put_bytes(out: &mut Vec<u8>, bytes: &[u8]) {
     put_varint(out, bytes.len() as u64);
@@ -51,6 +52,7 @@ pub fn unzigzag(value: u64) -> i64 {
     (value >> 1) as i64 ^ -((value & 1) as i64)
 }
 
+/// Reads bytes that need not be trusted. Running out of them is an error.
 pub struct Reader<'a>(&'a [u8]);
 
 impl<'a> Reader<'a> {
@@ -79,6 +81,7 @@ impl<'a> Reader<'a> {
         Ok(self.take(1)?[0])
     }
 
+    /// Eight bytes, the least significant first.
     #[inline]
     pub fn word(&mut self) -> Result<u64> {
         self.array().map(u64::from_le_bytes)
@@ -122,6 +125,7 @@ impl<'a> Reader<'a> {
         Ok(value)
     }
 
+    /// Fails if any bytes are left.
     pub fn finish(self) -> Result<()> {
         match self.0.len() {
             0 => Ok(()),

@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Result, interrupt};
 
+/// A node's number is a 1 and then the bits that its key hashes begin with.
 pub const ROOT: u64 = 1;
 
 /// A node, split by `bits` more of the key hash.

@@ -1,4 +1,4 @@
-//! Keyless: the paper's gap guarantee protocol, with its bands drawn only as they are needed.
+//! Keyless: the paper's gap guarantee protocol (Theorem 4.2, Corollary 4.3), with its bands drawn only as needed.
 //!
 //! 1. Rows whose cells agree are settled, by reconciling the sets of cell ids. A fresh grid repeats this while it pays.
 //! 2. The peer sends the lanes of the rows that are left, and those that lie close to local ones are settled.
@@ -34,7 +34,19 @@ const REGRID_ROWS: usize = 1024;
 /// Comparing this many pairs of lanes takes a fraction of a second.
 const MOST_PAIRS: usize = 1 << 26;
 
+/// So many open rows are read to see whether lanes can place any.
 const FEW_ROWS: usize = 32;
+
+/// How the local rows are judged that are still open once the remote ones have been.
+#[derive(Clone, Copy, PartialEq)]
+enum LocalVerdict {
+    /// Every remote row is fetched, which is less than sending these would be. What none of them is near is extra.
+    EveryRemoteRow,
+    /// Ids were exact, and the other side lacks theirs.
+    Ids,
+    /// They are sent to the peer, which looks for a row near each.
+    Peer,
+}
 
 struct GapRun<'s, 'a> {
     session: &'s mut Session<'a>,
@@ -200,7 +212,7 @@ impl GapRun<'_, '_> {
         let mut stays = vec![true; open.len()];
         settled.iter().for_each(|&(_, local)| stays[local] = false);
         self.open.keep(&mut self.local, |index, _| stays[index]);
-        unmatched.retain(|index| settled.binary_search_by_key(index, |&(remote, _)| remote).is_err());
+        vouch::remove(&mut unmatched, &settled);
         Ok(unmatched)
     }
 
@@ -216,23 +228,47 @@ impl GapRun<'_, '_> {
         Ok(has_lanes)
     }
 
+    /// `unmatched` are the peer's rows that are still open.
     fn decide(&mut self, unmatched: Vec<usize>, sink: &mut Sink<'_>) -> Result<()> {
-        let (settings, whole) = (self.session.settings, self.local.is_whole());
-        // Narrow rows came without lanes. If they are many, their lanes are computed here and matched in the same way.
-        let many = unmatched.len() * self.open.rows > MOST_PAIRS;
-        let banded =
-            many && self.is_narrow() && !self.ids_decide() && self.session.trusts_lanes() && self.has_lanes()?;
-        // Local rows can be decided here if every remote row comes over, which may be less than sending them.
-        let complete = whole && !banded && self.open.rows >= self.remote_rows - unmatched.len();
-        let wanted = match complete {
-            true => Runs::new(std::iter::once(0..self.remote_rows)),
-            false => Runs::of(&unmatched),
+        let by_lanes = self.needs_lanes_here(unmatched.len())?;
+        let settled_remotely = self.remote_rows - unmatched.len();
+        let (verdict, wanted) = match self.local.is_whole() {
+            true if !by_lanes && self.open.rows >= settled_remotely => {
+                (LocalVerdict::EveryRemoteRow, Runs::new(std::iter::once(0..self.remote_rows)))
+            }
+            true if self.ids_decide() => (LocalVerdict::Ids, Runs::of(&unmatched)),
+            // A row's twin may also be in another slice.
+            _ => (LocalVerdict::Peer, Runs::of(&unmatched)),
         };
-        let exact = whole && self.ids_decide();
+        self.report_missing(wanted, by_lanes, verdict, sink)?;
+        self.report_extra(verdict, sink)
+    }
 
+    /// Narrow rows come without lanes. If they are many, their lanes are computed here and matched in the same way.
+    fn needs_lanes_here(&mut self, unmatched: usize) -> Result<bool> {
+        let are_many = unmatched * self.open.rows > MOST_PAIRS;
+        Ok(are_many && self.is_narrow() && !self.ids_decide() && self.session.trusts_lanes() && self.has_lanes()?)
+    }
+
+    /// Fetches remote rows, reports those that no local row is near, and settles the open rows that they are near.
+    fn report_missing(
+        &mut self,
+        wanted: Runs,
+        by_lanes: bool,
+        verdict: LocalVerdict,
+        sink: &mut Sink<'_>,
+    ) -> Result<()> {
+        let settings = self.session.settings;
         let (open, settled) = self.local.entries.split_at(self.open.rows);
+        // Open rows that get no later look need a search that misses nothing, and then need not be searched again.
+        let (reach, others) = match verdict {
+            LocalVerdict::EveryRemoteRow => (ANY_NEAR, settled),
+            _ => (LIKELY_NEAR, &self.local.entries[..]),
+        };
+        // A slice has only some of the table's rows, so then all of it is scanned.
+        let others = self.local.is_whole().then_some(others);
         let mut near = AHashSet::new();
-        let open_lanes = banded.then(|| tight_lanes(self.session.table, open, settings)).transpose()?;
+        let open_lanes = by_lanes.then(|| tight_lanes(self.session.table, open, settings)).transpose()?;
         let mut locator = Locator::new(settings.layout.clone(), settings.space, settings.seed);
         self.session.fetch(wanted, |table, mut rows| {
             if let Some(open_lanes) = &open_lanes {
@@ -243,15 +279,18 @@ impl GapRun<'_, '_> {
                 rows.retain(|_| matched.next() == Some(false));
             }
             let mut search = Search::new(settings, &rows);
-            let mut mark = |address| near.extend([address]);
-            search.run(table, Some(open), if complete { ANY_NEAR } else { LIKELY_NEAR }, Some(&mut mark))?;
-            search.run(table, whole.then_some(if complete { settled } else { &self.local.entries }), ANY_NEAR, None)?;
+            search.run(table, Some(open), reach, Some(&mut |address| near.extend([address])))?;
+            search.run(table, others, ANY_NEAR, None)?;
             let found = search.found;
             let mut missing = rows.into_iter().zip(found).filter(|(_, found)| !found);
             missing.try_for_each(|(row, _)| sink(Difference::Missing { remote: row.into_owned(), error: 0.0 }))
         })?;
         self.open.keep(&mut self.local, |_, entry| !near.contains(&entry.address()));
+        Ok(())
+    }
 
+    fn report_extra(&mut self, verdict: LocalVerdict, sink: &mut Sink<'_>) -> Result<()> {
+        let settings = self.session.settings;
         let batch = (settings.message_bytes() / self.local.width.max(1)).clamp(1, settings.most_rows());
         for entries in self.local.entries[..self.open.rows].chunks(batch) {
             let mut rows = Vec::new();
@@ -259,7 +298,7 @@ impl GapRun<'_, '_> {
                 rows.push(Found { row: row.into_owned(), address });
                 Ok(())
             })?;
-            let found = if complete || exact { vec![0; rows.len()] } else { check(self.session, &rows)? };
+            let found = if verdict == LocalVerdict::Peer { check(self.session, &rows)? } else { vec![0; rows.len()] };
             let mut extra = rows.into_iter().zip(found).filter(|&(_, found)| found == 0);
             extra.try_for_each(|(local, _)| sink(Difference::Extra { local, error: 0.0 }))?;
         }

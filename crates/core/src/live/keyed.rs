@@ -10,6 +10,7 @@ use crate::simd::LANES;
 use crate::summary::Recipe;
 use crate::summary::checksum::Checksum;
 use crate::table::Table;
+use crate::tracking::hashes;
 use crate::wire::Reader;
 use crate::{Error, Result};
 
@@ -85,13 +86,10 @@ impl Roster<Keyed> {
 /// The key hashes under each child of a node, in order.
 pub fn children(split: Split) -> Result<impl Iterator<Item = RangeInclusive<u64>>> {
     let depth = split.node.checked_ilog2().map(|depth| depth + u32::from(split.bits));
-    let Some(depth @ 1..64) = depth.filter(|_| split.bits <= 8) else {
+    if split.bits > 8 || !matches!(depth, Some(1..64)) {
         return Err(Error::protocol(format_args!("there is no {split:?}")));
-    };
-    Ok((0..1 << split.bits).map(move |child| {
-        let first = (split.node << split.bits | child) << (64 - depth);
-        first..=first | u64::MAX >> depth
-    }))
+    }
+    Ok((0..1 << split.bits).map(move |child| hashes(split.node << split.bits | child)))
 }
 
 /// Sorts in place by the byte of the key at `shift`, then each part by the bytes after it. On hashes, this takes half

@@ -1,4 +1,7 @@
 //! Suggests a tolerance: how far do a sample of the remote rows lie from their local twins, and from other rows?
+//!
+//! A suggestion is advice, and no answer rests on it. Where a constant here gives no derivation it is a judgement, which
+//! the tests of `measure` hold to real embeddings, cities and image hashes.
 
 mod alike;
 mod census;

@@ -64,6 +64,7 @@ pub struct Settings {
 }
 
 impl Settings {
+    /// `memory` is in bytes, and bounds each side.
     pub fn new(layout: Layout, space: Space, seed: u64, memory: usize) -> Settings {
         Settings { layout, space, seed, memory, basis: None }
     }
@@ -124,6 +125,7 @@ pub struct Totals {
     pub fetched: u64,
 }
 
+/// Is given each difference once, in any order. Its error ends the run.
 pub type Sink<'a> = dyn FnMut(Difference) -> Result<()> + 'a;
 
 /// Gives `sink` every row that differs between `table` and the peer's.

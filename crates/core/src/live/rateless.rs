@@ -10,7 +10,16 @@ use crate::random::derive;
 use crate::wire::Reader;
 use crate::{Result, interrupt};
 
+/// An id of 8 bytes, and 4 that tell a symbol of one id from a mixture.
 pub const SYMBOL_BYTES: usize = 12;
+
+/// A draw has as many bits as an `f32` holds exactly.
+const DRAW_BITS: u32 = 24;
+const ROOT_OF_DRAWS: f32 = (1 << (DRAW_BITS / 2)) as f32;
+
+/// From symbol `i`, an id skips the next `x` with probability `(i + 1)(i + 2) / ((i + x + 1)(i + x + 2))`, which is close
+/// to `((i + MIDDLE) / (i + x + MIDDLE))²`. That can be solved for `x`.
+const MIDDLE: f64 = 1.5;
 
 /// Which side an id is from needs no count: the decoder looks it up in its own set.
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -44,8 +53,8 @@ impl Symbol {
 /// The symbol after `index` that holds an id, on that id's `step`th draw. IEEE 754 fixes every operation here.
 #[inline(always)]
 fn next(id: u64, step: u64, index: f64) -> f64 {
-    let uniform = (derive(id, step) >> 40) as i32 as f32 + 0.5;
-    index + ((index + 1.5) * f64::from(4096.0 / uniform.sqrt() - 1.0)).ceil().max(1.0)
+    let uniform = (derive(id, step) >> (u64::BITS - DRAW_BITS)) as i32 as f32 + 0.5;
+    index + ((index + MIDDLE) * f64::from(ROOT_OF_DRAWS / uniform.sqrt() - 1.0)).ceil().max(1.0)
 }
 
 fn indexes(id: u64, end: usize) -> impl Iterator<Item = usize> {

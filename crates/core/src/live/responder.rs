@@ -21,6 +21,7 @@ use crate::table::Table;
 use crate::wire::{Reader, from_bytes, put_varint, to_bytes};
 use crate::{Error, Result, interrupt};
 
+/// The remote side of a live run. It trusts no request.
 pub struct Responder {
     settings: Settings,
     kept: Kept,
@@ -38,6 +39,7 @@ impl Responder {
         Responder { settings, kept: Kept::Idle, outbox: Outbox::default() }
     }
 
+    /// `table` must be in the same snapshot for every request of a run.
     pub fn answer(&mut self, table: &mut dyn Table, request: &[u8]) -> Result<Vec<u8>> {
         from_bytes(request).and_then(|request| self.dispatch(table, request)).map_err(as_protocol_error)
     }

@@ -28,6 +28,7 @@ pub trait Entry: Slotted + Sized {
     fn address(&self) -> Address;
 }
 
+/// The entries of the rows whose slots are from `first` to `last`.
 pub struct Roster<E> {
     pub entries: Vec<E>,
     pub first: u64,
@@ -95,6 +96,7 @@ impl<E: Slotted> Roster<E> {
         })
     }
 
+    /// Drops the rows past a slot.
     pub fn narrow(&mut self, last: u64) {
         self.last = self.last.min(last);
         self.entries.retain(|entry| entry.slot() <= last);

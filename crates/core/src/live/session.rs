@@ -26,6 +26,7 @@ impl<'a> Session<'a> {
         self.link.trusts_lanes()
     }
 
+    /// Need not wait for the answer, which must be received before the next request.
     pub fn send(&mut self, request: &Request<'_>) -> Result<()> {
         self.link.send(&to_bytes(request))
     }

@@ -28,6 +28,16 @@ const SATURATED_LIST_ROWS: usize = 64;
 /// How many listed rows tell whether listing pays.
 const SAMPLE_ROWS: usize = 256;
 
+/// Until that is known, a round lists at most this many where nearly every group differs, since it may be in vain.
+const TRIAL_ROWS: usize = 4 * SAMPLE_ROWS;
+
+/// The bits of the key hash by which a group is split: as a rule, and at most where nearly every group differs.
+const SPLIT_BITS: u32 = 2;
+const MOST_SATURATED_BITS: u32 = 4;
+
+/// Rows under a node this deep share a hash or nearly so, and no split would part them.
+const DEEPEST: u32 = 56;
+
 /// Compares the slice that begins at `first`, and returns its last slot.
 pub fn compare_slice(session: &mut Session<'_>, first: u64, sink: &mut Sink<'_>) -> Result<u64> {
     session.begin_slice(first)?;
@@ -75,7 +85,7 @@ fn ask_for_unvouched(
         entries.get(at).filter(|entry| name_of(entry) == name).map(|entry| (at, entry.address()))
     })?;
     settled.iter().for_each(|&(_, at)| verdicts.suspect[at] = false);
-    wanted.retain(|index| settled.binary_search_by_key(index, |&(remote, _)| remote).is_err());
+    vouch::remove(&mut wanted, &settled);
     session.ask_for(Runs::of(&wanted))
 }
 
@@ -211,24 +221,29 @@ impl Strategy<(u8, Checksum), (u8, Coarse)> for CheapRounds {
 
     fn plan(&mut self, open: &[Node], progress: Progress) -> Result<((), Vec<Step>)> {
         let Progress { children, differing, listed, settled } = progress;
-        let saturated = children == 0 || differing * 10 > children * 9;
-        let sampled = listed >= SAMPLE_ROWS;
-        let listing_pays = if sampled { self.width * settled > ITEM_BYTES * listed } else { self.width > ITEM_BYTES };
-        let mut list_budget = if saturated && !sampled { 4 * SAMPLE_ROWS } else { usize::MAX };
-        let mut budget = self.bytes / ITEM_BYTES;
+        // Over nine groups in ten have differed, or none has been seen.
+        let is_saturated = children == 0 || differing * 10 > children * 9;
+        let is_sampled = listed >= SAMPLE_ROWS;
+        // A listed row costs an item, and saves its width if that settles it.
+        let listing_pays =
+            if is_sampled { self.width * settled > ITEM_BYTES * listed } else { self.width > ITEM_BYTES };
+        // What this round may still ask for: items in its message, and rows to list among those.
+        let mut items_left = self.bytes / ITEM_BYTES;
+        let mut listed_left = if is_saturated && !is_sampled { TRIAL_ROWS } else { usize::MAX };
         let step = |node: &Node| {
             let rows = node.remote.rows;
-            let small = rows <= if saturated { SATURATED_LIST_ROWS } else { LIST_ROWS };
-            if node.number >> 56 != 0 || (small && !listing_pays) {
+            let is_small = rows <= if is_saturated { SATURATED_LIST_ROWS } else { LIST_ROWS };
+            if node.number >> DEEPEST != 0 || (is_small && !listing_pays) {
                 Step::Copy
-            } else if budget == 0 || (small && list_budget == 0) {
+            } else if items_left == 0 || (is_small && listed_left == 0) {
                 Step::Wait
-            } else if small {
-                (budget, list_budget) = (budget.saturating_sub(rows), list_budget.saturating_sub(rows));
+            } else if is_small {
+                (items_left, listed_left) = (items_left.saturating_sub(rows), listed_left.saturating_sub(rows));
                 Step::List
             } else {
-                let bits = if saturated { (rows / (SATURATED_LIST_ROWS / 2)).ilog2().min(4) } else { 2 };
-                budget = budget.saturating_sub(1 << bits);
+                let to_small = || (rows / (SATURATED_LIST_ROWS / 2)).ilog2().min(MOST_SATURATED_BITS);
+                let bits = if is_saturated { to_small() } else { SPLIT_BITS };
+                items_left = items_left.saturating_sub(1 << bits);
                 Step::Split(bits as u8)
             }
         };

@@ -81,3 +81,8 @@ pub fn vouch<T>(
     }
     Ok(settled)
 }
+
+/// Takes the remote rows of the pairs that [`vouch`] returned out of a list.
+pub fn remove<T>(indexes: &mut Vec<usize>, settled: &[(usize, T)]) {
+    indexes.retain(|index| settled.binary_search_by_key(index, |&(remote, _)| remote).is_err());
+}

@@ -1,8 +1,8 @@
 //! Randomly shifted grids, the families for ℓ1 and ℓ2. They differ in their axes and their width:
 //!
-//! - in few dimensions, the coordinates, with cells so small that no two points in one are beyond the tolerance;
-//! - for ℓ1, the coordinates: a pair at distance `f` shares a cell with probability at most `exp(-f / width)`;
-//! - for ℓ2, 32 Gaussian lanes.
+//! - in few dimensions (the paper's Theorem 4.5), the coordinates, with cells so small that no two points in one are beyond the tolerance;
+//! - for ℓ1 (Lemma 2.4), the coordinates: a pair at distance `f` shares a cell with probability at most `exp(-f / width)`;
+//! - for ℓ2 (Lemma 2.5), 32 Gaussian lanes.
 
 use super::{LEVEL_BITS, Projection};
 use crate::metric::Metric;
@@ -61,6 +61,7 @@ impl Grid {
         }
     }
 
+    /// [`Grid::cell`], [`Grid::neighbours`] and [`Grid::lanes`] then speak of this point.
     #[inline]
     pub fn locate(&mut self, point: &Point<'_>) {
         let dimensions = point.dimensions() as f64;

@@ -25,6 +25,7 @@ pub enum Cells {
 }
 
 impl Cells {
+    /// Two points beyond the tolerance share a finest cell with probability `miss` at most.
     pub fn new(space: Space, miss: f64, seed: u64) -> Cells {
         Cells::with_one_sided_limit(space, miss, seed, ONE_SIDED_DIMENSIONS)
     }

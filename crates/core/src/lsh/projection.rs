@@ -1,5 +1,5 @@
 //! A Gaussian projection onto 32 lanes. Between two points, each lane differs by a normal value whose standard
-//! deviation is their ℓ2 distance.
+//! deviation is their ℓ2 distance. The paper's Lemma 2.5 lays a grid on such lines.
 
 use crate::random::{Stream, derive};
 use crate::simd::{self, LANES, Weights};

@@ -1,4 +1,4 @@
-//! Bit sampling, the family for Hamming distance. A cell is the value of the sampled bits.
+//! Bit sampling, the family for Hamming distance of the paper's Lemma 2.3. A cell is the value of the sampled bits.
 
 use super::LEVEL_BITS;
 use crate::random::{derive, hash};
@@ -22,6 +22,7 @@ impl Sampling {
         Sampling { threshold, seed, masks: Vec::new(), point: Vec::new(), masked: Vec::new() }
     }
 
+    /// [`Sampling::cell`] then speaks of these bits.
     pub fn locate(&mut self, bytes: &[u8]) {
         self.point.clear();
         self.point.extend_from_slice(bytes);

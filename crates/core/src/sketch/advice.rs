@@ -1,4 +1,7 @@
 //! Says why a sketch did not decode, and which settings would.
+//!
+//! Nothing here bears on an answer. Its thresholds are judgements, which two tests hold to giving settings that work:
+//! `every_hint_leads_to_a_sketch_that_decodes`, and the numbers generator, for which a hint that fails is a fault.
 
 use super::recover::Setback;
 use super::shape::MAX_CAPACITY;
@@ -10,6 +13,44 @@ use crate::iblt::Name;
 use crate::lsh::{LEVEL_BITS, ONE_SIDED_DIMENSIONS};
 use crate::metric::Metric;
 use crate::terms::Term::{DecodeAgainstTable, Diff, Measure, Number, Sync};
+
+/// Split pairs fall to a sixteenth from one level to the next, and true differences stay. A count that keeps more than
+/// this share is mostly differences: with a tolerance, and among the layers of a sketch without one.
+const STAYS_LEVEL: f64 = 0.5;
+const STAYS_AMONG_LAYERS: f64 = 0.6;
+
+/// Once this share of all rows has not cancelled, drift has split most pairs at every level.
+const NEARLY_ALL: f64 = 0.6;
+
+/// A changed row is two ids, and a gauge may read half too high. So more than three times the capacity, and as many as
+/// the spare sums that every sketch has, is beyond it.
+const IDS_A_CAPACITY: f64 = 3.0;
+const SPARE_IDS: f64 = 32.0;
+
+/// Those spare sums are as many as this capacity would add.
+const SPARE_CAPACITY: f64 = 20.0;
+
+/// A hint aims this far past what is needed: in tolerance, and in the noise's variance.
+const WIDER: f64 = 3.0;
+const QUIETER: f64 = 2.0;
+
+/// Where split pairs are left as well, the aim in variance is three times that, and at least this much capacity.
+const QUIETER_WITH_SPLITS: f64 = 6.0;
+const LEAST_WITH_SPLITS: f64 = 64.0;
+
+/// A wider tolerance is sought among so many levels, the sketch's own included.
+const LEVELS_TRIED: u32 = 3;
+
+/// The shares of its unknowns and of its names that a hinted sketch is to fill, and how much too low a gauge may read.
+const UNKNOWNS_FILLED: f64 = 0.9;
+const NAMES_FILLED: f64 = 0.8;
+const GAUGE_SLACK: f64 = 1.2;
+
+/// Errors are to stay below a tenth of the tolerance, and each split pair is two ids.
+const IDS_OF_A_QUIET_SKETCH: f64 = 5.0;
+
+/// The least factor lies between two levels, and is taken to be no less than this share of the coarser.
+const LEAST_OF_A_LEVEL: f64 = 0.125;
 
 /// What the gauges say of a difference of sketches.
 pub struct Diagnosis {
@@ -26,6 +67,7 @@ pub struct Diagnosis {
 }
 
 impl Diagnosis {
+    /// `rows` are those of both sides together, if known.
     pub fn new(difference: &Sketch, finest: &Layer, rows: Option<i64>) -> Diagnosis {
         let exact = finest.gauges.last().map_or(0.0, Gauge::rows);
         let imbalance = difference.rows.unsigned_abs() as f64;
@@ -52,6 +94,7 @@ impl Diagnosis {
         }
     }
 
+    /// At least one layer must have been observed.
     pub fn explain(&self, failure: Setback, shape: &Shape) -> Error {
         let capacity = shape.capacity() as f64;
         match failure {
@@ -72,28 +115,31 @@ impl Diagnosis {
             return self.over_capacity(ids, shape);
         };
         let finest = self.ids[0];
-        let nearly_all = self.rows.is_some_and(|rows| finest > 0.6 * rows);
-        let level = self.ids.get(1).is_none_or(|&coarser| coarser > 0.5 * finest);
-        let surely_over = self.exact > 3.0 * capacity + 32.0 || self.imbalance > capacity;
-        let crowded = matches!(failure, Setback::Overloaded) || finest > 3.0 * capacity + 32.0;
+        let nearly_all = self.rows.is_some_and(|rows| finest > NEARLY_ALL * rows);
+        let level = self.ids.get(1).is_none_or(|&coarser| coarser > STAYS_LEVEL * finest);
+        let most_ids = IDS_A_CAPACITY * capacity + SPARE_IDS;
+        let surely_over = self.exact > most_ids || self.imbalance > capacity;
+        let crowded = matches!(failure, Setback::Overloaded) || finest > most_ids;
         if surely_over || (crowded && level && !nearly_all) {
             return self.over_capacity(finest, shape);
         }
         let metric = shape.metric.unwrap_or(Metric::L2);
         let widened = |factor: f64| metric.from_embedded(metric.to_embedded(tolerance.get()) * factor);
-        // Errors fall as the root of the number of sums, of which the least sketch has those of 20 rows.
-        let quieter = |ratio: f64| (capacity + 20.0) * 2.0 * ratio * ratio;
+        // Errors fall as the root of the number of sums.
+        let quieter = |ratio: f64| (capacity + SPARE_CAPACITY) * QUIETER * ratio * ratio;
         let (cause, wider, larger) = match failure {
             Setback::Borderline(ratio) => (
                 format!("a pair is so near the tolerance that errors must be {ratio:.1} times smaller to settle it"),
-                Some(widened(3.0)),
+                Some(widened(WIDER)),
                 quieter(ratio),
             ),
             Setback::Noisy(ratio) => (
                 format!("the errors that it leaves are {ratio:.1} times too large to prove the answer"),
-                (!crowded || !level).then(|| widened(3.0 * ratio)),
+                (!crowded || !level).then(|| widened(WIDER * ratio)),
                 match finest > capacity {
-                    true => enough(finest, capacity).min(capacity * 6.0 * ratio * ratio + 64.0),
+                    true => {
+                        enough(finest, capacity).min(capacity * QUIETER_WITH_SPLITS * ratio * ratio + LEAST_WITH_SPLITS)
+                    }
                     // Every split pair is an unknown already, so only more sums can lessen the noise.
                     false => quieter(ratio),
                 },
@@ -121,29 +167,33 @@ impl Diagnosis {
 
     /// Without a tolerance, the count of the finest layer that has few split pairs beside the true differences.
     fn plateau(&self, fewest: f64) -> f64 {
-        let falling = self.ids.windows(2).position(|pair| pair[1] < 0.6 * pair[0]).map_or(0, |index| index + 1);
-        let mut rest = self.ids[falling..].windows(2).filter(|pair| pair[1] >= 0.6 * pair[0]);
+        let falling =
+            self.ids.windows(2).position(|pair| pair[1] < STAYS_AMONG_LAYERS * pair[0]).map_or(0, |index| index + 1);
+        let mut rest = self.ids[falling..].windows(2).filter(|pair| pair[1] >= STAYS_AMONG_LAYERS * pair[0]);
         rest.next().map_or(self.ids[0], |pair| pair[0]).max(fewest)
     }
 
     /// How many times wider the tolerance must be for a sketch of this capacity to decode.
     fn workable_factor(&self, shape: &Shape) -> Option<f64> {
         let plan = shape.plan(0).ok()?;
-        let mut levels =
-            self.ids.iter().zip(0..3).skip(1).map(|(&ids, level)| (ids, f64::from(1 << (LEVEL_BITS * level))));
-        let unknowns = 0.9 * plan.most_unknowns() as f64;
+        let mut levels = self
+            .ids
+            .iter()
+            .zip(0..LEVELS_TRIED)
+            .skip(1)
+            .map(|(&ids, level)| (ids, f64::from(1 << (LEVEL_BITS * level))));
+        let unknowns = UNKNOWNS_FILLED * plan.most_unknowns() as f64;
         let Some(rows) = self.rows.filter(|_| shape.metric != Some(Metric::Hamming)) else {
             return levels.find(|&(ids, _)| ids < unknowns).map(|(_, factor)| factor);
         };
         // With the table at hand split pairs cost names alone, but the drift that splits them is noise in the sums.
-        // A pair is split with probability `axes × drift / tolerance`, and errors must stay below a tenth of the
-        // tolerance.
+        // A pair is split with probability `axes × drift / tolerance`.
         let axes = self.dimensions.min(ONE_SIDED_DIMENSIONS) as f64;
-        let quiet = axes * (rows / 2.0 * (plan.sum_buckets - shape.capacity()) as f64).sqrt() / 5.0;
-        let most = quiet.min(0.8 * plan.room as f64);
-        // Split pairs fall in proportion as cells grow, so the least factor lies between two levels.
+        let quiet = axes * (rows / 2.0 * (plan.sum_buckets - shape.capacity()) as f64).sqrt() / IDS_OF_A_QUIET_SKETCH;
+        let most = quiet.min(NAMES_FILLED * plan.room as f64);
+        // Split pairs fall in proportion as cells grow.
         let (ids, factor) = levels.find(|&(ids, _)| ids < most.max(unknowns))?;
-        Some(factor * (1.2 * ids / most).clamp(0.125, 1.0))
+        Some(factor * (GAUGE_SLACK * ids / most).clamp(LEAST_OF_A_LEVEL, 1.0))
     }
 
     fn over_capacity(&self, ids: f64, shape: &Shape) -> Error {

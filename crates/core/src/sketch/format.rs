@@ -61,6 +61,7 @@ pub(super) fn check_bytes(bytes: usize, shape: &Shape) -> Result<()> {
 }
 
 impl Sketch {
+    /// Equal sketches have equal bytes, however their rows were added up. Fails past [`MAX_BYTES`].
     pub fn to_bytes(&self) -> Result<Vec<u8>> {
         let mut out = MAGIC.to_vec();
         out.push(self.shape.format.number());
@@ -74,6 +75,7 @@ impl Sketch {
         Ok(out)
     }
 
+    /// The bytes need not be trusted: sizes are checked before memory is taken.
     pub fn from_bytes(bytes: &[u8]) -> Result<Sketch> {
         let (mut sketch, filled, mut reader) = open(bytes)?;
         if filled {

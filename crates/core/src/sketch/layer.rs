@@ -45,6 +45,7 @@ impl Layer {
         })
     }
 
+    /// Adds `sign` times a layer of the same plan.
     pub fn merge(&mut self, other: &Layer, sign: i64) -> Result<()> {
         self.names.merge(&other.names, sign);
         if let (Some(names), Some(other)) = (&mut self.fine_names, &other.fine_names) {

@@ -51,6 +51,7 @@ pub struct Sketch {
 }
 
 impl Sketch {
+    /// A sketch of no rows.
     pub fn empty(shape: Shape) -> Sketch {
         Sketch { shape, rows: 0, dimensions: 0, row_security: false, layers: Vec::new() }
     }
@@ -60,6 +61,7 @@ impl Sketch {
         self.layers.is_empty() && self.shape.origin.is_none()
     }
 
+    /// Fails unless the settings agree. The order of additions is of no account.
     pub fn add(&mut self, other: &Sketch) -> Result<()> {
         self.merge(other, 1)
     }
@@ -73,6 +75,7 @@ impl Sketch {
         Ok(())
     }
 
+    /// As [`Sketch::add`]. Rows that only `other` has then count negatively.
     pub fn subtract(&mut self, other: &Sketch) -> Result<()> {
         self.merge(other, -1)
     }

@@ -41,6 +41,7 @@ pub fn has_marks(shape: &Shape) -> bool {
     !shape.layout().is_keyed() && shape.folded().tolerance.is_some_and(|tolerance| !tolerance.is_exact())
 }
 
+/// Whether an entry of a directory is the mark that follows an id.
 pub fn is_mark(entry: u64) -> bool {
     entry & MARKED != 0
 }
@@ -149,6 +150,7 @@ impl MarkSearch {
         self.sites.push((site.detail, radii));
     }
 
+    /// False only if the row with this mark is beyond the distance of every site that was added.
     #[inline]
     pub fn admits(&self, mark: u64) -> bool {
         let is_near = |&(hash, site): &(u64, usize)| match &self.sites[site] {

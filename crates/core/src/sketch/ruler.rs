@@ -3,6 +3,7 @@
 use crate::metric::Metric;
 use crate::space::Space;
 
+/// Converts between a metric's distances, which need not add, and lengths, which do.
 #[derive(Clone, Copy)]
 pub struct Ruler(pub Space);
 

@@ -168,6 +168,7 @@ impl Shape {
         Ok(plans)
     }
 
+    /// Layer 0 is the finest.
     pub fn plan(&self, layer: usize) -> Result<Plan> {
         self.check()?;
         if let Cow::Owned(folded) = self.folded() {

@@ -59,6 +59,7 @@ impl Checksummer {
         (key, rotate(self.projection.lanes(&point), &self.stretch, derive(key, 0), scale, offset_hash))
     }
 
+    /// Appends the key's hash, the checksum and the row's width.
     #[inline(always)]
     pub fn summarise(&mut self, row: &Row<'_>, out: &mut Vec<u8>) {
         let (key, checksum) = self.checksum(row);
@@ -67,6 +68,7 @@ impl Checksummer {
         put_width(row, out);
     }
 
+    /// The same, and then the key.
     #[inline(never)]
     pub fn summarise_with_key(&mut self, row: &Row<'_>, out: &mut Vec<u8>) {
         self.summarise(row, out);

@@ -82,6 +82,7 @@ impl Locator {
             .map_or_else(|| self.embedder.is_outsized(&row.vector.coords), |parts| parts.is_outsized(row))
     }
 
+    /// Appends the [`Location`], whose lanes are not tight, and the width.
     #[inline]
     pub fn summarise(&mut self, row: &Row<'_>, out: &mut Vec<u8>) {
         let location = self.locate(row, false);

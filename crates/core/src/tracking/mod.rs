@@ -13,6 +13,7 @@ mod update;
 use serde::{Deserialize, Serialize};
 
 pub use ledger::Ledger;
+pub(crate) use page::hashes;
 pub use page::{Entry, Total};
 pub use update::{build, take_in};
 
@@ -25,8 +26,10 @@ use crate::summary::Recipe;
 /// The fields of a row's key as the table spells them, which is how a record begins.
 pub type Key = Box<[u8]>;
 
-/// The memory to allow for a written key beside its bytes, with its row's entry and what that changes in the totals.
-pub const KEY_BUDGET: usize = 320;
+/// The memory to allow for a written key: its copies, its row's entry, and what that changes in the totals.
+pub fn key_budget(key: &[u8]) -> usize {
+    320 + 3 * key.len()
+}
 
 /// What a checksum depends on beside the row.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

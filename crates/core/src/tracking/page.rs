@@ -168,7 +168,7 @@ pub(super) fn child(node: u64, index: usize) -> u64 {
 }
 
 /// The key hashes under a node.
-pub(super) fn hashes(node: u64) -> RangeInclusive<u64> {
+pub(crate) fn hashes(node: u64) -> RangeInclusive<u64> {
     let first = node << node.leading_zeros() << 1;
     first..=first | u64::MAX >> node.ilog2()
 }

@@ -19,6 +19,7 @@ pub use text::tokens;
 /// Is given the value of each row. Its error ends the statement.
 pub type Visitor<'a> = &'a mut dyn FnMut(&[u8]) -> Result<()>;
 
+/// One session on a server, which runs one statement at a time.
 pub trait Connection {
     /// Sets a statement going, and need not wait for it. It must be finished before another is started.
     fn start(&self, statement: &Statement) -> Result<()>;

@@ -50,6 +50,7 @@ impl Preamble {
         self.in_transaction = false;
     }
 
+    /// Has a savepoint made before the next statement. They nest, and each must be released.
     pub fn save(&mut self) -> Savepoint {
         self.queue("SAVEPOINT recon");
         Savepoint(self.settings.clone())

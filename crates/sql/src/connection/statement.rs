@@ -69,6 +69,7 @@ impl Statement {
         Statement { returns, ..self }
     }
 
+    /// Adds to [`Statement::settings`].
     pub fn under(mut self, settings: impl IntoIterator<Item = (&'static str, impl Into<String>)>) -> Statement {
         self.settings.extend(settings.into_iter().map(|(name, value)| (name, value.into())));
         self

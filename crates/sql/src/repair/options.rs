@@ -25,6 +25,7 @@ pub struct Options {
 }
 
 impl Options {
+    /// Refuses a guard that is out of range.
     pub fn checked(self) -> Result<Options> {
         if let Some(changes) = self.max_changes.filter(|&changes| changes < 0) {
             return Err(Cause::Argument

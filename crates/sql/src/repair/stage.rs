@@ -114,6 +114,7 @@ impl<'a> Stage<'a> {
         self.entry(Pile::Inserts, 0, Cow::Borrowed(remote), None)
     }
 
+    /// `None` if the rows differ only in what cannot be written.
     pub fn update<'d>(&mut self, remote: &Row<'static>, local: &'d Found, change: &Change) -> Option<Entry<'d>> {
         let (description, facts) = (self.description, &self.facts);
         let others = change.columns.iter().map(|index| description.layout().key.len() + index);
@@ -166,6 +167,7 @@ impl<'a> Stage<'a> {
         }
     }
 
+    /// Must come before any statement reads a store.
     pub fn read_from(&mut self, staging: &dyn Staging) {
         Pile::ALL.into_iter().for_each(|pile| self.store_mut(pile).sql = staging.store(pile));
     }

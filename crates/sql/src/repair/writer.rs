@@ -107,6 +107,7 @@ impl<'a> Writer<'a> {
         Counts { inserted: inserts.rows - self.taken.len() as u64, updated: updates.rows, deleted: deletes.rows }
     }
 
+    /// Must follow [`Writer::plan`]. After an error nothing is written.
     pub fn write(&mut self) -> Result<Counts> {
         if !self.has_unique_key() {
             self.check_unseen_inserts()?;

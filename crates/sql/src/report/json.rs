@@ -14,7 +14,7 @@ pub fn string(text: &str) -> String {
 }
 
 fn hex(bytes: &[u8]) -> String {
-    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
+    hex_simd::encode_to_string(bytes, hex_simd::AsciiCase::Lower)
 }
 
 /// Decimal text as a number; NaN and the infinities are strings, as `to_jsonb` has them.
@@ -76,6 +76,7 @@ pub fn show_vector(vector: &Vector<'_>, storage: Option<&Storage>) -> Result<Vec
         {
             string(&hex(&point.write()).to_uppercase())
         }
+        // Nearly every vector is a plain list, and a string for each of its numbers would take most of a listing's time.
         (coords, _) if kind != Some(Kind::Scalars) && vector.spelling.is_empty() && vector.frame.is_empty() => {
             let mut list = String::from('[');
             for &x in coords.numbers().iter() {

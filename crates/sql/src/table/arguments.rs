@@ -56,6 +56,7 @@ impl Arguments {
         })
     }
 
+    /// The first part's `WITHIN`, or else `tolerance`.
     pub fn first_tolerance(&self) -> Option<Tolerance> {
         self.within.or(self.tolerance)
     }

@@ -73,10 +73,12 @@ pub struct Leaf {
 }
 
 impl Attribute {
+    /// Its type without domains.
     pub fn base_type(&self) -> &Type {
         &self.base
     }
 
+    /// Whether it is generated, and from such columns alone.
     pub fn is_generated_from(&self, is_source: impl Fn(&String) -> bool) -> bool {
         !self.sources.is_empty() && self.sources.iter().all(is_source)
     }
@@ -125,6 +127,7 @@ impl Relation {
         self.leaves.iter().fold(distributed, |rows, leaf| leaf.rows.saturating_add(rows))
     }
 
+    /// Its qualified name, quoted.
     pub fn sql(&self) -> String {
         format!("{}.{}", quote(&self.schema), quote(&self.name))
     }
@@ -138,6 +141,7 @@ impl Relation {
         self.columns.iter().find(|column| column.name == name)
     }
 
+    /// Whether an index already keeps rows from sharing these columns, NULLs included.
     pub fn is_unique(&self, key: &[Column]) -> bool {
         self.unique.iter().any(|names| names.iter().all(|name| key.iter().any(|column| column.name == *name)))
     }

@@ -24,6 +24,7 @@ pub enum Form {
 }
 
 impl Type {
+    /// Columns correspond only if their types are of one class, or of two that [`common_class`] joins.
     pub fn class(&self) -> Class {
         match self.oid {
             oid::INT2 | oid::INT4 | oid::INT8 | oid::NUMERIC => Class::Number,

@@ -48,6 +48,7 @@ impl<'a> Census<'a> {
         }
     }
 
+    /// Must be given every difference of the run.
     pub fn count(&mut self, difference: &Difference) {
         match difference {
             Difference::Changed { remote, local, change, .. } => {

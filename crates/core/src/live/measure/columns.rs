@@ -12,6 +12,9 @@ pub const LEAST_ROWS: usize = 10;
 /// A number drifts if its copies are this many times nearer than the numbers of different rows.
 const NEARER: f64 = 100.0;
 
+/// A column can be the key though it differs in one pair of so many, since rows may have changed.
+const PAIRS_A_CHANGED_KEY: usize = 10;
+
 /// A column that differs in most rows.
 #[derive(Clone, Copy, Debug)]
 pub struct Unlike {
@@ -72,9 +75,9 @@ impl Pairs<'_> {
         Unlike { index, drifts: drift.zip(apart).is_some_and(|(drift, apart)| NEARER * drift < apart) }
     }
 
-    /// Whether a column could be the key: no two rows share a value, and nine in ten share theirs with their copy.
+    /// Whether a column could be the key: no two rows share a value, and nearly all share theirs with their copy.
     pub fn identifies(&self, index: usize) -> bool {
         let values: AHashSet<u64> = self.0.iter().map(|(remote, _)| remote.0[index].0).collect();
-        values.len() == self.0.len() && 10 * self.count_differing(index) < self.0.len()
+        values.len() == self.0.len() && PAIRS_A_CHANGED_KEY * self.count_differing(index) < self.0.len()
     }
 }

@@ -26,6 +26,20 @@ const TAIL: f64 = 30.0;
 /// Up to this share of the usual spacing is rounding, even if most rows are identical: about 1,000 steps of an `f32`.
 const NEGLIGIBLE: f64 = 1e-4;
 
+/// A nearest row may be a copy within these shares of the usual spacing: any, and a bit string that is plainly nearest.
+const OF_SPACING: f64 = 0.25;
+const OF_SPACING_IN_BITS: f64 = 0.5;
+
+/// One twin in this many is enough to show that pairs are of two kinds.
+const TWINS_A_SECOND_KIND: usize = 10;
+
+/// By chance a namesake is plainly nearer than a stranger as often as it is plainly farther. Copies are so at least
+/// this many times as often.
+const OFTENER_THAN_CHANCE: f64 = 1.5;
+
+/// Namesakes are taken for copies that drift beyond the spacing only if this share of them is nearer than strangers.
+const MOSTLY: f64 = 0.5;
+
 pub struct Division {
     /// For each row, whether it only drifted.
     pub drifted: Vec<bool>,
@@ -48,10 +62,10 @@ pub fn split(Distinct { sightings, rounding }: &Distinct, in_bits: bool) -> Divi
 
     // A row that was replaced lies as far from its namesake as any two rows do. Without one, some row is always near.
     let may_be_copy = |row: &Sighting| {
-        let share_of_spacing = if in_bits && is_plain(row) { 0.5 } else { 0.25 };
+        let share_of_spacing = if in_bits && is_plain(row) { OF_SPACING_IN_BITS } else { OF_SPACING };
         match row.is_named {
-            true => row.twin <= (apart / 2.0).max(2.0 * quartile),
-            false => row.twin <= (share_of_spacing * spacing.unwrap_or(apart)).max((apart / 2.0).min(2.0 * quartile)),
+            true => row.twin <= (apart / GAP).max(GAP * quartile),
+            false => row.twin <= (share_of_spacing * spacing.unwrap_or(apart)).max((apart / GAP).min(GAP * quartile)),
         }
     };
     let negligible = rounding.max(NEGLIGIBLE * spacing.unwrap_or(0.0));
@@ -67,11 +81,10 @@ pub fn split(Distinct { sightings, rounding }: &Distinct, in_bits: bool) -> Divi
     let drifts = twins(&drifted);
     let nearest =
         sightings.iter().map(|row| if row.is_named || drifted(row) { row.other } else { row.other.min(row.twin) });
-    // A tenth of the twins is enough to show two kinds of pair.
     let far_nearer = median
         .filter(|&median| !in_bits && median > negligible)
         .map(|median| drifts.iter().filter(|drift| drift * OTHER_KIND < median).count())
-        .filter(|count| count * 10 >= drifts.len());
+        .filter(|count| count * TWINS_A_SECOND_KIND >= drifts.len());
     Division {
         drifted: sightings.iter().map(drifted).collect(),
         changes: twins(&|row| !drifted(row)),
@@ -95,7 +108,7 @@ fn copies(sightings: &[Sighting], apart: f64) -> Distances {
         .filter(|_| may_be_chance)
         .or_else(|| enough(plain, LEAST_PLAIN))
         // Drift is beyond the spacing, or these are no copies.
-        .or_else(|| enough(twins(&|row| row.is_named && row.twin < apart / 2.0), 0.5))
+        .or_else(|| enough(twins(&|row| row.is_named && row.twin < apart / GAP), MOSTLY))
         .unwrap_or(Distances(Vec::new()))
 }
 
@@ -104,7 +117,7 @@ fn are_strangers(sightings: &[Sighting]) -> bool {
     let named = || sightings.iter().filter(|row| row.is_named && row.twin.is_finite() && row.stranger.is_finite());
     let nearer = named().filter(|row| row.twin < PLAINLY * row.stranger).count();
     let farther = named().filter(|row| row.stranger < PLAINLY * row.twin).count();
-    farther >= LEAST_ROWS && 2 * nearer < 3 * farther
+    farther >= LEAST_ROWS && (nearer as f64) < OFTENER_THAN_CHANCE * farther as f64
 }
 
 fn is_plain(row: &Sighting) -> bool {

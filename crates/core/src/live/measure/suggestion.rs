@@ -1,6 +1,6 @@
 //! Picks a tolerance above the drift, below what really differs, and where a run is cheap.
 
-use super::drift::Division;
+use super::drift::{Division, GAP};
 
 /// A run costs little more than the differences once the tolerance is this many times the drift.
 const AMPLE: f64 = 1e4;
@@ -16,6 +16,13 @@ const MOST_OF_SPACING: f64 = 2.0 / 3.0;
 /// The room that is left for what a sample did not show.
 const MARGIN: f64 = 1.25;
 
+/// With nothing known of what differs, the tolerance is this many times the largest drift.
+const WITHOUT_CEILING: f64 = 100.0;
+
+/// It stays this many times below the least difference where the drift allows, and with no drift that many times.
+const BELOW_CEILING: f64 = 10.0;
+const WITHOUT_DRIFT: f64 = 1e3;
+
 pub struct Suggestion {
     pub tolerance: f64,
     /// The least distance that should count as a difference, if the tolerance reaches it.
@@ -30,7 +37,7 @@ pub fn suggest(split: &Division, in_bits: bool, is_wide: bool, parts: usize) -> 
     let Some(ceiling) =
         [split.nearest.quantile(0.01), split.changes.quantile(0.0)].into_iter().flatten().reduce(f64::min)
     else {
-        return Some(Suggestion { tolerance: 100.0 * largest, hides: None, strict: None });
+        return Some(Suggestion { tolerance: WITHOUT_CEILING * largest, hides: None, strict: None });
     };
     // Checksums see the square root of a count of bits, and the squares of all parts add up in them.
     let needed = |(share, times): (f64, f64)| {
@@ -41,13 +48,13 @@ pub fn suggest(split: &Division, in_bits: bool, is_wide: bool, parts: usize) -> 
     let is_worth_it = is_wide && split.nearest.quantile(0.5).is_none_or(|spacing| cheap <= MOST_OF_SPACING * spacing);
 
     // A stray row that drifted nearly as far as the ceiling is better reported than a real difference hidden.
-    let drift = if 2.0 * largest < ceiling { largest } else { p99 };
+    let drift = if GAP * largest < ceiling { largest } else { p99 };
     let strict = (drift < ceiling).then(|| {
         if drift == 0.0 {
-            return ceiling / 1e3;
+            return ceiling / WITHOUT_DRIFT;
         }
         let between = drift.sqrt() * ceiling.sqrt();
-        between.max((ceiling / 10.0).min(AMPLE * drift)).max(cheap.min(ceiling / MARGIN))
+        between.max((ceiling / BELOW_CEILING).min(AMPLE * drift)).max(cheap.min(ceiling / MARGIN))
     });
     let tolerance = strict.unwrap_or(MARGIN * p99).max(if is_worth_it { cheap } else { 0.0 });
     let hides = (tolerance >= ceiling).then_some(ceiling);

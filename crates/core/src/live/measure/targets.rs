@@ -9,6 +9,9 @@ use crate::vector::{Coords, Vector};
 /// A difference of sums that is below this share of them has lost too many digits, and is computed again in full.
 const CANCELLED: f64 = 1e-4;
 
+/// A product of two sizes within these neither overflows nor vanishes.
+const SIZES: std::ops::Range<f64> = 1e-140..1e140;
+
 pub struct Targets<'a> {
     metric: Metric,
     vectors: Vec<&'a Vector<'a>>,
@@ -63,14 +66,14 @@ fn sparse<'v>(vector: &'v Vector<'v>) -> Option<&'v Sparse<'v>> {
     if let Coords::Sparse(sparse) = &vector.coords { Some(sparse) } else { None }
 }
 
-/// The ℓ1 norm or the squared ℓ2 norm, where a product of two neither overflows nor vanishes.
+/// The ℓ1 norm or the squared ℓ2 norm, if it is within [`SIZES`].
 fn size(metric: Metric, vector: &Sparse<'_>) -> Option<f64> {
     let size = match metric {
         Metric::L1 => vector.values.iter().map(|x| x.abs()).sum(),
         Metric::L2 | Metric::Cosine => vector.values.iter().map(|x| x * x).sum(),
         Metric::Hamming | Metric::Sphere => return None,
     };
-    (1e-140..1e140).contains(&size).then_some(size)
+    SIZES.contains(&size).then_some(size)
 }
 
 #[cfg(test)]

@@ -14,6 +14,11 @@ use crate::row::Layout;
 /// a plane, and hardly any in more dimensions.
 const EVIDENTLY: f64 = 0.25;
 
+/// Namesakes are doubted if one copy in so many has another name. Two sequences agree up to the first row that one side
+/// lacks, so few are enough with a key. Keyless, any change to a column gives another name.
+const COPIES_A_RENAMED_KEY: usize = 10;
+const COPIES_A_RENAMED_ROW: usize = 2;
+
 pub struct Pairings<'a> {
     survey: &'a Survey,
     pub by_name: bool,
@@ -34,8 +39,8 @@ impl<'a> Pairings<'a> {
             !named.drifted[index] && first.is_some_and(|column| column < layout.key.len() || !layout.is_keyed())
         };
         let renamed = copies.iter().filter(is_renamed).count();
-        // Two sequences agree up to the first row that one side lacks, so a tenth is enough to doubt a key.
-        let are_many = renamed >= LEAST_ROWS && renamed * if layout.is_keyed() { 10 } else { 2 } > copies.len();
+        let one_in = if layout.is_keyed() { COPIES_A_RENAMED_KEY } else { COPIES_A_RENAMED_ROW };
+        let are_many = renamed >= LEAST_ROWS && renamed * one_in > copies.len();
         let placed = sightings.iter().filter(|row| row.twin.is_finite()).count().min(survey.local_rows as usize);
         if are_many && 2 * copies.len() > placed { nearest } else { named }
     }

@@ -98,6 +98,7 @@ impl Doubts {
         self.wild.extend(place.is_wild.then_some(place.loose));
     }
 
+    /// False only if the lanes rule out every place that was inserted.
     pub fn may_be_near(&mut self, place: &Place) -> bool {
         interrupt::check();
         if !self.all.contains(&place.loose) {

@@ -16,6 +16,9 @@ use crate::vector::Vector;
 /// A coordinate is at most 2⁵⁷ steps, so fewer copies than this cannot overflow a sum.
 const WRAPPING_COPIES: i64 = 64;
 
+/// A longitude and a latitude are embedded as a point in space.
+const SPHERE_DIMENSIONS: usize = 3;
+
 impl Recovery<'_, '_, '_> {
     /// A vector that is within the tolerance of every row that an unknown may stand for, with its spread.
     pub(super) fn confine(&mut self, index: usize, fit: &Fit, length: &Lengths) -> Attempt<Estimate> {
@@ -133,7 +136,8 @@ impl Recovery<'_, '_, '_> {
         if is_unknown || self.partial.contains(&id) || (mates.len() > 1 && !(is_bits && all_alike(mates))) {
             return ruler.cell();
         }
-        let rounding = fit.noise.norm(std::iter::repeat_n(1.0, mates[0].row.vector.coords.len().max(3)));
+        let rounding =
+            fit.noise.norm(std::iter::repeat_n(1.0, mates[0].row.vector.coords.len().max(SPHERE_DIMENSIONS)));
         let moved = self.farthest_move(id, fit).map_or(f64::INFINITY, |steps| (steps + rounding) * self.plan.step);
         (if is_bits { (moved * moved).floor() } else { moved }).min(ruler.cell())
     }

@@ -6,6 +6,7 @@ use crate::least_squares::{Leverage, solve};
 use crate::riblt::Sums;
 
 pub struct Fit {
+    /// For each unknown, its sum in steps.
     pub values: Vec<Vec<i64>>,
     pub leverage: Leverage,
     pub noise: Noise,

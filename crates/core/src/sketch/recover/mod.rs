@@ -8,6 +8,12 @@
 //! 4. [`rows`]: the values become rows, each with its error. Keyless rows that share a cell are known less well
 //!    than their sum: see [`cells`].
 //! 5. [`matching`]: keyless rows pair off, and [`chains`] proves that no more of them can.
+//!
+//! By the paper's Theorem 4.6 no short message can always succeed, so each step may end in a [`Setback`].
+//!
+//! Constants are of two kinds. Those that an answer's truth rests on give their derivation. Those that steer a search
+//! decide only whether a sketch is answered or refused; they say "steers", and are judgements that the tests of
+//! refusal rates and the evaluation's worst inputs hold in place.
 
 mod cells;
 mod chains;

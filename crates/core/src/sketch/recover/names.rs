@@ -24,6 +24,10 @@ const LEAST_PROBED_RESOLUTION: f64 = 16.0;
 /// Trying each bit of a row takes time quadratic in its length: at this length, about a millisecond.
 const MOST_PROBED_BITS: usize = 4096;
 
+/// A row is taken for the twin of one that lies within its error bound only if that is under the radius over this. The
+/// two are then within half of the radius.
+const RADIUS_OVER_SURE_ERROR: f64 = 4.0;
+
 impl Recovery<'_, '_, '_> {
     /// Takes the named local rows out of the sums, and makes an unknown of every id that they do not explain.
     pub(super) fn settle(&mut self, names: &[Name]) -> Attempt<()> {
@@ -159,7 +163,11 @@ impl Recovery<'_, '_, '_> {
         let remote: Vec<Estimate> =
             single.iter().map(|&index| self.estimate(index, fit, &Default::default())).collect();
         let local: Vec<Estimate> = self.surplus.iter().map(|found| Estimate::exact(found.clone(), 0)).collect();
-        let sure = if self.context.strict { space.metric.from_embedded(space.radius() / 4.0) } else { f64::INFINITY };
+        let sure = if self.context.strict {
+            space.metric.from_embedded(space.radius() / RADIUS_OVER_SURE_ERROR)
+        } else {
+            f64::INFINITY
+        };
         let limit = |remote: &Estimate| if remote.accuracy.bound < sure { remote.accuracy.bound } else { -1.0 };
         let mut pairs = pair_up(&remote, &local, self.context.layout, space.metric, limit);
         pairs.retain(|pair| self.unknowns[single[pair.remote]].dimensions > 0);

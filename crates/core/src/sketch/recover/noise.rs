@@ -12,6 +12,12 @@ const DEVIATIONS: f64 = 5.2;
 /// Even noise makes a row's own buckets seem louder than the rest for at most `exp(-LOUD)`, or 2%, of rows.
 const LOUD: f64 = 4.0;
 
+/// A length that is estimated from `n` squares has a relative deviation of `1 / √(2n)`. This over `√n` is 4.2 of those.
+const ESTIMATE_SLACK: f64 = 3.0;
+
+/// Each bucket is multiplied with this many others. All pairs would take quadratic time.
+const PARTNERS: usize = 4;
+
 /// A number that a count of independent events with this mean stays below, by Bernstein's inequality.
 pub fn count_bound(mean: f64) -> f64 {
     (mean + (2.0 * SURPRISE * mean).sqrt() + SURPRISE / 3.0).ceil()
@@ -35,6 +41,7 @@ pub struct Noise {
 }
 
 impl Noise {
+    /// The residual must have more buckets than there are unknowns.
     pub fn of(residual: &Sums, unknowns: usize, metric: Metric) -> Noise {
         let buckets = residual.buckets();
         let spare = (buckets.len() - unknowns) as f64;
@@ -50,14 +57,22 @@ impl Noise {
         let energy = variance * spare;
         // Products of different buckets estimate the trace of the squared covariance.
         let dot = |(a, b): (&Vec<i64>, &Vec<i64>)| a.iter().zip(b).map(|(&x, &y)| x as f64 * y as f64).sum::<f64>();
-        let pairs = (1..=4).flat_map(|offset| buckets.iter().zip(buckets.iter().cycle().skip(offset)));
-        let overlap = pairs.map(|pair| dot(pair).powi(2)).sum::<f64>() / (4 * buckets.len()) as f64;
+        let pairs = (1..=PARTNERS).flat_map(|offset| buckets.iter().zip(buckets.iter().cycle().skip(offset)));
+        let overlap = pairs.map(|pair| dot(pair).powi(2)).sum::<f64>() / (PARTNERS * buckets.len()) as f64;
         let independent = variance.powi(2) / variances.iter().map(|variance| variance.powi(2)).sum::<f64>();
         let freedom = ((energy / buckets.len() as f64).powi(2) / overlap).min(independent).max(1.0);
         let is_l1 = metric == Metric::L1;
         let mean_absolute = (2.0 / std::f64::consts::PI).sqrt();
         let length = if is_l1 { variances.iter().map(|v| v.sqrt() * mean_absolute).sum() } else { variance.sqrt() };
-        Noise { variances, length, freedom, caution: 1.0 + 3.0 / (spare * freedom).sqrt(), is_l1, energy, energies }
+        Noise {
+            variances,
+            length,
+            freedom,
+            caution: 1.0 + ESTIMATE_SLACK / (spare * freedom).sqrt(),
+            is_l1,
+            energy,
+            energies,
+        }
     }
 
     /// How many times the usual variance an unknown has, by the residual in its own buckets. It is 1 unless they stand
@@ -94,6 +109,7 @@ impl Noise {
 
     /// A length that such an error stays below.
     pub fn bound(&self, gain: f64) -> f64 {
+        // An ℓ1 length is expected at √(2/π) of the sum of its deviations, and its tail is bounded from that sum.
         let widening = if self.is_l1 { (std::f64::consts::PI / 2.0).sqrt() } else { 1.0 };
         self.expected(gain) * (1.0 + self.excess(SURPRISE)).sqrt() * self.caution * widening
     }

@@ -9,21 +9,50 @@ use crate::interrupt;
 use crate::riblt::{Footprint, add_scaled};
 use crate::sketch::region::is_mark;
 
-/// Each round names all suspects that score near the best, so this many are enough to fill a table.
-const MOST_ROUNDS: usize = 128;
+/// Steers: a round names the suspects that score this near the best, and fills at most this part of the room that is
+/// left. So many rounds then fill a table.
 const NEAR_BEST: f64 = 0.8;
+const ROUNDS_A_ROOM: usize = 16;
+const MOST_ROUNDS: usize = 128;
 
-/// Names are worth their unknowns once they take this much off the logarithm of the noise's variance.
+/// Steers: how many rounds without progress are borne in one dimension, and in any number of them. Moves that hide one
+/// another show only once most are named.
+const PATIENCE: f64 = 24.0;
+const LEAST_PATIENCE: f64 = 2.0;
+
+/// Steers: once the noise's variance has fallen by this logarithm, suspects that were set aside may stand out.
+const FRESH_LOOK: f64 = 1.0;
+
+/// Steers: names that chance alone gave pass for progress with probability `exp(-CHANCE)`, or 2%.
+const CHANCE: f64 = 4.0;
+
+/// Steers: a suspect stays an unknown if noise alone would make it seem to move so far with probability `exp(-1)`.
+const KEPT_SURPRISE: f64 = 1.0;
+
+/// An allowance of two steps of rounding in each of a footprint's buckets. A footprint that the residual cannot see has
+/// a vast gain, and this keeps it from passing as unmoved.
+const ROUNDING_IN_A_FOOTPRINT: f64 = 2.0 * Footprint::MOST_PLACES as f64;
+
+/// Stands for a visibility of 0, whose gain would be infinite.
+const INVISIBLE: f64 = 1e-9;
+
+/// A move leaves its square in the residual about `places × spare share` times, with 4 places or more. With no
+/// footprint to go by, a tenth of that is assumed. This is an allowance, and is not derived.
+const FAINTEST: f64 = 0.4;
+
+/// Steers: names are worth their unknowns once they take this much off the logarithm of the noise's variance.
 const LEAST_PROGRESS: f64 = 0.1;
 
-/// Of a long table, a search keeps at least this many suspects for each bucket, and at most twice as many.
+/// Steers: of a long table, a search keeps at least this many suspects for each bucket, and at most twice as many.
 const SHORTLIST: usize = 16;
 
-/// A move below this share of the radius is drift, however clearly it shows.
+/// Steers: a move below this share of the radius is drift, however clearly it shows.
 const LEAST_MOVE: f64 = 1.0 / 64.0;
 
-/// A fit that may misjudge a distance by more than this share of the radius is worth a search of the whole table.
+/// Steers: a fit that may misjudge a distance, or a row, by more than these shares of the radius is worth a search of
+/// the whole table.
 const ROUGH_MARGIN: f64 = 1.0 / 16.0;
+const ROUGH_ERROR: f64 = 0.5;
 
 struct Score {
     id: u64,
@@ -65,7 +94,7 @@ impl Recovery<'_, '_, '_> {
 
     fn is_rough(&self, fit: &Fit) -> bool {
         let gain = fit.leverage.gains.iter().copied().fold(0.0, f64::max);
-        self.worst_error(fit) > 0.5 || fit.noise.bound_along(gain) > ROUGH_MARGIN * self.radius()
+        self.worst_error(fit) > ROUGH_ERROR || fit.noise.bound_along(gain) > ROUGH_MARGIN * self.radius()
     }
 
     fn suspects(&self, mut ids: Vec<u64>) -> Vec<u64> {
@@ -100,7 +129,7 @@ impl Recovery<'_, '_, '_> {
             let room = self.plan.most_unknowns() - self.unknowns.len();
             // The more coordinates the noise has, the less can hide in it.
             let patience = if idle == 0 && kept > first || farthest(&scores) >= 1.0 || self.is_rough(&best) {
-                (24.0 / best.noise.freedom.sqrt()).max(2.0) as usize
+                (PATIENCE / best.noise.freedom.sqrt()).max(LEAST_PATIENCE) as usize
             } else {
                 0
             };
@@ -109,7 +138,9 @@ impl Recovery<'_, '_, '_> {
             }
             scores.sort_by(|a, b| b.significance.total_cmp(&a.significance));
             let near_best = scores.partition_point(|score| score.significance >= NEAR_BEST * scores[0].significance);
-            let chosen = if scores.len() <= room / 2 { scores.len() } else { near_best.min(room / 16).max(1) };
+            // A few suspects are all named at once.
+            let chosen =
+                if scores.len() <= room / 2 { scores.len() } else { near_best.min(room / ROUNDS_A_ROOM).max(1) };
             self.unknowns.extend(scores[..chosen].iter().map(|score| Unknown { id: score.id, ..Unknown::default() }));
             let fit = match self.fit() {
                 Err(Setback::Overloaded) => break,
@@ -118,7 +149,7 @@ impl Recovery<'_, '_, '_> {
             let misfit = self.misfit(&fit, first, suspects.len());
             let shortlist: Vec<u64> = scores.iter().map(|score| score.id).collect();
             let improved = misfit < least - LEAST_PROGRESS;
-            scores = self.score(&fit, if misfit < least - 1.0 { suspects } else { &shortlist })?;
+            scores = self.score(&fit, if misfit < least - FRESH_LOOK { suspects } else { &shortlist })?;
             idle += 1;
             if improved {
                 (best, kept, least, idle) = (fit, self.unknowns.len(), misfit, 0);
@@ -138,7 +169,8 @@ impl Recovery<'_, '_, '_> {
     fn misfit(&self, fit: &Fit, first: usize, suspects: usize) -> f64 {
         let spare = |unknowns: usize| (self.plan.sum_buckets - unknowns) as f64;
         let (picked, left) = ((self.unknowns.len() - first).max(1) as f64, spare(self.unknowns.len()));
-        let surprise = (suspects as f64 / picked).ln().max(0.0) + 1.0 + 4.0 / picked;
+        // There are at most (e n / k)ᵏ ways to pick k of n. Below one squared step, noise is rounding.
+        let surprise = (suspects as f64 / picked).ln().max(0.0) + 1.0 + CHANCE / picked;
         (fit.noise.energy / left + 1.0).ln() + fit.noise.excess(surprise) * (spare(first) / left).ln()
     }
 
@@ -147,7 +179,7 @@ impl Recovery<'_, '_, '_> {
         let before = self.unknowns.len();
         let mut verdicts = fit.values.iter().zip(&fit.leverage.gains).enumerate().map(|(index, (value, &gain))| {
             let moved = fit.noise.norm(value.iter().map(|&x| x as f64));
-            index < first || moved > fit.noise.expected(gain * (1.0 + fit.noise.excess(1.0)))
+            index < first || moved > fit.noise.expected(gain * (1.0 + fit.noise.excess(KEPT_SURPRISE)))
         });
         self.unknowns.retain(|_| verdicts.next().unwrap_or(true));
         if self.unknowns.len() == before { Ok(fit) } else { self.fit() }
@@ -173,10 +205,9 @@ impl Recovery<'_, '_, '_> {
         let (noise, radius, footprint) = (&fit.noise, self.radius(), Footprint::new(id, self.plan.sum_buckets));
         sum.clear();
         footprint.iter().try_for_each(|(place, sign)| add_scaled(sum, &fit.residual.buckets()[place], sign))?;
-        let gain = fit.leverage.visibility(&footprint).max(1e-9).recip();
+        let gain = fit.leverage.visibility(&footprint).max(INVISIBLE).recip();
         let moved = noise.norm(sum.iter().map(|&x| x as f64)) * gain;
-        // The last term keeps a footprint that the residual cannot see from passing as unmoved.
-        let reach = (moved + noise.bound_along(gain) + 16.0 * gain) / radius;
+        let reach = (moved + noise.bound_along(gain) + ROUNDING_IN_A_FOOTPRINT * gain) / radius;
         Ok(Score { id, moved: moved / radius, significance: moved / noise.expected(gain).max(1.0), reach })
     }
 
@@ -188,7 +219,7 @@ impl Recovery<'_, '_, '_> {
     /// With no suspects to score, the residual must be too small to hold even one faintly visible move.
     fn prove_by_energy(&self, fit: Fit) -> Attempt<Fit> {
         let radius = self.radius() / self.plan.space.slack(fit.residual.width().max(1));
-        let faint = 0.4 * (1.0 - self.unknowns.len() as f64 / self.plan.sum_buckets as f64);
+        let faint = FAINTEST * (1.0 - self.unknowns.len() as f64 / self.plan.sum_buckets as f64);
         match (fit.noise.energy / faint).sqrt() / radius {
             reach if reach < 1.0 => Ok(fit),
             reach => Err(Setback::Noisy(reach)),

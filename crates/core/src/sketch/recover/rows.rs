@@ -23,6 +23,16 @@ const FEWEST_SUMS_A_MOVE: usize = 2;
 /// The least share of the radius at which moves, wrongly explained, can add up to a row that seems beyond it.
 const NOTABLE: f64 = 0.25;
 
+/// Rounding to the step moves a vector by under 2% of the radius, so a suspect that seems this far may be beyond it.
+const MAY_BE_FAR: f64 = 0.97;
+
+/// Rounding to the nearest step errs evenly over one: by a quarter on average, and with a variance of a twelfth.
+const STEPS_A_MEAN_ERROR: f64 = 4.0;
+const STEPS_A_VARIANCE: f64 = 12.0;
+
+/// A unit vector passes through `f32` only where that errs by about the radius over this, or less.
+const RADIUS_OVER_NARROWING: f64 = 1000.0;
+
 /// For each part, the logarithm of its length in steps, if that is known.
 #[derive(Clone, Default)]
 pub(super) struct Lengths(Vec<Option<i64>>);
@@ -144,6 +154,7 @@ impl Recovery<'_, '_, '_> {
         Estimate { found: Found { row, address: 0 }, accuracy, cell: self.unknowns[index].id }
     }
 
+    /// That of the mean of `rows` rows whose sum is the unknown at `index`.
     pub(super) fn accuracy(&self, index: usize, dimensions: usize, rows: i64, fit: &Fit) -> Accuracy {
         let (space, step, noise) = (self.plan.space, self.plan.step, &fit.noise);
         let gain = fit.leverage.gains[index] / (rows as f64).powi(2).max(1.0);
@@ -162,12 +173,12 @@ impl Recovery<'_, '_, '_> {
         }
         let dimensions = dimensions as f64;
         let (mut expected, mut rounding) = match space.metric {
-            Metric::L1 => (noise.expected(loud).hypot(dimensions / 4.0), dimensions),
-            _ => (noise.expected(loud).hypot((dimensions / 12.0).sqrt()), dimensions.sqrt()),
+            Metric::L1 => (noise.expected(loud).hypot(dimensions / STEPS_A_MEAN_ERROR), dimensions),
+            _ => (noise.expected(loud).hypot((dimensions / STEPS_A_VARIANCE).sqrt()), dimensions.sqrt()),
         };
         if space.metric == Metric::Cosine {
-            // A unit vector may have passed through `f32`, which is done only while that errs far less than the radius.
-            let narrowing = (f64::from(f32::EPSILON) / 4.0).min(space.radius() / 1000.0) / step;
+            // A unit vector may have passed through `f32`, which errs by about a quarter of its epsilon.
+            let narrowing = (f64::from(f32::EPSILON) / 4.0).min(space.radius() / RADIUS_OVER_NARROWING) / step;
             (expected, rounding) = (expected.hypot(narrowing), rounding + 2.0 * narrowing);
         }
         let (mut bound, mut along) = (noisiest + rounding, noisiest_along);
@@ -205,7 +216,7 @@ impl Recovery<'_, '_, '_> {
         let may_be_far = |&index: &usize| {
             let moved = fit.noise.norm(fit.values[index].iter().map(|&x| x as f64));
             let margin = fit.noise.bound_along(fit.leverage.gains[index] * fit.leverage.slack);
-            self.unknowns[index].count == 0 && moved + margin >= 0.97 * radius
+            self.unknowns[index].count == 0 && moved + margin >= MAY_BE_FAR * radius
         };
         let moved: Vec<usize> = (0..self.unknowns.len()).filter(may_be_far).collect();
         if self.is_ambiguous(fit) {

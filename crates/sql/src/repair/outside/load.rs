@@ -26,6 +26,7 @@ const TYPED: &str = "\"recon typed\"";
 type Loaded = (i64, Option<usize>);
 
 impl Sent<'_> {
+    /// Once, after the last row and in the transaction that writes.
     pub fn load(&mut self, connection: &dyn Connection, stage: &Stage<'_>, site: &Site) -> Result<()> {
         if stage.rows() == 0 {
             return Ok(());

@@ -159,6 +159,7 @@ impl Shards {
         self.links.call(server, "dblink_exec", |_| patience("DEFAULT"))
     }
 
+    /// Ends the shards' sessions, and with them their snapshots and locks.
     pub fn close(&self, connection: &dyn Connection) -> Result<()> {
         connection.run(&self.links.disconnect()).map(drop)
     }

@@ -60,6 +60,7 @@ impl<'a> Chain<'a> {
         self.layers.define(self.level, expression)
     }
 
+    /// Defines a name that can read all before it.
     pub fn then(&mut self, expression: impl AsRef<str>) -> String {
         self.level += 1;
         self.beside(expression)

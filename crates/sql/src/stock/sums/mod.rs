@@ -120,6 +120,7 @@ impl Summariser<'_> {
     }
 }
 
+/// FROM for the relation, under its alias.
 pub fn from(description: &Description) -> String {
     format!("FROM {} AS {}", description.relation.sql(), description.alias)
 }
