@@ -3,6 +3,9 @@
 Each block starts on the local side, and a line `-- on the remote side` or `-- on the local side`
 switches. A block after `<!-- needs: EXTENSION -->` runs only where that extension can be had.
 `test_citus` runs the one that needs Citus.
+
+A block of `output` right after one is what it must print. In the README and the recipes, a block
+without one must print nothing.
 """
 
 import math
@@ -10,7 +13,7 @@ import re
 from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pytest
 
@@ -19,13 +22,17 @@ from harness.servers import HOST, Server
 ROOT = Path(__file__).parent.parent
 FIXTURE = Path(__file__).with_name("docs_fixture.sql")
 BLOCK = re.compile(
-    r"^(?: *<!-- needs: (?P<needs>[\w, ]+?) -->\s*\n)? *```sql\n(?P<sql>.*?)^ *```", re.M | re.S
+    r"^(?: *<!-- needs: (?P<needs>[\w, ]+?) -->\s*\n)? *```sql\n(?P<sql>.*?)^ *```"
+    r"(?:\n\n```output\n(?P<output>.*?)^```)?",
+    re.M | re.S,
 )
 PAGES = [
     page
     for page in [*ROOT.glob("README.md"), *sorted(ROOT.glob("docs/*.md"))]
     if BLOCK.search(page.read_text())
 ]
+SHOW_ALL_OUTPUT = ("README.md", "recipes.md")
+END_OF_BLOCK = "-- end of block --"
 SWITCH = re.compile(r"^ *-- on the (local|remote) side\b.*$", re.M | re.I)
 AVAILABLE = {15: {"pg_cron", "postgis"}, 18: {"vector"}}
 CRON = {
@@ -67,15 +74,25 @@ def to_loopback(sql: str, port: int) -> str:
     return sql
 
 
-def blocks(page: str, major: int) -> list[tuple[set[str], str]]:
-    """The blocks that can run on a major version, each with the extensions that it needs."""
+class Block(NamedTuple):
+    needs: set[str]
+    sql: str
+    output: str | None
+
+
+def blocks(page: str, major: int) -> list[Block]:
+    """The blocks that can run on a major version."""
     found = [
-        (set(re.findall(r"\w+", match["needs"] or "")), match["sql"])
+        Block(set(re.findall(r"\w+", match["needs"] or "")), match["sql"], match["output"])
         for match in BLOCK.finditer(page)
+        if match["needs"] != "citus"
     ]
-    found = [(needs, sql) for needs, sql in found if needs != {"citus"}]
-    assert all(any(needs <= has for has in AVAILABLE.values()) for needs, _ in found)
-    return [(needs, sql) for needs, sql in found if needs <= AVAILABLE[major]]
+    assert all(any(block.needs <= has for has in AVAILABLE.values()) for block in found)
+    return [block for block in found if block.needs <= AVAILABLE[major]]
+
+
+def trimmed(output: str) -> str:
+    return "\n".join(line.rstrip() for line in output.splitlines()).strip("\n")
 
 
 def script(sqls: list[str], servers: Servers) -> str:
@@ -88,6 +105,7 @@ def script(sqls: list[str], servers: Servers) -> str:
                 current = side.lower()
                 lines.append(f'\\connect "{servers[current].conninfo("app")}"')
             lines.append(text)
+        lines.append(f"\\echo '{END_OF_BLOCK}'")
     # The fixture has made the extensions, so that a page need not begin with them.
     text = re.sub(r"CREATE EXTENSION (?!IF)", "CREATE EXTENSION IF NOT EXISTS ", "\n".join(lines))
     return to_loopback(text, servers["remote"].port)
@@ -129,10 +147,14 @@ def rows(server: Server, query: str) -> list[tuple[Any, ...]]:
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_examples_run(servers: Servers, page: Path, tmp_path: Path) -> None:
     runnable = blocks(page.read_text(), servers["local"].major)
-    page_script = script([sql for _, sql in runnable], servers)
-    prepare(servers, page_script, {name for needs, _ in runnable for name in needs})
+    page_script = script([block.sql for block in runnable], servers)
+    prepare(servers, page_script, {name for block in runnable for name in block.needs})
     starts = {server: server.log_size() for server in servers.values()}
-    servers["local"].psql(page_script, "--echo-errors", dbname="app", cwd=tmp_path)
+    options = "--echo-errors", "--pset=footer=off"
+    printed = servers["local"].psql(page_script, *options, dbname="app", cwd=tmp_path)
+    for block, output in zip(runnable, printed.split(END_OF_BLOCK)[:-1], strict=True):
+        if block.output or page.name in SHOW_ALL_OUTPUT:
+            assert trimmed(output) == trimmed(block.output or ""), block.sql
     assert [line for server, start in starts.items() for line in server.crashes(start)] == []
     for query in REPAIRED.get((page.name, servers["local"].major), []):
         local, remote = (rows(server, query) for server in servers.values())
