@@ -23,7 +23,7 @@ use recon_core::random::derive;
 const QUICK_CASES: u64 = 1000;
 
 /// Cases too rare for the quick set, each of which has shown a fault.
-const REGRESSIONS: [u64; 13] = [
+const REGRESSIONS: [u64; 14] = [
     1471,
     1_002_802,
     1_005_159,
@@ -37,6 +37,7 @@ const REGRESSIONS: [u64; 13] = [
     82_784_652_437_753,
     122_906_361_388_345,
     162_901_176_898_661,
+    173_200_093_698_380,
 ];
 
 /// An input that is wrong once in 10,000 recurs twice in so many reruns once in 5,000 times.

@@ -132,9 +132,14 @@ impl<'a> Oracle<'a> {
     pub fn is_easy(&self) -> bool {
         let Case { method, metric, features, remote, local, scale, .. } = self.case;
         // A keyed row is seen without its table once it has left a cell that is 16 times as coarse.
-        // Cells of bits are drawn for the first whole distance past the tolerance.
-        let radius = if *metric == Metric::Hamming { self.tolerance.floor() + 1.0 } else { self.tolerance };
-        let far = if self.case.keyed && *method == Method::Difference { 50.0 * radius } else { 4.0 * self.tolerance };
+        // Cells of bits are drawn for the first whole distance past the tolerance. The coarse one samples at most a bit
+        // in 16, so however small that is, it takes 108 flips for a row to stay in it under once in 1,000.
+        let far = match metric {
+            _ if !self.case.keyed || *method != Method::Difference => 4.0 * self.tolerance,
+            Metric::Hamming if self.tolerance > 0.0 => (50.0 * (self.tolerance.floor() + 1.0)).max(108.0),
+            Metric::Hamming => 50.0,
+            _ => 50.0 * self.tolerance,
+        };
         // Parts are sketched end to end, where equal rows can be this many times the tolerance apart.
         let reach = match (self.case.parts.len(), metric) {
             (1, _) => 1.0,
