@@ -1,23 +1,14 @@
 """Real data that is unlike embeddings: many points in two dimensions, and bit strings."""
 
-import psycopg
 import pytest
 from support import real_data
-from support.checks import advice, agree, reconcile
-from support.methods import LIVE, SKETCH, Method
-from support.real_data import HUNDRED_KEYLESS, Options, keyed_by
+from support.checks import agree, reconcile
+from support.methods import LIVE, Method
+from support.real_data import HUNDRED_KEYLESS, keyed_by
 from support.sides import Pair, both_protocols, only
 
-
-def with_enough_capacity(method: Method, pair: Pair, options: Options) -> Options:
-    """The options with a capacity of 200, or with the one that its refusal suggests."""
-    options = options | {"capacity": 200}
-    if method is SKETCH:
-        try:
-            method.diff(pair, **options)
-        except (psycopg.errors.ProgramLimitExceeded, psycopg.errors.DataException) as refusal:
-            options["capacity"] = advice(refusal)["capacity"]
-    return options
+CAPACITY = {"capacity": 200}
+"""Twice the differences. The rest is for the pairs that drift splits."""
 
 
 @only(18)
@@ -25,7 +16,7 @@ def with_enough_capacity(method: Method, pair: Pair, options: Options) -> Option
 @pytest.mark.sql_only
 def test_cities(pair: Pair, method: Method, key: str | None, metric: str) -> None:
     options = real_data.cities(pair, HUNDRED_KEYLESS) | keyed_by(key, ignore="id")
-    options = with_enough_capacity(method, pair, options | {"metric": metric, "tolerance": 0.001})
+    options = options | CAPACITY | {"metric": metric, "tolerance": 0.001}
     # The repair does not depend on the metric, and checking it takes long.
     check = reconcile if metric == "l2" else agree
     with pair.local.connection.transaction(force_rollback=True):
@@ -36,7 +27,7 @@ def test_cities(pair: Pair, method: Method, key: str | None, metric: str) -> Non
 @pytest.mark.sql_only
 def test_hashes_with_a_few_flipped_bits(pair: Pair, method: Method, key: str | None) -> None:
     options = real_data.hashes(pair, "flips", HUNDRED_KEYLESS) | keyed_by(key) | {"tolerance": 11}
-    options = with_enough_capacity(method, pair, options)
+    options = options | CAPACITY
     with pair.local.connection.transaction(force_rollback=True):
         reconcile(method, pair, None, **options)
 

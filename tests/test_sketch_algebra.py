@@ -1,5 +1,6 @@
 """Sketches from any query: aggregates, sums, differences and parallel plans."""
 
+from itertools import pairwise
 from typing import Any
 
 import pytest
@@ -205,10 +206,12 @@ def test_sketches_of_different_columns_do_not_add(items: Pair) -> None:
 
 
 @only(18)
-def test_size_hardly_follows_the_tables_length(pair: Pair, key: str | None) -> None:
-    plant(pair, rows=20_000)
-    sizes = [
+def test_size_hardly_follows_the_length_of_a_long_table(pair: Pair, key: str | None) -> None:
+    """A shorter table than 4,000 rows leaves buckets empty, which take one byte each."""
+    plant(pair, rows=64_000)
+    short, *sizes = (
         len(pair.remote.sketch(tolerance=TOLERANCE, key=key, filter=f"id <= {rows}"))
-        for rows in (2_000, 20_000)
-    ]
-    assert sizes[1] <= 1.3 * sizes[0]
+        for rows in (1_000, 4_000, 16_000, 64_000)
+    )
+    assert short < sizes[0]
+    assert max(larger / smaller for smaller, larger in pairwise(sizes)) <= 1.1

@@ -114,11 +114,13 @@ fn the_drift_of_many_copies_does_not_add_up_in_a_missing_one() {
 fn a_pair_right_at_the_tolerance_is_reported_with_an_error_that_covers_it() {
     let mut world = World::new(true, Metric::L2, 2, 0.01, 2000, 2e-6, 4);
     world.add_moved(0.01);
-    for seed in 0..20 {
-        for difference in decode(&world, Some(0.01), 100, seed).unwrap().differences {
-            assert_eq!(difference.row().record, world.remote[2000].record);
-            assert!(distance(Metric::L2, difference.row(), &world.remote[2000]) <= 2.0 * difference.error());
-        }
+    let reported: Vec<_> =
+        (0..20).flat_map(|seed| decode(&world, Some(0.01), 100, seed).unwrap().differences).collect();
+    // It may go either way, and its estimate is as often beyond the tolerance as within it.
+    assert!((10..=20).contains(&reported.len()), "{} of 20 reported", reported.len());
+    for difference in reported {
+        assert_eq!(difference.row().record, world.remote[2000].record);
+        assert!(distance(Metric::L2, difference.row(), &world.remote[2000]) <= 2.0 * difference.error());
     }
 }
 
