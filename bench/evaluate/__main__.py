@@ -51,7 +51,7 @@ def main() -> int:
     (docs / "evaluation.md").write_text(report.fill(page, results, verdicts))
     for verdict in verdicts:
         print(f"{verdict.outcome:7} {verdict.claim}: {verdict.figure}")
-    return int(any(verdict.required and not verdict.holds for verdict in verdicts))
+    return int(any(verdict.fails for verdict in verdicts))
 
 
 if __name__ == "__main__":

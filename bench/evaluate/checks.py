@@ -11,16 +11,22 @@ from bench.evaluate.experiments import Record, Results, grouped, ratio, title
 
 @dataclass(frozen=True)
 class Verdict:
-    """A claim that is not `required` is an aim or a known shortfall: a miss fails no run."""
+    """A claim that may be missed has a `fallback`, past which it fails the run all the same."""
 
     claim: str
     figure: str
     holds: bool
-    required: bool = True
+    fallback: tuple[str, bool] | None = None
+    """That limit in words, and whether it holds."""
+
+    @property
+    def fails(self) -> bool:
+        return not (self.holds or (self.fallback and self.fallback[1]))
 
     @property
     def outcome(self) -> str:
-        return "met" if self.holds else "FAILED" if self.required else "missed"
+        word = "met" if self.holds else "FAILED" if self.fails else "missed"
+        return f"{word}; fails {self.fallback[0]}" if self.fallback else word
 
 
 def judge(results: Results) -> list[Verdict]:
@@ -43,19 +49,23 @@ def _hashes(results: Results) -> Iterator[Verdict]:
 
 
 def _earth_movers(runs: list[Record]) -> Iterator[Verdict]:
-    def share(claim: str, runs: list[Record], limit: float, required: bool) -> Verdict:
+    def share(claim: str, runs: list[Record], limit: float, least: float | None) -> Verdict:
         good = np.mean([ratio(run) <= limit for run in runs])
         figure = f"{good:.1%} of {len(runs):,} runs; worst {max(map(ratio, runs)):.2f}"
-        return Verdict(claim, figure, bool(good >= 0.95), required)
+        fallback = (f"under {least:.0%}", bool(good >= least)) if least else None
+        return Verdict(claim, figure, bool(good >= 0.95), fallback)
 
-    for name, group in grouped(runs, lambda run: run["metric"] == "Hamming").items():
-        metrics, required = ("Hamming", False) if name else ("ℓ1 and ℓ2", True)
-        yield share(f"{metrics}: EMD ratio at most 1.5 in 95% of runs", group, 1.5, required)
-        if name:
+    # Bit strings fall short of each claim, and are held to their present figures.
+    for in_bits, group in grouped(runs, lambda run: run["metric"] == "Hamming").items():
+        metrics = f"{'Hamming' if in_bits else 'ℓ1 and ℓ2'}, without the hard cases"
+        claim = f"{metrics}: EMD ratio at most 1.5 in 95% of runs"
+        yield share(claim, group, 1.5, 0.9 if in_bits else None)
+        if in_bits:
             answered = [run for run in group if not run["refused"]]
-            yield share(f"{metrics}: the same, of the runs that decode", answered, 1.5, True)
+            yield share(f"{metrics}: the same, of the runs that decode", answered, 1.5, None)
         few = [run for run in group if 50 * run["k"] <= run["rows"]]
-        yield share(f"{metrics}: at most 1.1 in 95% where k ≤ rows / 50", few, 1.1, False)
+        claim = f"{metrics}: at most 1.1 in 95% where k ≤ rows / 50"
+        yield share(claim, few, 1.1, 0.6 if in_bits else None)
 
         growths = []
         for sweep in grouped(
@@ -65,10 +75,12 @@ def _earth_movers(runs: list[Record]) -> Iterator[Verdict]:
             medians = [np.median([ratio(run) for run in case]) for case in cases]
             growths.append(max(medians) / medians[0])
         claim = f"{metrics}: the median ratio grows under 2% with the dimension"
-        yield Verdict(claim, f"at most {max(growths) - 1:.1%}", max(growths) < 1.02, required)
+        fallback = ("over 24%", max(growths) <= 1.24) if in_bits else None
+        yield Verdict(claim, f"at most {max(growths) - 1:.1%}", max(growths) < 1.02, fallback)
         wins = [ratio(run) < ratio(run, "quadtree") for run in group if run["dimensions"] >= 16]
         claim = f"{metrics}: beats the quadtree at equal bytes from 16 dimensions up"
-        yield Verdict(claim, f"{sum(wins):,} of {len(wins):,} runs", all(wins), required)
+        fallback = ("under 17%", bool(np.mean(wins) >= 0.17)) if in_bits else None
+        yield Verdict(claim, f"{sum(wins):,} of {len(wins):,} runs", all(wins), fallback)
 
 
 def _answers(results: Results) -> Iterator[Verdict]:
@@ -126,5 +138,5 @@ def _costs(results: Results) -> Iterator[Verdict]:
         pairs = zip(runs[10_000, 10_000], runs[common, 1000], strict=True)
         times = [many["seconds"] / few["seconds"] for many, few in pairs]
         claim = f"Decoding 10,000 missing rows takes at most 15 times as long as 1,000, {beside}"
-        # Times depend on what else the machine is doing.
-        yield Verdict(claim, both(times), max(times) <= 15, required=False)
+        # Times vary by a third with what else the machine is doing.
+        yield Verdict(claim, both(times), max(times) <= 15, ("over 20", max(times) <= 20))
