@@ -131,6 +131,16 @@ CREATE OR REPLACE VIEW recon.runs WITH (security_barrier) AS
            bytes_sent, bytes_received, round_trips, method, resolution, seconds, details
     FROM pg_catalog.unnest(recon._runs());
 
+-- The view of 0.1.0 passed a DELETE on to the log.
+CREATE RULE from_log AS ON DELETE TO recon.runs DO INSTEAD
+    DELETE FROM recon.run_log WHERE (role, finished, rel) = (CURRENT_USER::text, old.finished, old.rel);
+CREATE RULE also_from_twin AS ON DELETE TO recon.runs DO ALSO
+    DELETE FROM recon.run_log_unlogged WHERE (role, finished, rel) = (CURRENT_USER::text, old.finished, old.rel);
+
+-- A GRANT or a REVOKE that runs through this is the administrator's, and so is in a dump.
+CREATE FUNCTION recon._as_administrator(command text) RETURNS text
+    LANGUAGE c AS 'MODULE_PATHNAME', 'recon_as_administrator';
+
 -- Whoever could dump and restore the log can do so with its twin.
 DO $$
 DECLARE
@@ -143,38 +153,41 @@ BEGIN
         SELECT CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END AS name
         FROM pg_class, aclexplode(relacl) WHERE oid = 'recon.run_log'::regclass AND privilege_type = 'SELECT'
     LOOP
-        EXECUTE format('GRANT SELECT ON recon.run_log_unlogged TO %s', reader.name);
+        PERFORM recon._as_administrator(format('GRANT SELECT ON recon.run_log_unlogged TO %s', reader.name));
     END LOOP;
 END $$;
 
 -- What default privileges gave away
 
 -- With TRIGGER on the log a role could run code as its owner, and with CREATE on the schema as any caller. SELECT stays,
--- since pg_dump needs it. CASCADE takes what a role has passed on.
+-- since pg_dump needs it. CASCADE takes what a role has passed on, and a table's REVOKE covers its columns.
 DO $$
 DECLARE
     given record;
 BEGIN
     FOR given IN
         WITH objects (object, owner, acl, is_log) AS (
-            SELECT format('TABLE recon.%I', relname), relowner, relacl, relkind = 'r' FROM pg_class
+            SELECT format('TABLE recon.%I', relname), relowner, acl, relkind = 'r'
+            FROM pg_class, LATERAL (SELECT relacl UNION ALL SELECT attacl FROM pg_attribute WHERE attrelid = oid) AS acls (acl)
             WHERE oid IN ('recon.run_log'::regclass, 'recon.run_log_unlogged'::regclass, 'recon.runs'::regclass,
                           'recon.tracked'::regclass)
             UNION ALL
             SELECT 'SCHEMA recon', nspowner, nspacl, false FROM pg_namespace WHERE nspname = 'recon'
         )
-        SELECT object, string_agg(privilege_type, ', ' ORDER BY privilege_type) AS privileges,
+        SELECT object, string_agg(DISTINCT privilege_type, ', ' ORDER BY privilege_type) AS privileges,
                CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END AS name
         FROM objects, aclexplode(acl)
         WHERE grantor = owner AND grantee <> owner AND privilege_type NOT IN ('SELECT', 'USAGE')
           AND NOT (is_log AND grantee = 'pg_database_owner'::regrole AND privilege_type = 'INSERT')
         GROUP BY object, grantee ORDER BY object, name
     LOOP
-        EXECUTE format('REVOKE %s ON %s FROM %s CASCADE', given.privileges, given.object, given.name);
+        PERFORM recon._as_administrator(format('REVOKE %s ON %s FROM %s CASCADE', given.privileges, given.object, given.name));
         RAISE WARNING 'revoked % on % from %', given.privileges, lower(given.object), given.name
             USING HINT = 'Only the extension may write to its log or add to its schema. SELECT and USAGE are kept.';
     END LOOP;
 END $$;
+
+DROP FUNCTION recon._as_administrator(text);
 
 DO $$
 DECLARE

@@ -43,3 +43,8 @@ pub fn tick(doing: impl FnOnce() -> String) {
         notice(&format!("robust_recon, after {} s: {}", (now - start).as_secs(), doing()), "");
     }
 }
+
+/// A tick for a repair that is about to write so many rows.
+pub fn writing(table: &str) -> impl Fn(u64) {
+    move |rows| tick(|| format!("writing {rows} rows to {table}"))
+}

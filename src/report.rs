@@ -5,6 +5,7 @@ use std::cell::RefCell;
 use recon_core::difference::Difference;
 use recon_core::row::Layout;
 use recon_core::space::Space;
+use recon_sql::connection::Traffic;
 use recon_sql::repair::{Compared, Outcome};
 use recon_sql::report::parts;
 use serde_json::json;
@@ -35,22 +36,6 @@ pub struct Report {
     pub peer: Option<String>,
     /// Why most rows differ, for the hint of a guard.
     pub advice: Option<String>,
-}
-
-#[derive(Clone, Copy, Default)]
-pub struct Traffic {
-    pub sent: u64,
-    pub received: u64,
-    pub round_trips: u64,
-}
-
-impl std::ops::Add for Traffic {
-    type Output = Traffic;
-
-    fn add(self, more: Traffic) -> Traffic {
-        let (sent, received) = (self.sent + more.sent, self.received + more.received);
-        Traffic { sent, received, round_trips: self.round_trips + more.round_trips }
-    }
 }
 
 impl Report {

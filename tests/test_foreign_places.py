@@ -72,6 +72,14 @@ def test_keyless_rows(pair: Pair, method: Method, store: str, front: str) -> Non
         assert written(mend(method, pair, key="")) == Counts(2, 2)
 
 
+@pytest.mark.parametrize("front", ["table", "partition"])
+def test_keyless_rows_of_a_remote_view(pair: Pair, method: Method, front: str) -> None:
+    arrange(pair, "view", front)
+    with harmless(pair.local, "0A000", ["remote view", "key"]):
+        repair(method, pair, key="")
+    assert written(repair(method, pair, key="", deletes=False)) == Counts(2)
+
+
 def test_keyless_copies_at_one_place(pair: Pair) -> None:
     arrange(pair, "inherited", ours="(1, 'one')", theirs="(1, 'one')")
     pair.local.run("INSERT INTO high VALUES (1, 'one')")

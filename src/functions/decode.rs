@@ -7,6 +7,7 @@ use recon_core::metric::{Metric, Tolerance};
 use recon_core::row::{Layout, Row, fields, put_field};
 use recon_core::sketch::{self, Decoded, Format, Host, Shape, Sketch};
 use recon_core::space::Space;
+use recon_core::table::Table;
 use recon_core::{Error, Result};
 use recon_sql::repair::Source;
 use recon_sql::types::jsonb;
@@ -51,7 +52,7 @@ fn against_table(call: Call, table: Option<Oid>, purpose: Purpose) -> Result<()>
     let (given, arguments) = (remote.shape.clone(), read_decoding_arguments(call, table)?);
     let describe = |relation| Description::for_sketch(relation, &given, arguments.clone());
     with_table(table, describe, |description| {
-        purpose.check_row_security(remote.row_security, &description)?;
+        let purpose = purpose.under_row_security(remote.row_security, &description)?;
         begin_shards(&description)?;
         remote.shape.metric = Some(description.metric);
         let shape = remote.shape.clone();
@@ -86,10 +87,15 @@ fn against_table(call: Call, table: Option<Oid>, purpose: Purpose) -> Result<()>
         let uncarried = shape.origin.as_ref().map_or(&[][..], |origin| &origin.uncarried);
         let mut decoded = sketch::decode(remote, own, &mut pieces, host)
             .map_err(|error| derived.blame(with_dimensions(error, dimensions), uncarried))?;
-        derived.forgive(
-            &mut decoded.differences,
-            Space { tolerance: decoded.resolution.min(f64::MAX).try_into()?, ..space },
-        );
+        let resolved = Space { tolerance: decoded.resolution.min(f64::MAX).try_into()?, ..space };
+        derived.forgive(&mut decoded.differences, resolved, uncarried, &mut |visit| {
+            Scanner::new(&sketched, "local", false).fetch(None, &mut |row, _| {
+                let mut row = row.into_owned();
+                complete(&mut row);
+                visit(row)
+            })
+        })?;
+        derived.check_serials(&decoded.differences, resolved, uncarried)?;
         let shards = pieces.traffic();
         drop(pieces);
         if !shards.is_empty() {

@@ -58,7 +58,7 @@ fn compare(call: Call, table: Option<Oid>, purpose: Purpose) -> Result<()> {
         }
         let mut peer = connect(call, &mut description, tolerance, seed, Older::Local)?;
         let opened = &peer.opened;
-        purpose.check_row_security(opened.hides_rows, &description)?;
+        let purpose = purpose.under_row_security(opened.hides_rows, &description)?;
         if purpose.deletes() {
             warn_of_unchecked("the remote table", &opened.unchecked);
         }

@@ -13,6 +13,7 @@ mod sketch_table;
 mod sketch_type;
 mod tracking;
 mod unwrapping;
+mod upgrade;
 
 use recon_core::error::Cause;
 use recon_core::{Error, Result};

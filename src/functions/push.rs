@@ -7,6 +7,7 @@ use recon_core::Result;
 use recon_core::edition::Edition;
 use recon_core::error::Cause;
 use recon_core::row::Column;
+use recon_sql::connection::Traffic;
 use recon_sql::repair::{Outside, Site, Source};
 use recon_sql::report::agree_on_copied;
 use recon_sql::types::field::common_class;
@@ -19,7 +20,7 @@ use crate::pg::call::{Call, export};
 use crate::pg::error::{OrRaise, notice, warning};
 use crate::pg::scope::{is_read_only, with_snapshot};
 use crate::progress::{self, Stopwatch};
-use crate::report::{Report, Traffic};
+use crate::report::Report;
 use crate::table::{Arguments, Completion, Description, Remote, Scanner, hides_rows, with_table};
 
 export!(push);
@@ -36,7 +37,7 @@ fn repair_peer(call: Call, table: Option<Oid>) -> Result<()> {
     let mut abandoned = Traffic::default();
     let describe = |relation| Description::new(relation, &arguments);
     let (mut outside, peer, transactions) = with_table(table, describe, |mut description| {
-        options.check_row_security(
+        let options = options.under_row_security(
             options.deletes && hides_rows(&description.relation),
             &description,
             Source::Caller,

@@ -45,7 +45,7 @@ impl Output for WritingShards<'_> {
 
     fn finish(self: Box<Self>, report: Report) -> Result<()> {
         let (WritingShards { result, table, dry_run, mut outside }, backend) = (*self, Spi::default());
-        let announce = |rows| progress::tick(|| format!("writing {rows} rows to {table}"));
+        let announce = progress::writing(&table);
         outside.locate(&backend)?;
         let outcome = outside.write(&backend, &report.compared(), &announce)?;
         conclude(report, outcome, (&table, dry_run), result, || outside.advance_sequences(&backend))

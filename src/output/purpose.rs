@@ -49,12 +49,15 @@ impl Purpose {
         }
     }
 
-    /// Refuses a run that the peer's or the sketch's row security makes unsafe.
-    pub fn check_row_security(&self, hidden: bool, description: &Description) -> Result<()> {
-        match self {
-            Purpose::Repair(options, source) => options.check_row_security(hidden, description, *source),
-            _ => Ok(()),
-        }
+    /// See [`Options::under_row_security`].
+    pub fn under_row_security(&self, hidden: bool, description: &Description) -> Result<Purpose> {
+        Ok(match self {
+            Purpose::Repair(options, source) => {
+                Purpose::Repair(options.under_row_security(hidden, description, *source)?, *source)
+            }
+            Purpose::List => Purpose::List,
+            Purpose::MissingRows => Purpose::MissingRows,
+        })
     }
 
     pub fn output<'a>(&self, call: Call, scanner: &Scanner<'a>, space: Space) -> Result<Box<dyn Output + 'a>> {

@@ -23,7 +23,7 @@ pub fn read_options(call: Call) -> Result<Options> {
     };
     let (max_changes, max_fraction) = (call.get("max_changes"), call.get("max_fraction"));
     let (inserts, updates, deletes) = (flag("inserts")?, flag("updates")?, flag("deletes")?);
-    Options { inserts, updates, deletes, dry_run: flag("dry_run")?, max_changes, max_fraction }.checked()
+    Options { inserts, updates, deletes, dry_run: flag("dry_run")?, max_changes, max_fraction, hiding: None }.checked()
 }
 
 pub struct Writing<'a> {
@@ -50,7 +50,7 @@ impl Output for Writing<'_> {
 
     fn finish(self: Box<Self>, report: Report) -> Result<()> {
         let Writing { result, table, dry_run, mut repair, stores } = *self;
-        let announce = |rows| progress::tick(|| format!("writing {rows} rows to {table}"));
+        let announce = progress::writing(&table);
         let outcome = repair.write(&Spi::over(&stores.all()), &stores, &report.compared(), &announce)?;
         stores.close();
         conclude(report, outcome, (&table, dry_run), result, || repair.advance_sequences(&Spi::default()))

@@ -3,12 +3,12 @@
 use recon_core::Result;
 use recon_core::edition::Edition;
 use recon_core::live::{self, Measurement, Settings, Sink, Totals};
+use recon_sql::connection::Traffic;
 
 use super::message::Opening;
 use super::own_shards::OwnShards;
 use super::stock::StockEnd;
 use super::{Dblink, Dial, Opened, Peer, Role, stock};
-use crate::report::Traffic;
 use crate::settings::{Protocol, protocol};
 use crate::table::{Description, Scanner, begin_shards};
 use crate::tracking;

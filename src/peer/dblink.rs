@@ -10,14 +10,13 @@ use std::time::{Duration, Instant};
 use pgrx::pg_sys;
 use recon_core::error::Cause;
 use recon_core::{Error, Result};
-use recon_sql::connection::{Preamble, Returns, Visitor};
+use recon_sql::connection::{Preamble, Returns, Traffic, Visitor};
 
 use super::dial::{Dialler, Installation};
 use crate::pg::datum::{self, Value};
 use crate::pg::error::{OrRaise, Thrown, reworded};
 use crate::pg::scope::{Scratch, with_settings};
 use crate::pg::spi::Query;
-use crate::report::Traffic;
 use crate::{progress, settings};
 
 /// The protocol's framing of a query, of its answer, and of each row of one value in that.
@@ -97,11 +96,8 @@ impl Dblink {
         let sql = format!("SELECT pg_catalog.to_json({}.dblink_send_query($1, $2))", self.schema);
         let sent = self.memory.run(|| Query::read(&sql, &[Value::text(&self.line.name), Value::text(&query)]).json());
         self.is_answering.set(sent == Some(1));
-        let Traffic { sent, received, round_trips } = self.traffic();
-        self.traffic.set(Traffic {
-            sent: sent + query.len() as u64 + QUERY_OVERHEAD,
-            received,
-            round_trips: round_trips + 1,
+        self.traffic.update(|traffic| {
+            traffic + Traffic { sent: query.len() as u64 + QUERY_OVERHEAD, received: 0, round_trips: 1 }
         });
         self.sent_at.set(Instant::now());
         Ok(())

@@ -28,10 +28,10 @@ use recon_core::edition::Edition;
 use recon_core::live::{Link, Settings};
 use recon_core::wire::{Reader, put_value, to_bytes};
 use recon_core::{Error, Result, septets};
+use recon_sql::connection::Traffic;
 
 use crate::pg::datum::to_string;
 use crate::pg::error::{OrRaise, attempt};
-use crate::report::Traffic;
 use crate::table::{Description, Dialect, Outlines, SNAPSHOT_TRIES};
 use crate::tracking::Offer;
 pub use counterpart::{Counterpart, Older};

@@ -1,7 +1,7 @@
 //! dblink as a [`Connection`]: plain SQL on another server, which needs nothing installed there.
 
 use recon_core::{Error, Result};
-use recon_sql::connection::{Level, Returns, Visitor, from_json};
+use recon_sql::connection::{Level, Returns, Traffic, Visitor, from_json};
 use recon_sql::{Connection, Failure, Statement};
 use serde::de::DeserializeOwned;
 
@@ -9,7 +9,6 @@ use super::dblink::exchange;
 use super::{Dblink, Peer};
 use crate::pg::backend::Spi;
 use crate::pg::datum;
-use crate::report::Traffic;
 
 const COMMIT: &str = "COMMIT";
 

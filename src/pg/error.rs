@@ -183,6 +183,12 @@ pub fn reworded<T>(work: impl FnOnce() -> T, reword: impl FnOnce(&Thrown) -> Opt
     })
 }
 
+/// Before PostgreSQL 17, no subtransaction can begin while a parallel query runs.
+pub fn can_attempt() -> bool {
+    // SAFETY: it reads the state of the transaction.
+    pg_sys::PG_MAJORVERSION_NUM >= 17 || !unsafe { pg_sys::IsInParallelMode() }
+}
+
 /// Runs `work` in a subtransaction, which an error rolls back.
 pub fn attempt<T>(work: impl FnOnce() -> T) -> Result<T, Thrown> {
     // SAFETY: this is how PL/pgSQL runs a block with an EXCEPTION clause.

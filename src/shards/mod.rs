@@ -15,13 +15,13 @@ use recon_core::row::{Address, Row};
 use recon_core::sketch::{Directory, Local, Shape, Sketch};
 use recon_core::table::{Lookup, Table};
 use recon_core::wire::Reader;
+use recon_sql::connection::Traffic;
 use recon_sql::literal;
 
 use crate::foreign::{self, or_reason};
 use crate::peer::{Message, Peer, Role};
 use crate::pg::error::{OrRaise, notice};
 use crate::pg::scope::{setting, with_settings};
-use crate::report::Traffic;
 use crate::table::{Leaf, Scanner, has_policy};
 use columns::Columns;
 use condition::Condition;

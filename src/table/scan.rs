@@ -143,6 +143,18 @@ impl<'a> Scanner<'a> {
         with_settings(&[("jit", "off")], || if self.is_unlocked { without_snapshot(read) } else { read() }).or_raise();
     }
 
+    /// Visits the summaries that a task gives of the whole relation.
+    fn scan(&self, task: Task, visit: &mut dyn FnMut(&[u8], Address) -> Result<()>) -> Result<()> {
+        let is_selective = matches!(task, Task::SummariseIds(..));
+        self.memory.run(|| {
+            let (call, spec) = self.call("_scan", task, true);
+            let sql =
+                if is_selective { self.select_few(&call) } else { self.select(&call, &self.description.condition()) };
+            self.run(&sql, &[spec], &mut |bytes| addressed(bytes, visit));
+        });
+        check_snapshot()
+    }
+
     /// The sketch of the rows. With `directory`, their ids too, if those fit in a share of `recon.max_memory`.
     pub fn sketch(&self, shape: &Shape, directory: bool) -> Result<Sketched> {
         let on_shards = self.is_distributed();
@@ -191,11 +203,7 @@ fn addressed(bytes: &[u8], visit: &mut dyn FnMut(&[u8], Address) -> Result<()>) 
 
 impl Table for Scanner<'_> {
     fn summarise(&mut self, recipe: &Recipe, visit: &mut dyn FnMut(&[u8], Address) -> Result<()>) -> Result<()> {
-        self.memory.run(|| {
-            let (call, spec) = self.call("_scan", Task::Summarise(recipe.clone()), true);
-            self.run(&self.select(&call, &self.description.condition()), &[spec], &mut |bytes| addressed(bytes, visit));
-        });
-        check_snapshot()
+        self.scan(Task::Summarise(recipe.clone()), visit)
     }
 
     fn summarise_ids(
@@ -204,11 +212,11 @@ impl Table for Scanner<'_> {
         ids: &[u64],
         visit: &mut dyn FnMut(&[u8], Address) -> Result<()>,
     ) -> Result<()> {
-        self.memory.run(|| {
-            let (call, spec) = self.call("_scan", Task::SummariseIds(recipe.clone(), ids.into()), true);
-            self.run(&self.select_few(&call), &[spec], &mut |bytes| addressed(bytes, visit));
-        });
-        check_snapshot()
+        // Choosing rows in the scan pays only where the others would cross a network.
+        match self.is_distributed() {
+            true => self.scan(Task::SummariseIds(recipe.clone(), ids.into()), visit),
+            false => self.summarise(recipe, visit),
+        }
     }
 
     fn summarise_keys(

@@ -199,12 +199,11 @@ impl Sketched {
     pub fn write(sketch: &Sketch, directory: Option<&[(u64, Address)]>) -> Result<Vec<u8>> {
         let mut out = vec![u8::from(directory.is_some())];
         put_bytes(&mut out, &sketch.to_bytes()?);
-        out.extend(
-            directory
-                .unwrap_or_default()
-                .iter()
-                .flat_map(|&(id, address)| (u128::from(id) << 64 | u128::from(address)).to_le_bytes()),
-        );
+        let (entries, start) = (directory.unwrap_or_default(), out.len());
+        out.resize(start + size_of_val(entries), 0);
+        for (bytes, &(id, address)) in out[start..].as_chunks_mut().0.iter_mut().zip(entries) {
+            *bytes = (u128::from(id) << 64 | u128::from(address)).to_le_bytes();
+        }
         Ok(out)
     }
 

@@ -8,6 +8,7 @@ use super::Type;
 use super::field::Codec;
 use super::portable::pinned;
 use crate::pg::datum::{self, Value};
+use crate::pg::error::{attempt, can_attempt};
 use crate::pg::store::Descriptor;
 
 /// Shows the fields of one column.
@@ -49,8 +50,9 @@ impl Shower {
         match (field, &self.typed) {
             (None, _) => "null".into(),
             (Some(text), None) => show_text(text, &self.column.class),
-            (_, Some((codec, descriptor))) => {
-                let row = descriptor.form(&[codec.get(field)]);
+            (Some(text), Some((codec, descriptor))) => {
+                let Some(value) = read(codec, text) else { return show_text(text, &self.column.class) };
+                let row = descriptor.form(&[value]);
                 // SAFETY: row_to_json takes a composite value, needs no function information, and returns text.
                 let object = exact_floats(|| unsafe {
                     let json = pgrx::direct_function_call_as_datum(pg_sys::row_to_json, &[Some(row)]);
@@ -60,6 +62,15 @@ impl Shower {
             }
         }
     }
+}
+
+/// `None` for a composite that the local type cannot hold, as when it has a label that the local enum lacks.
+fn read(codec: &Codec, field: &[u8]) -> Option<Value> {
+    let is_composite = codec.of.element().unwrap_or(&codec.of).kind == 'c';
+    if !(is_composite && can_attempt()) {
+        return Some(codec.get(Some(field)));
+    }
+    attempt(|| codec.get(Some(field))).map_err(|thrown| thrown.is_cancel().then(|| thrown.rethrow())).ok()
 }
 
 /// Keeps the caller's time zone, as `to_jsonb` would, and pins the rest.

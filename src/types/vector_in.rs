@@ -1,7 +1,7 @@
 //! Reads vectors from datums. Floats are used where they lie, and nothing is allocated for a row.
 
 use half::slice::{HalfBitsSliceExt, HalfFloatSliceExt};
-use pgrx::pg_sys::Datum;
+use pgrx::pg_sys::{self, Datum};
 use recon_core::sparse::Sparse;
 use recon_core::vector::{Coords, MAX_DIMENSIONS, Vector, check_length};
 use recon_core::{Error, Result};
@@ -221,8 +221,7 @@ fn floats<'a, T: Plain, const N: usize>(
     buffer: &'a mut Vec<T>,
     from: impl Fn([u8; N]) -> T,
 ) -> &'a [T] {
-    // A page is filled from its end, so the next row lies just before this one, and can load while this one is hashed.
-    recon_core::simd::prefetch_before(bytes);
+    prefetch_next_row(bytes);
     // SAFETY: every bit pattern is a value of a `Plain` type.
     if let ([], aligned, []) = unsafe { bytes.align_to() } {
         return aligned;
@@ -230,6 +229,21 @@ fn floats<'a, T: Plain, const N: usize>(
     buffer.clear();
     buffer.extend(bytes.as_chunks().0.iter().map(|&bytes| from(bytes)));
     buffer
+}
+
+/// Lets the next row of a scan load while this value is hashed. A wrong guess costs only the loads.
+///
+/// A page is filled from its end, so the next row lies just before this one, or else ends the next page. That is usually
+/// in the next buffer, since a scan takes buffers in order.
+#[inline]
+fn prefetch_next_row(value: &[u8]) {
+    const PAGE: usize = pg_sys::BLCKSZ as usize;
+    /// For a row's header and its small columns.
+    const REST: usize = 128;
+    // SAFETY: it is set before any backend starts.
+    let offset = value.as_ptr().addr().wrapping_sub(unsafe { pg_sys::BufferBlocks }.addr()) % PAGE;
+    let ahead = if offset < value.len() { 2 * PAGE - offset } else { 0 };
+    recon_core::simd::prefetch_before(value.as_ptr().wrapping_add(ahead), value.len() + REST);
 }
 
 trait Plain: Copy {}

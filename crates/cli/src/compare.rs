@@ -6,6 +6,7 @@ use recon_core::Result;
 use recon_core::difference::Difference;
 use recon_core::live::{Census, Measurement, Totals};
 use recon_sql::Connection;
+use recon_sql::connection::Traffic;
 use recon_sql::report::{details, doubt_arguments};
 use recon_sql::stock::row::RowFormat;
 use recon_sql::stock::{Distant, Server, Stock};
@@ -16,7 +17,6 @@ use serde_json::{Map, Value, json};
 use crate::job::Job;
 use crate::output::say;
 use crate::pair::Pair;
-use crate::session::Traffic;
 
 pub const PROTOCOL: &str = "stock";
 
@@ -62,10 +62,10 @@ impl Meter {
     pub fn charge(&mut self, job: &Job, report: &mut Report) {
         let now = Meter { traffic: [job.source.traffic(), job.target.traffic()], since: Instant::now() };
         for (side, name) in ["source", "target"].into_iter().enumerate() {
-            report.sides[side] = report.sides[side].plus(now.traffic[side].since(self.traffic[side]));
+            report.sides[side] = report.sides[side] + (now.traffic[side] - self.traffic[side]);
             report.details.insert(name.into(), json!(report.sides[side]));
         }
-        report.traffic = report.sides[0].plus(report.sides[1]);
+        report.traffic = report.sides[0] + report.sides[1];
         report.seconds += (now.since - self.since).as_secs_f64();
         *self = now;
     }

@@ -76,6 +76,7 @@ impl Options {
     pub fn repair(&self) -> Result<repair::Options> {
         let is_on = |flag: Option<bool>| flag.unwrap_or(false);
         repair::Options {
+            hiding: None,
             inserts: !is_on(self.no_inserts),
             updates: !is_on(self.no_updates),
             deletes: is_on(self.deletes),

@@ -7,13 +7,10 @@ use recon_core::error::Cause;
 use recon_core::live::Settings;
 use recon_core::metric::Tolerance;
 use recon_core::space::Space;
-use recon_core::terms::Term::{Measure, Number};
 use recon_sql::report::{STAND_IN, agree_on_copied};
 use recon_sql::stock::{Server, Shards};
 use recon_sql::table::meaning::{FILTER_SETTINGS, search_path};
-use recon_sql::table::{
-    Arguments, Description, Outlines, Relation, Remote, await_changes, await_shards, lock, no_tolerance,
-};
+use recon_sql::table::{Arguments, Description, Outlines, Relation, Remote, await_changes, await_shards, lock};
 use recon_sql::{Connection, Statement};
 
 use crate::filter;
@@ -106,10 +103,12 @@ fn open_once(
         locals.push(local);
     }
     shards.resize_with(tables.len(), Default::default);
+    let mut asked = None;
+    let mut filter_settings = || asked.get_or_insert_with(|| filter_settings(target)).clone();
     for ([_, own], (local, _)) in shards.iter_mut().zip(&locals) {
         *own = begin_shards(own.take(), target, &[], local)?;
         if !is_first && local.relation.is_distributed() {
-            local.begin_shards(target, &filter_settings(target)?)?;
+            local.begin_shards(target, &filter_settings()?)?;
         }
     }
     let names = locals
@@ -132,8 +131,11 @@ fn open_once(
             _ => error,
         })?;
         local.agree(&remote.terms);
-        let meaning =
-            if remote.description.reads_nothing_else() { Vec::new() } else { meaning(target, &local, &name)? };
+        let meaning = if remote.description.reads_nothing_else() {
+            Vec::new()
+        } else {
+            meaning(target, filter_settings()?, &local, &name)?
+        };
         let (space, seed) =
             (Space { metric: local.metric, tolerance }, options.seed.map_or_else(rand::random, |seed| seed as u64));
         let settings = Settings::new(local.layout().clone(), space, seed, job.options.memory());
@@ -189,7 +191,7 @@ fn describe(
             arguments.tolerance = Some(STAND_IN.try_into()?);
             0.0.try_into()?
         }
-        Purpose::List | Purpose::Repair => first_tolerance(&arguments, &relation)?,
+        Purpose::List | Purpose::Repair => arguments.required_tolerance(&relation.display())?,
     };
     let mut description = Description::new(relation, &arguments)?;
     match purpose {
@@ -200,24 +202,18 @@ fn describe(
     Ok((description, tolerance))
 }
 
-fn first_tolerance(arguments: &Arguments, relation: &Relation) -> Result<Tolerance> {
-    arguments.first_tolerance().ok_or_else(|| match &arguments.vector {
-        Some(first) if !arguments.more.is_empty() => no_tolerance(first),
-        _ => Cause::Argument.error(
-            format!("{} needs a tolerance", relation.display()),
-            format!("{Measure} suggests one, and {} compares exactly.", Number("tolerance", 0.0)),
-        ),
-    })
-}
-
 fn filter_settings(target: &dyn Connection) -> Result<Vec<(&'static str, String)>> {
     let values = FILTER_SETTINGS.map(|name| format!("pg_catalog.current_setting('{name}')")).join(",");
     let values: Vec<String> = target.one(&Statement::read(format!("SELECT pg_catalog.json_build_array({values})")))?;
     Ok(FILTER_SETTINGS.into_iter().zip(values).collect())
 }
 
-fn meaning(target: &dyn Connection, local: &Description, name: &str) -> Result<Vec<(&'static str, String)>> {
-    let settings = filter_settings(target)?;
+fn meaning(
+    target: &dyn Connection,
+    settings: Vec<(&'static str, String)>,
+    local: &Description,
+    name: &str,
+) -> Result<Vec<(&'static str, String)>> {
     // Tables of one name most likely have their neighbours under the same names too.
     let is_alike = local.origin.filter.is_some() && name == local.relation.display();
     let path = if is_alike { search_path(target)? } else { None };

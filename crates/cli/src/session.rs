@@ -1,14 +1,12 @@
 //! A libpq connection as a [`Connection`]. Savepoints and settings go ahead of the next statement, in its message.
 
 use std::cell::{Cell, RefCell};
-use std::ops::{Add, Sub};
 use std::time::Duration;
 
 use recon_core::error::Cause;
 use recon_core::{Error, Result};
-use recon_sql::connection::{Level, Preamble, Returns, Visitor};
+use recon_sql::connection::{Level, Preamble, Returns, Traffic, Visitor};
 use recon_sql::{Connection, Failure, Statement};
-use serde::Serialize;
 
 use crate::interrupt;
 use crate::libpq::{Address, Answer, Link, Status};
@@ -25,35 +23,6 @@ const WAIT_PER_ROW: Duration = Duration::from_micros(100);
 pub const READS_A_WRITE: u64 = 100;
 
 const OLDEST_SERVER: i32 = 14;
-
-#[derive(Clone, Copy, Default, Serialize)]
-pub struct Traffic {
-    pub bytes_sent: u64,
-    pub bytes_received: u64,
-    pub round_trips: u64,
-}
-
-impl Traffic {
-    pub fn bytes(self) -> u64 {
-        self.bytes_sent + self.bytes_received
-    }
-
-    fn with(self, other: Traffic, combine: fn(u64, u64) -> u64) -> Traffic {
-        Traffic {
-            bytes_sent: combine(self.bytes_sent, other.bytes_sent),
-            bytes_received: combine(self.bytes_received, other.bytes_received),
-            round_trips: combine(self.round_trips, other.round_trips),
-        }
-    }
-
-    pub fn plus(self, more: Traffic) -> Traffic {
-        self.with(more, Add::add)
-    }
-
-    pub fn since(self, earlier: Traffic) -> Traffic {
-        self.with(earlier, Sub::sub)
-    }
-}
 
 pub struct Session {
     link: Link,
@@ -83,9 +52,9 @@ impl Session {
         self.traffic.get()
     }
 
-    fn count(&self, bytes_sent: u64, bytes_received: u64, round_trips: u64) {
-        self.traffic.update(|traffic| traffic.plus(Traffic { bytes_sent, bytes_received, round_trips }));
-        say::advance(bytes_sent + bytes_received);
+    fn count(&self, sent: u64, received: u64, round_trips: u64) {
+        self.traffic.update(|traffic| traffic + Traffic { sent, received, round_trips });
+        say::advance(sent + received);
     }
 
     /// Allows the server the time to read so many more rows in silence.

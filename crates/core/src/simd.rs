@@ -140,11 +140,16 @@ pub fn prefetch<T>(_address: *const T) {
     }
 }
 
-/// Prefetches the bytes just before `bytes`, as many again.
+/// The same for bytes that are needed next, which go to the first-level cache: the `len` before `end`, up to 4 KB.
 #[inline]
-pub fn prefetch_before(bytes: &[u8]) {
-    const LINE: usize = 64;
-    (1..=bytes.len().min(4096) / LINE + 2).for_each(|line| prefetch(bytes.as_ptr().wrapping_sub(line * LINE)));
+pub fn prefetch_before(_end: *const u8, _len: usize) {
+    #[cfg(target_arch = "x86_64")]
+    for line in 1..=_len.min(4096).div_ceil(64) {
+        // SAFETY: as in `prefetch`.
+        unsafe {
+            std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(_end.wrapping_sub(line * 64).cast())
+        };
+    }
 }
 
 /// Compiles ordinary functions once for each instruction set.

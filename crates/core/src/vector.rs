@@ -2,6 +2,8 @@
 
 use std::borrow::Cow;
 
+use half::f16;
+
 use crate::error::Cause;
 use crate::random::{derive, hash};
 use crate::sparse::{MAX_SPARSE_DIMENSIONS, Sparse};
@@ -125,6 +127,8 @@ const FRAMED: u8 = 8;
 const SPARSE: u8 = 16;
 /// Set in the tag of dense `f32` whose [`exponents`] are packed.
 const PACKED: u8 = 32;
+/// Set in the tag of dense `f32` that are written as `f16`, which holds each of them exactly.
+const HALVED: u8 = 64;
 
 impl<'a> From<Coords<'a>> for Vector<'a> {
     fn from(coords: Coords<'a>) -> Self {
@@ -178,6 +182,11 @@ impl Vector<'_> {
     pub fn write_packed(&self, out: &mut Vec<u8>) {
         let is_plain = self.spelling.is_empty() && self.residue.is_empty() && self.frame.is_empty();
         match &self.coords {
+            Coords::F32(xs) if is_plain && xs.iter().all(|&x| f16::from_f32(x).to_f32().to_bits() == x.to_bits()) => {
+                out.push(HALVED | F32);
+                put_varint(out, xs.len() as u64);
+                xs.iter().for_each(|&x| out.extend(f16::from_f32(x).to_le_bytes()));
+            }
             Coords::F32(xs) if is_plain && let Some(top) = exponents::worthwhile(xs) => {
                 out.push(PACKED | F32);
                 put_varint(out, xs.len() as u64);
@@ -226,6 +235,10 @@ impl Vector<'_> {
             }
             F64 => {
                 Coords::F64(reader.size(MAX_NUMBERS).and_then(|len| floats(reader, len, f64::from_le_bytes))?.into())
+            }
+            kind if kind == HALVED | F32 => {
+                let widen = |bytes| f16::from_le_bytes(bytes).to_f32();
+                Coords::F32(reader.size(MAX_NUMBERS).and_then(|len| floats(reader, len, widen))?.into())
             }
             kind if kind == PACKED | F32 => {
                 Coords::F32(reader.size(MAX_NUMBERS).and_then(|len| exponents::unpack(reader, len))?.into())

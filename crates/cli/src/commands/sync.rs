@@ -99,7 +99,7 @@ fn attempt(job: &Job, meter: &mut Meter, may_fill: bool) -> Result<Option<Verdic
 
 fn begin<'a>(job: &Job, pair: &'a Pair, options: Options, number: usize) -> Result<Outside<'a>> {
     let Pair { local, remote, settings, .. } = pair;
-    options.check_row_security(remote.opened.hides_rows, local, Source::Peer)?;
+    let options = options.under_row_security(remote.opened.hides_rows, local, Source::Peer)?;
     if options.deletes && !remote.opened.unchecked.is_empty() {
         say::warning(
             &format!(

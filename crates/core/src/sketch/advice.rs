@@ -206,7 +206,7 @@ impl Diagnosis {
             ),
             format!(
                 "{} If so many cannot differ, check that this is the sketch of the same table, and that its \
-                 numbers are spelt alike on both sides (7.00 against 7 uses capacity). \
+                 values are spelt alike on both sides (7.00 against 7 uses capacity, as does json against jsonb). \
                  The live {Diff} and {Sync} need no capacity.",
                 remake(enough(ids, shape.capacity() as f64), "")
             ),

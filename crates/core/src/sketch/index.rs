@@ -15,6 +15,7 @@ pub fn group(row: &Row<'_>, layout: &Layout, metric: Metric) -> GroupKey {
     (layout.hashes(&row.record, 0).1, row.vector.coords.len(), row.vector.frame.to_vec(), exact)
 }
 
+/// Rows by their compared columns, and by where their first part lies.
 pub struct RowIndex<'a> {
     layout: &'a Layout,
     metric: Metric,
@@ -36,6 +37,11 @@ impl<'a> RowIndex<'a> {
     /// The rows of a group.
     pub fn members(&self, group: &GroupKey) -> impl Iterator<Item = usize> + use<'_> {
         self.groups.get(group).into_iter().flatten().map(|&(_, index)| index)
+    }
+
+    /// Whether some row could be the twin of `row`, were their vectors near.
+    pub fn has_group_of(&self, row: &Row<'_>) -> bool {
+        self.groups.contains_key(&group(row, self.layout, self.metric))
     }
 
     /// All rows of the group of `row` that are within `distance` of it, and some that are not.

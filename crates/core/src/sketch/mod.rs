@@ -29,6 +29,7 @@ pub use builder::Builder;
 pub use decode::{Decoded, Host, Stored, decode, decode_difference};
 pub use encoder::{Encoder, Namer};
 pub use format::{Format, MAX_BYTES};
+pub use index::RowIndex;
 use layer::Layer;
 pub(crate) use local::most_rows_of_an_id;
 pub use local::{Directory, Local};

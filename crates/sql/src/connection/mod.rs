@@ -6,6 +6,7 @@
 mod preamble;
 mod statement;
 mod text;
+mod traffic;
 
 use std::any::Any;
 
@@ -15,6 +16,7 @@ use serde::de::DeserializeOwned;
 pub use preamble::{Preamble, Savepoint};
 pub use statement::{CATALOG_PATH, Parameter, Returns, Statement};
 pub use text::tokens;
+pub use traffic::Traffic;
 
 /// Is given the value of each row. Its error ends the statement.
 pub type Visitor<'a> = &'a mut dyn FnMut(&[u8]) -> Result<()>;

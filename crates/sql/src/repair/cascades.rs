@@ -48,7 +48,7 @@ impl Writer<'_> {
             ));
         }
         // Every row is as it was staged, so an update that found its row changed was made by an earlier statement's action.
-        if may_update && (self.reach.has_rules || self.deletes_apart || self.is_distributed()) {
+        if may_update && (self.runs_commands_apart() || self.deletes_apart) {
             done.updated = self.stage.updates.rows;
         }
         Ok(())

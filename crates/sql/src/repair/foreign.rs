@@ -17,7 +17,7 @@ use crate::connection::{Returns, is_interruption};
 use crate::types::oid;
 use crate::{Statement, quote};
 
-const UNDEFINED_COLUMN: &str = "42703";
+pub(super) const UNDEFINED_COLUMN: &str = "42703";
 
 /// Writes one kind of row, and counts them.
 type Step<'a> = &'a dyn Fn(&mut Counts) -> Result<()>;

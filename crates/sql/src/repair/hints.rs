@@ -73,7 +73,7 @@ impl Writer<'_> {
     }
 
     fn hint_at_rules(&self) -> Option<String> {
-        (self.reach.has_rules || self.is_distributed()).then(|| {
+        self.runs_commands_apart().then(|| {
             "A table with rules, or on Citus, takes its deletes, updates and inserts as separate statements, and a foreign key is checked \
              after each. If the finished repair would not break it, make it NO ACTION and INITIALLY DEFERRED."
                 .into()

@@ -88,9 +88,8 @@ impl Writer<'_> {
 
     /// The condition that a row has the key of a staged row, or without a key all of its exactly compared columns.
     pub(super) fn same_identity(&self, store: &Store) -> String {
-        match (self.keys(), self.description.layout().others.len()) {
-            (0, 0) => "true".into(),
-            (0, others) => self.same_columns(others, true, store),
+        match self.keys() {
+            0 => self.same_columns(self.description.layout().others.len(), true, store),
             _ => self.same_key(store),
         }
     }
@@ -102,7 +101,8 @@ impl Writer<'_> {
 
     /// The condition that the first `count` columns are equal. `nulls` is whether the store may hold NULL in them.
     fn same_columns(&self, count: usize, nulls: bool, store: &Store) -> String {
-        let conditions = self.columns[..count].iter().enumerate().map(|(index, column)| {
+        let compared = self.columns[..count].iter().enumerate().filter(|&(index, _)| !self.stage.derived.has(index));
+        let conditions = compared.map(|(index, column)| {
             let (own, other) = (self.column(index), format!("{STAGED}.{}", staged(index)));
             match &self.reach.equals[index] {
                 // Unlike IS NOT DISTINCT FROM, this can be hashed.
@@ -122,7 +122,7 @@ impl Writer<'_> {
                 None => format!("ARRAY[{own}::pg_catalog.text] {EQUALS} ARRAY[{other}::pg_catalog.text]"),
             }
         });
-        conditions.collect::<Vec<_>>().join(" AND ")
+        conditions.reduce(|all, next| format!("{all} AND {next}")).unwrap_or_else(|| "true".into())
     }
 
     /// A redundant condition that postgres_fdw can send to the shards, where a join would fetch all of their rows.

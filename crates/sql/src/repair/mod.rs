@@ -150,7 +150,9 @@ impl<'a> Repair<'a> {
         }
         let mut writer = Writer::new(connection, stage, staging)?;
         let planned = writer.plan(options.dry_run)?;
-        options.check_guards(connection, &planned, compared, &writer.name()).map(|()| Some(writer))
+        options.check_guards(connection, &planned, compared, &writer.name())?;
+        options.warn_of_hidden_rows(connection, planned.deleted, &writer.name());
+        Ok(Some(writer))
     }
 
     /// `altered` of the written rows did not come out as they were staged.

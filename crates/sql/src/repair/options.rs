@@ -22,6 +22,8 @@ pub struct Options {
     pub dry_run: bool,
     pub max_changes: Option<i64>,
     pub max_fraction: Option<f64>,
+    /// The source, if row security hides some of its rows and only the filter keeps them from being deleted.
+    pub hiding: Option<Source>,
 }
 
 impl Options {
@@ -38,16 +40,26 @@ impl Options {
         Ok(self)
     }
 
-    /// Refuses deletes if row security has `hidden` rows of the source.
-    pub fn check_row_security(&self, hidden: bool, description: &Description, source: Source) -> Result<()> {
+    /// The options for a source of which row security may have `hidden` rows. Refuses deletes then, if there is no filter.
+    pub fn under_row_security(&self, hidden: bool, description: &Description, source: Source) -> Result<Options> {
         if !(self.deletes && hidden && description.origin.filter.is_none()) {
-            return Ok(());
+            return Ok(Options { hiding: hidden.then_some(source), ..self.clone() });
         }
         let (table, side) = (description.relation.display(), source.side());
         Err(Cause::Argument.error(
             format!("deletes from {table} are refused: row security hides {side} rows, which would look extra"),
             format!("Give a filter that passes only rows that the {side} role can see, or read the {side} side as a role that sees all."),
         ))
+    }
+
+    /// No role can tell whether its filter passes rows that are hidden from it.
+    pub(super) fn warn_of_hidden_rows(&self, connection: &dyn Connection, deletes: u64, table: &str) {
+        if let Some(side) = self.hiding.filter(|_| deletes > 0).map(Source::side) {
+            connection.warning(
+                &format!("{deletes} rows to delete from {table} may only look extra: row security hides {side} rows"),
+                &format!("Check that the filter passes only rows that the {side} role can see."),
+            );
+        }
     }
 
     pub(super) fn check_guards(

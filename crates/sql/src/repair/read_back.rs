@@ -82,7 +82,7 @@ impl Writer<'_> {
     /// Those that have no equal among the rows that meet a condition.
     fn unmatched(&self, condition: &str) -> Result<Numbers> {
         let mut absent = self.absent(condition)?;
-        if self.stage.has_generated_part {
+        if self.stage.has_generated_part || !self.stage.derived.is_empty() {
             for (index, numbers) in absent.iter_mut().enumerate() {
                 let far = numbers.chunks(JUDGED_AT_ONCE).map(|numbers| self.far(index, numbers, condition));
                 *numbers = far.collect::<Result<Vec<_>>>()?.concat();
@@ -119,7 +119,7 @@ impl Writer<'_> {
         Ok(absent)
     }
 
-    /// Of these staged rows, the ones that no such row is near. What a generated part comes out as cannot be foreseen.
+    /// Of these staged rows, the ones that no such row is near. What a generated column comes out as cannot be foreseen.
     fn far(&self, index: usize, numbers: &[i64], condition: &str) -> Result<Vec<i64>> {
         let store = [&self.stage.inserts, &self.stage.updates][index];
         let (layout, alias) = (self.description.layout(), &self.description.alias);
@@ -142,6 +142,8 @@ impl Writer<'_> {
 
     fn rows(&self, source: &str, visit: &mut dyn FnMut(Row<'static>)) -> Result<()> {
         let query = self.as_compared(self.scan(&self.staging.marks().row, source));
-        self.connection.each(&query, &mut |bytes| self.staging.read_row(bytes).map(&mut *visit)).map(drop)
+        self.connection
+            .each(&query, &mut |bytes| self.staging.read_row(bytes).map(|row| visit(self.stage.derived.blank(row))))
+            .map(drop)
     }
 }

@@ -17,7 +17,7 @@ use super::sequences::Sequences;
 use super::staging::{Entry, Pile, Staging};
 use super::target::Reach;
 use crate::Connection;
-use crate::table::Description;
+use crate::table::{Derived, Description};
 
 /// Staged rows, which a statement reads as a table.
 #[derive(Default)]
@@ -54,6 +54,8 @@ pub struct Stage<'a> {
     pub unwritable: u64,
     /// Whether a part has a generated column, and a tolerance to hide what that comes out as.
     pub has_generated_part: bool,
+    /// The generated columns that a sketch carries, which play no part in whether a row is as it should be.
+    pub derived: Derived<'a>,
     /// The ignored columns and the parts that were left as they are, though a column generated from them differs.
     unwritten_sources: BTreeSet<usize>,
     /// The columns of each part, and those that every update writes.
@@ -102,6 +104,7 @@ impl<'a> Stage<'a> {
             opaque: opaque || facts.iter().any(|facts| facts.generated),
             unwritable: 0,
             has_generated_part: parts.iter().zip(description.layout().spaces(space)).any(is_generated),
+            derived: Derived::in_sketch(description, space.tolerance.is_exact()),
             unwritten_sources: BTreeSet::new(),
             parts,
             always: always.map(|(at, _)| at).collect(),

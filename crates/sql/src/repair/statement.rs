@@ -102,8 +102,8 @@ impl Writer<'_> {
             return Ok(Vec::new());
         }
         // Setting a column to itself shows only to a trigger on `UPDATE OF` it, and a shard's triggers are unknown.
-        // With rules or Citus each command is a statement, at whose end constraints are checked, so the fewer the better.
-        let most = if self.reach.has_rules || self.is_distributed() { 1 } else { MOST_KINDS };
+        // Constraints are checked at the end of each statement, so where each command is one, the fewer the better.
+        let most = if self.runs_commands_apart() { 1 } else { MOST_KINDS };
         let shared = (groups.len() > most && !self.reach.foreign)
             .then(|| constraints(self.connection, &self.stage.facts))
             .transpose()?;

@@ -8,6 +8,8 @@ use serde::de::DeserializeOwned;
 
 use super::Options;
 use super::facts::Facts;
+use super::foreign::UNDEFINED_COLUMN;
+use super::matching::EQUALS;
 use crate::table::Description;
 use crate::{Connection, Parameter, Statement};
 
@@ -35,6 +37,12 @@ pub fn check(connection: &dyn Connection, description: &Description, options: &O
             _ => refuse("is replicated by Citus, so rows without a key cannot be deleted from it", "Give a key."),
         };
     }
+    if options.deletes && !keyed && relation.has_foreign_rows() && !shows_places(connection, description)? {
+        return refuse(
+            "reads a remote view, which has no ctid to delete a row without a key by",
+            "Give a key, or repair the table under that view on its own server.",
+        );
+    }
     let sql = "SELECT to_json(pg_relation_is_updatable($1, true))";
     let allowed: i32 = catalog(connection, sql, [Parameter::Oid(relation.oid)])?;
     let commands = [
@@ -48,6 +56,14 @@ pub fn check(connection: &dyn Connection, description: &Description, options: &O
             &format!("Repair the table under it, or pass {}.", Flag(name, false)),
         ),
         None => Ok(()),
+    }
+}
+
+fn shows_places(connection: &dyn Connection, description: &Description) -> Result<bool> {
+    let sql = format!("SELECT FROM {} WHERE ctid {EQUALS} '(0,0)'", description.relation.sql());
+    match connection.attempt(|| connection.run(&Statement::read(sql)))? {
+        Err(failure) if failure.sqlstate == UNDEFINED_COLUMN => Ok(false),
+        outcome => outcome.map(|_| true).map_err(|failure| connection.fail(failure)),
     }
 }
 

@@ -212,9 +212,14 @@ impl<'a> Writer<'a> {
         self.description.relation.is_distributed()
     }
 
+    /// Whether each command must be a statement of its own: rules do not apply inside WITH, and Citus sends each apart.
+    pub(super) fn runs_commands_apart(&self) -> bool {
+        self.reach.has_rules || self.is_distributed()
+    }
+
     /// Whether all of its commands share a statement, at whose end foreign keys are checked.
     fn is_one_statement(&self) -> bool {
-        !self.reach.has_rules && !self.reach.postgres_fdw && !self.is_distributed()
+        !self.runs_commands_apart() && !self.reach.postgres_fdw
     }
 
     /// How many columns the key has.

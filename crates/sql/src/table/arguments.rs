@@ -3,6 +3,7 @@
 use recon_core::Result;
 use recon_core::error::Cause;
 use recon_core::metric::{Metric, Tolerance};
+use recon_core::terms::Term::{Measure, Number};
 
 use super::lists::{self, Clause, Fold, Handling};
 
@@ -66,8 +67,8 @@ impl Arguments {
         self.first_tolerance().ok_or_else(|| match &self.vector {
             Some(first) if !self.more.is_empty() => super::no_tolerance(first),
             _ => Cause::Argument.error(
-                format!("{what} needs a tolerance, which recon.measure() can suggest"),
-                "Run SELECT * FROM recon.measure(peer, table), or pass tolerance => 0 to compare exactly.",
+                format!("{what} needs a tolerance, which {Measure} can suggest"),
+                format!("Run {Measure} on the table, or pass {} to compare exactly.", Number("tolerance", 0.0)),
             ),
         })
     }

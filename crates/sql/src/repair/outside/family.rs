@@ -59,7 +59,7 @@ impl<'a> Table<'a> {
 
     /// Whether its commands can share a statement.
     fn is_plain(&self) -> bool {
-        !self.has_rows() || !(self.writer.reach.has_rules || self.writer.reach.foreign || self.writer.is_distributed())
+        !self.has_rows() || !(self.writer.runs_commands_apart() || self.writer.reach.foreign)
     }
 
     /// Refuses what an action has done to it, and notes what a trigger has.
