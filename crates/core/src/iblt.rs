@@ -121,6 +121,7 @@ impl Iblt {
         Ok(())
     }
 
+    /// `buckets` and `linked` must be those that it was written with.
     pub fn read(reader: &mut Reader<'_>, buckets: usize, linked: bool) -> Result<Iblt> {
         if reader.rest().len() < buckets {
             return Err(Error::damaged(format_args!("it is too short for its {buckets} buckets")));

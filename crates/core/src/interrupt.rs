@@ -16,3 +16,6 @@ pub fn check() {
         hook();
     }
 }
+
+/// How many cheap steps may pass between two checks. So many take well under a millisecond.
+pub(crate) const INTERVAL: usize = 1024;

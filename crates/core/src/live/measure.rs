@@ -28,6 +28,12 @@ use crate::summary::Recipe;
 use crate::table::Table;
 use crate::wire::{Reader, put_varint};
 
+/// A sample is held whole on both sides, so it stops at this many messages, which is well within the memory limit.
+const SAMPLE_MESSAGES: usize = 8;
+
+/// The quantile that stands for the drift of most rows: one in four may really differ without moving it.
+const MOST_ROWS: f64 = 0.75;
+
 /// Every sampled row is compared with every local one, so long tables get a smaller sample.
 const SAMPLE: std::ops::RangeInclusive<usize> = 200..=1000;
 const COMPARISONS: usize = 100_000_000;
@@ -98,7 +104,7 @@ impl<'a> Sample<'a> {
 
     /// How many more rows it takes.
     pub fn wanted(&self) -> usize {
-        if self.bytes.len() < 8 * self.settings.message_bytes() { self.left } else { 0 }
+        if self.bytes.len() < SAMPLE_MESSAGES * self.settings.message_bytes() { self.left } else { 0 }
     }
 
     pub fn push(&mut self, row: Row<'_>) {

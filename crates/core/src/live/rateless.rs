@@ -67,7 +67,7 @@ pub fn encode(ids: &[u64], range: Range<usize>) -> Result<Vec<Symbol>> {
     // The last symbol is a sink for the indexes past the end.
     let mut symbols = zeroed(range.end + 1)?;
     let (whole, rest) = ids.as_chunks();
-    for ids in whole.chunks(1024) {
+    for ids in whole.chunks(interrupt::INTERVAL) {
         interrupt::check();
         spread(ids, &mut symbols);
     }

@@ -40,6 +40,7 @@ impl Reach {
         self.queries.is_empty()
     }
 
+    /// Adds a query, by the low byte of each of its lanes and the high byte of each wide one.
     pub fn insert(&mut self, query: usize, low: &Lanes, high: &[u8; WIDE_LANES]) {
         let bit = self.queries.len() % 256;
         if bit == 0 {

@@ -43,6 +43,7 @@ pub struct Grid {
 }
 
 impl Grid {
+    /// See [`super::Cells::with_one_sided_limit`].
     pub fn new(space: Space, miss: f64, seed: u64, one_sided_limit: usize) -> Grid {
         Grid {
             space,
@@ -114,6 +115,7 @@ impl Grid {
         hash_cell(&self.positions, &self.multipliers, bits_within(level))
     }
 
+    /// Those across the [`PROBED_AXES`] nearest boundaries that lie within the margin.
     pub fn neighbours(&self, level: usize) -> Vec<u64> {
         let width = 1u64 << bits_within(level);
         let crossings = self.positions.iter().zip(&self.multipliers).map(|(position, &multiplier)| {

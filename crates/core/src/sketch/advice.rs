@@ -189,7 +189,9 @@ impl Diagnosis {
         // With the table at hand split pairs cost names alone, but the drift that splits them is noise in the sums.
         // A pair is split with probability `axes × drift / tolerance`.
         let axes = self.dimensions.min(ONE_SIDED_DIMENSIONS) as f64;
-        let quiet = axes * (rows / 2.0 * (plan.sum_buckets - shape.capacity()) as f64).sqrt() / IDS_OF_A_QUIET_SKETCH;
+        // `rows` counts both sides, so there are half as many pairs.
+        let pairs = rows / 2.0;
+        let quiet = axes * (pairs * (plan.sum_buckets - shape.capacity()) as f64).sqrt() / IDS_OF_A_QUIET_SKETCH;
         let most = quiet.min(NAMES_FILLED * plan.room as f64);
         // Split pairs fall in proportion as cells grow.
         let (ids, factor) = levels.find(|&(ids, _)| ids < most.max(unknowns))?;
@@ -246,9 +248,12 @@ pub fn too_coarse(resolution: f64, apart: f64) -> Error {
     )
 }
 
-/// A capacity under which every id that did not cancel can be an unknown, even if the gauge read a third too low.
+/// A capacity under which every id that did not cancel can be an unknown. Sums outnumber the capacity, which
+/// leaves room for a gauge that read too low.
 fn enough(ids: f64, capacity: f64) -> f64 {
-    ids.max(2.0 * capacity)
+    /// So that following hints ends after a few tries, whatever the gauge says.
+    const LEAST_GROWTH: f64 = 2.0;
+    ids.max(LEAST_GROWTH * capacity)
 }
 
 fn remake(capacity: f64, alternative: &str) -> String {

@@ -9,6 +9,9 @@ use crate::random::derive;
 use crate::row::Layout;
 use crate::{assignment, interrupt};
 
+/// A limit that no distance is within, for a row that is to have no partner.
+pub const UNREACHABLE: f64 = -1.0;
+
 pub struct Pair {
     pub remote: usize,
     pub local: usize,

@@ -69,7 +69,8 @@ impl Changes {
         self.hashes.len()
     }
 
-    pub fn touch(&self, node: u64) -> bool {
+    /// Whether any of them is under a node.
+    pub fn are_under(&self, node: u64) -> bool {
         !under(&self.hashes, node, |&hash| hash).is_empty() || !self.entries(node).is_empty()
     }
 
@@ -87,7 +88,7 @@ impl Changes {
 
     /// Brings a stored leaf up to date.
     pub fn apply(&self, node: u64, leaf: &mut Vec<Entry>) {
-        if self.touch(node) {
+        if self.are_under(node) {
             let replaced = &self.hashes[under(&self.hashes, node, |&hash| hash)];
             leaf.retain(|entry| replaced.binary_search(&entry.hash).is_err());
             leaf.extend_from_slice(self.entries(node));

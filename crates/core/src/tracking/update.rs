@@ -63,7 +63,7 @@ fn rewrite(pages: &mut dyn PagesMut, scheme: &Scheme, node: u64, changes: &Chang
             store(pages, node, &entries)
         }
         Page::Branch(mut children) => {
-            for index in (0..FANOUT).filter(|&index| changes.touch(child(node, index))) {
+            for index in (0..FANOUT).filter(|&index| changes.are_under(child(node, index))) {
                 children[index] = rewrite(pages, scheme, child(node, index), changes)?;
             }
             pages.remove(node)?;

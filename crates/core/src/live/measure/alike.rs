@@ -3,7 +3,7 @@
 //! Where many rows have one value, a row's neighbours and most strangers are copies of it too. The distances to them
 //! are drift, and would pass for the spacing of distinct rows.
 
-use super::{Distances, OTHER_KIND, Sighting};
+use super::{Distances, MOST_ROWS, OTHER_KIND, Sighting};
 
 /// Up to this share of a value is rounding: about 100 steps of an `f32`.
 const ROUNDING: f64 = 1e-5;
@@ -41,7 +41,7 @@ pub fn set_aside(sightings: &[Sighting], in_bits: bool) -> Distinct {
     // A twin that is only the nearest row is known as a copy by its neighbours, which must therefore stay.
     let is_shared = |row: &Sighting| (row.is_named || row.twin.is_infinite()) && (row.is_repeated || is_one_value);
     let drifts = Distances::of(named().filter(|row| is_shared(row)).map(|row| row.twin));
-    let [median, quartile] = [0.5, 0.75].map(|share| drifts.quantile(share).unwrap_or(0.0));
+    let [median, quartile] = [0.5, MOST_ROWS].map(|share| drifts.quantile(share).unwrap_or(0.0));
     let is_same = |row: &Sighting, distance: f64| {
         is_shared(row) && median <= near(row) && distance <= (times * quartile).clamp(rounding(row), near(row))
     };

@@ -2,7 +2,7 @@
 
 use ahash::AHashSet;
 
-use super::Distances;
+use super::{Distances, MOST_ROWS};
 use crate::random::hash;
 use crate::row::{Class, Layout, fields};
 
@@ -69,9 +69,9 @@ impl Pairs<'_> {
 
     pub fn unlike(&self, index: usize) -> Unlike {
         let gap = |a: &Digest, b: &Digest| (a.0[index].1 - b.0[index].1).abs();
-        let drift = Distances::of(self.0.iter().map(|(remote, local)| gap(remote, local))).quantile(0.75);
+        let drift = Distances::of(self.0.iter().map(|(remote, local)| gap(remote, local))).quantile(MOST_ROWS);
         let strangers = self.0.iter().zip(&self.0[self.0.len() / 2..]);
-        let apart = Distances::of(strangers.map(|(a, b)| gap(a.0, b.0))).quantile(0.75);
+        let apart = Distances::of(strangers.map(|(a, b)| gap(a.0, b.0))).quantile(MOST_ROWS);
         Unlike { index, drifts: drift.zip(apart).is_some_and(|(drift, apart)| NEARER * drift < apart) }
     }
 

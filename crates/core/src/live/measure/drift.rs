@@ -5,7 +5,7 @@
 
 use super::alike::Distinct;
 use super::columns::LEAST_ROWS;
-use super::{Distances, OTHER_KIND, Sighting};
+use super::{Distances, MOST_ROWS, OTHER_KIND, Sighting};
 
 /// A twin within this share of the distance to the next row is plainly a copy. Without a copy the two are about equal.
 const PLAINLY: f64 = 2.0 / 3.0;
@@ -58,7 +58,7 @@ pub fn split(Distinct { sightings, rounding }: &Distinct, in_bits: bool) -> Divi
     let spacing = Distances::of(sightings.iter().map(|row| row.other)).quantile(0.5);
     let apart = Distances::of(sightings.iter().map(|row| row.stranger)).quantile(0.5).unwrap_or(f64::INFINITY);
     let copies = copies(sightings, apart);
-    let (median, quartile) = (copies.quantile(0.5), copies.quantile(0.75).unwrap_or(0.0));
+    let (median, quartile) = (copies.quantile(0.5), copies.quantile(MOST_ROWS).unwrap_or(0.0));
 
     // A row that was replaced lies as far from its namesake as any two rows do. Without one, some row is always near.
     let may_be_copy = |row: &Sighting| {

@@ -8,7 +8,7 @@ use crate::interrupt;
 use crate::metric::Metric;
 use crate::row::Row;
 use crate::sketch::index::{RowIndex, group};
-use crate::sketch::pairing::{Pair, pair_up};
+use crate::sketch::pairing::{Pair, UNREACHABLE, pair_up};
 use crate::sketch::ruler::Ruler;
 
 /// The promised rate of wrong answers on the worst input.
@@ -23,7 +23,7 @@ impl Recovery<'_, '_, '_> {
         let (ruler, layout) = (Ruler(self.plan.space), self.context.layout);
         let (metric, tolerance) = (ruler.0.metric, ruler.0.tolerance.get());
         let sure = |x: &Estimate| match tolerance - x.accuracy.doubt() {
-            room if room < 0.0 || ruler.length(room) < x.accuracy.spread => -1.0,
+            room if room < 0.0 || ruler.length(room) < x.accuracy.spread => UNREACHABLE,
             room => ruler.widen(room, -x.accuracy.spread),
         };
         let pairs = self.pairs_within(recovered, sure);

@@ -13,7 +13,7 @@ use crate::riblt::check_growth;
 use crate::row::Row;
 use crate::sketch::encoder::unseal;
 use crate::sketch::local::most_rows_of_an_id;
-use crate::sketch::pairing::pair_up;
+use crate::sketch::pairing::{UNREACHABLE, pair_up};
 use crate::sketch::ruler::Ruler;
 use crate::vector::Coords;
 use crate::{Error, interrupt};
@@ -168,7 +168,7 @@ impl Recovery<'_, '_, '_> {
         } else {
             f64::INFINITY
         };
-        let limit = |remote: &Estimate| if remote.accuracy.bound < sure { remote.accuracy.bound } else { -1.0 };
+        let limit = |remote: &Estimate| if remote.accuracy.bound < sure { remote.accuracy.bound } else { UNREACHABLE };
         let mut pairs = pair_up(&remote, &local, self.context.layout, space.metric, limit);
         pairs.retain(|pair| self.unknowns[single[pair.remote]].dimensions > 0);
         let mut surplus: Vec<_> = self.surplus.drain(..).map(Some).collect();
@@ -180,6 +180,7 @@ impl Recovery<'_, '_, '_> {
             unknown.count = 0;
             let id = unknown.id;
             self.add_twin(id, found);
+            // The estimate is within its bound of both the true row and its twin, so those are within twice that.
             self.blur = self.blur.max(2.0 * Ruler(space).length(remote[pair.remote].accuracy.bound));
         }
         self.surplus = surplus.into_iter().flatten().collect();

@@ -56,7 +56,7 @@ impl Recovery<'_, '_, '_> {
         }
         let mut wanted = Vec::new();
         for (row, (id, mark)) in marked(marks).enumerate() {
-            if row % 256 == 0 {
+            if row % interrupt::INTERVAL == 0 {
                 interrupt::check();
             }
             if (everywhere || mark.is_none_or(|mark| search.admits(mark))) && !seen.contains(&id) {

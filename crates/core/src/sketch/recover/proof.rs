@@ -13,6 +13,7 @@ use crate::sketch::region::is_mark;
 /// left. So many rounds then fill a table.
 const NEAR_BEST: f64 = 0.8;
 const ROUNDS_A_ROOM: usize = 16;
+/// Each round is a fit, so this bounds the time that a sketch which cannot be decoded takes to be refused.
 const MOST_ROUNDS: usize = 128;
 
 /// Steers: how many rounds without progress are borne in one dimension, and in any number of them. Moves that hide one
@@ -138,7 +139,7 @@ impl Recovery<'_, '_, '_> {
             }
             scores.sort_by(|a, b| b.significance.total_cmp(&a.significance));
             let near_best = scores.partition_point(|score| score.significance >= NEAR_BEST * scores[0].significance);
-            // A few suspects are all named at once.
+            // Suspects that leave half of the room for a later round are all named at once.
             let chosen =
                 if scores.len() <= room / 2 { scores.len() } else { near_best.min(room / ROUNDS_A_ROOM).max(1) };
             self.unknowns.extend(scores[..chosen].iter().map(|score| Unknown { id: score.id, ..Unknown::default() }));

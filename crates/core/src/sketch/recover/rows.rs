@@ -164,7 +164,7 @@ impl Recovery<'_, '_, '_> {
         let (noisiest, noisiest_along) =
             (noise.bound(cautious).max(seen), noise.bound_along(cautious).max(noise.most_along(seen)));
         if space.metric == Metric::Hamming {
-            // A bit rounds the wrong way only under an error of a half.
+            // A bit rounds the wrong way only under an error of a half, so an error of length e turns (2e)² at most.
             let bound = (2.0 * noisiest * step).powi(2).floor();
             let expected = noise.wrong_bits(loud, step.recip()).min(bound);
             // That bound holds however the bits' errors are related, and is too loose to repair by with no proof due.
