@@ -133,7 +133,8 @@ CREATE OR REPLACE VIEW recon.runs WITH (security_barrier) AS
 
 -- The view of 0.1.0 passed a DELETE on to the log.
 CREATE RULE from_log AS ON DELETE TO recon.runs DO INSTEAD
-    DELETE FROM recon.run_log WHERE (role, finished, rel) = (CURRENT_USER::text, old.finished, old.rel);
+    DELETE FROM recon.run_log WHERE (role, finished, rel) = (CURRENT_USER::text, old.finished, old.rel)
+    RETURNING old.*;
 CREATE RULE also_from_twin AS ON DELETE TO recon.runs DO ALSO
     DELETE FROM recon.run_log_unlogged WHERE (role, finished, rel) = (CURRENT_USER::text, old.finished, old.rel);
 

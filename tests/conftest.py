@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, closing
 
 import pytest
+from support.citus import Rig, started, wiped
 from support.cluster import OLDEST_STOCK, Cluster
 from support.databases import Databases
 from support.methods import CLIENT, NATIVE, PUSH, SKETCH, STOCK, Method
@@ -12,6 +13,7 @@ from support.tables import create, fill, plant
 from support.tracking import Tracked
 
 from harness import cache
+from harness.citus import Citus
 from harness.proxy import Proxy
 
 
@@ -154,3 +156,20 @@ def proxy(remote: Side) -> Iterator[Proxy]:
 def databases() -> Iterator[Databases]:
     with ExitStack() as stack:
         yield Databases(stack)
+
+
+@pytest.fixture(scope="module")
+def nodes() -> Iterator[Citus]:
+    """A coordinator with two workers. Its tests are skipped unless there is a Citus."""
+    yield from started(2)
+
+
+@pytest.fixture(scope="module")
+def single_node() -> Iterator[Citus]:
+    yield from started(0)
+
+
+@pytest.fixture
+def rig(nodes: Citus, cluster: Cluster) -> Iterator[Rig]:
+    with wiped(nodes) as coordinator, closing(cluster.side(18, "local")) as plain:
+        yield Rig(coordinator, plain)

@@ -113,3 +113,17 @@ def test_decoding_names_a_vector_that_is_called_otherwise(items: Pair) -> None:
     items.local.call("apply", sketch, "items", vector="features", deletes=True)
     items.local.run("ALTER TABLE items RENAME features TO embedding")
     agree(SKETCH, items, Counts())
+
+
+def test_a_composite_that_the_local_type_cannot_hold_is_shown(pair: Pair, method: Method) -> None:
+    pair.run("""CREATE TYPE mood AS ENUM ('sad'); CREATE TYPE state AS (m mood, n int);
+                CREATE TABLE items (id int PRIMARY KEY, s state, many state[], v real[])""")
+    pair.remote.run("ALTER TYPE mood ADD VALUE 'glad'")
+    pair.remote.run("""INSERT INTO items VALUES (1, '(glad,1)', '{"(glad,2)"}', '{1}')""")
+    pair.remote.run("INSERT INTO items VALUES (2, '(sad,3)', NULL, '{2}'), (3, NULL, '{}', '{3}')")
+    shown = {row["key"]["id"]: (row["data"]["s"], row["data"]["many"]) for row in method.diff(pair)}
+    assert shown == {
+        1: ("(glad,1)", '{"(glad,2)"}'),
+        2: ({"m": "sad", "n": 3}, None),
+        3: (None, []),
+    }

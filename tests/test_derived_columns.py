@@ -1,5 +1,6 @@
 """A column that is generated from the vector is not compared, and is not lost for that."""
 
+import psycopg
 import pytest
 from support.checks import ids, refused
 from support.hints import pasted
@@ -125,3 +126,41 @@ def test_it_is_compared_if_every_part_is_exact(
         side.run("INSERT INTO items (id, v, s) VALUES (1, '{3,4}', 0), (2, '{5,5}', 0)")
     found = [(row["key"], row["columns"]) for row in method.diff(pair, tolerance=0, vector=vector)]
     assert found == ([({"id": 1}, ["n"])] if compared else [])
+
+
+@only(18)
+def test_close_rows_that_differ_in_it_are_paired_or_refused(pair: Pair) -> None:
+    pair.local.run(f"CREATE TABLE items (v real[], n real {GENERATED})")
+    pair.local.run("INSERT INTO items VALUES ('{1,0}'), ('{1.008,0}'), ('{7,7}')")
+    pair.remote.run("CREATE TABLE items (v real[], n real)")
+    pair.remote.run("INSERT INTO items VALUES ('{0.995,0}', 0), ('{1.004,0}', 0), ('{7,7}', 0)")
+    answers = []
+    for seed in range(60):
+        try:
+            answers.append(SKETCH.diff(pair, seed=seed))
+        except psycopg.errors.ProgramLimitExceeded as error:
+            assert pasted(error)["ignore"] == "n"
+    assert len(answers) >= 20 and not any(answers)
+
+
+@pytest.mark.parametrize("columns", ["id int PRIMARY KEY", "id int"])
+def test_a_repair_does_not_warn_of_what_it_comes_out_as(pair: Pair, columns: str) -> None:
+    pair.local.run(f"CREATE TABLE items ({columns}, v real[], n real {GENERATED})")
+    pair.remote.run(f"CREATE TABLE items ({columns}, v real[], n real)")
+    pair.remote.run("INSERT INTO items VALUES (3, '{3.3,3.7}', 3.3)")
+    assert (SKETCH.repair(pair)["inserted"], pair.local.notices) == (1, [])
+    assert SKETCH.diff(pair) == []
+
+
+def test_a_sketch_that_carries_what_is_serial_here(pair: Pair) -> None:
+    pair.local.run("CREATE TABLE items (id serial UNIQUE, v real[])")
+    pair.local.run("INSERT INTO items (v) VALUES ('{1,1}'), ('{2,2}')")
+    pair.remote.run("CREATE TABLE items (id int, v real[])")
+    pair.remote.run("INSERT INTO items VALUES (1, '{1,1}'), (3, '{3,3}')")
+    assert ids(SKETCH.diff(pair), "missing") == [3]
+    pair.remote.run("INSERT INTO items VALUES (8, '{2,2}')")
+    with refused("22023", naming=['"id"']) as caught:
+        SKETCH.repair(pair, deletes=True)
+    report = SKETCH.repair(pair, deletes=True, **pasted(caught.value))
+    assert (report["inserted"], report["deleted"]) == (1, 0)
+    assert pair.local.column("SELECT id FROM items ORDER BY v") == [1, 2, 3]

@@ -3,7 +3,7 @@
 import pytest
 from support.checks import ids, reconcile
 from support.hybrid import binary_size, traffic, traffic_for_rows
-from support.methods import LIVE, SKETCH, Method
+from support.methods import LIVE, NATIVE, SKETCH, Method
 from support.sides import Pair, both_protocols, only
 from support.tables import Counts, point
 
@@ -135,6 +135,15 @@ def test_a_second_vector_travels_in_binary(
         # It takes the rows for narrow, and then fetches a few equal ones to save a round.
         assert report["details"]["rows_fetched"] <= 75
         size = size * report["details"]["rows_fetched"] // 50
+    assert traffic_for_rows(pair, report, **options) <= BASE64 * size + FINDING
+
+
+@only(18)
+def test_a_drifting_halfvec_travels_as_halves(pair: Pair, key: str | None) -> None:
+    size = second_vector(pair, "halfvec(256)", SECOND["halfvec(256)"])
+    options = {"vector": "second", "key": key}
+    report = NATIVE.repair(pair, **options)
+    assert pair.local.contents() == pair.remote.contents()
     assert traffic_for_rows(pair, report, **options) <= BASE64 * size + FINDING
 
 

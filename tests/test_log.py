@@ -207,6 +207,41 @@ def test_default_privileges_leave_only_reading(blank: Side, version: str | None)
     assert TWIN in blank.server.client("pg_dump", dbname=blank.dbname, user=WRITER)
 
 
+def test_the_update_takes_a_column_s_privileges_too(blank: Side) -> None:
+    install(blank, "0.1.0")
+    blank.run(f"GRANT UPDATE (peer), SELECT (peer) ON {LOG} TO {WRITER}; {UPDATE}")
+    assert f"UPDATE on table {LOG} from {WRITER}" in blank.said("WARNING")
+    with refused("42501", ours=False):
+        blank.session(WRITER).run(f"UPDATE {LOG} SET peer = 'forged'")
+
+
+def test_a_dump_after_the_update_has_the_administrator_s_privileges(
+    blank: Side, databases: Databases
+) -> None:
+    install(blank, "0.1.0")
+    blank.run(f"""REVOKE USAGE ON SCHEMA recon FROM PUBLIC; REVOKE SELECT ON recon.runs FROM PUBLIC;
+                  GRANT ALL ON SCHEMA recon TO {WRITER}; GRANT ALL ON recon.runs, {LOG} TO {WRITER};
+                  GRANT SELECT ON {LOG} TO {READER}; {UPDATE}""")
+    restored = databases.create(blank.server, extensions=())
+    blank.server.psql(blank.server.client("pg_dump", dbname=blank.dbname), dbname=restored.dbname)
+    for role in WRITER, READER:
+        assert privileges(restored, role) == privileges(blank, role) != set()
+    assert not restored.value("SELECT has_schema_privilege('public', 'recon', 'USAGE')")
+    assert not restored.value("SELECT has_table_privilege('public', 'recon.runs', 'SELECT')")
+
+
+def test_runs_can_be_deleted_through_the_view(side: Side) -> None:
+    fill_log(side, LOG, 5)
+    fill_log(side, TWIN, 2)
+    repair(side.session(WRITER))
+    deleted = side.column("DELETE FROM recon.runs WHERE rel <> 'old 5' RETURNING rel")
+    assert sorted(deleted) == ["old 1", "old 2", "old 3", "old 4"]
+    assert sorted(side.column(f"SELECT rel FROM {LOG}")) == ["old 5", "public.a"]
+    assert count(side, TWIN) == 0
+    with refused("42501", ours=False):
+        side.session(WRITER).run("DELETE FROM recon.runs")
+
+
 def test_planted_code_never_runs_and_the_update_removes_it(blank: Side) -> None:
     blank.run(GENEROUS)
     install(blank, "0.1.0")

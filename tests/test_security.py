@@ -93,7 +93,32 @@ def test_remote_row_security_hides_rows_and_stops_deletes(
     assert (ids(rows, "missing"), ids(rows, "extra")) == ([2, 3, 4, 5], [40, 301, 302, 303])
     with refused("22023", naming=["filter"]):
         method.repair(users, deletes=True)
+    assert method.repair(users, deletes=True, dry_run=True, filter="id < 99")["deleted"] == 1
+    assert "1 rows to delete from public.items may only look extra" in users.local.said("WARNING")
     reconcile(method, users, PLANTED._replace(missing=4), filter="id <> 40")
+    users.local.notices.clear()
+    method.repair(users, deletes=True, filter="id <> 40")
+    assert users.local.notices == []
+
+
+@pytest.mark.repairs
+@pytest.mark.parametrize("rows", ["every_row()", "items WHERE is_seen(id)"], ids=["from", "where"])
+def test_row_security_behind_a_function_stops_deletes(
+    items: Pair, users: Pair, method: Method, rows: str
+) -> None:
+    items.remote.run(f"""
+        CREATE FUNCTION every_row() RETURNS SETOF items LANGUAGE plpgsql STABLE
+            AS 'BEGIN RETURN QUERY TABLE public.items; END';
+        CREATE FUNCTION is_seen(bigint) RETURNS bool LANGUAGE sql STABLE
+            AS 'SELECT EXISTS (SELECT FROM public.items WHERE id = $1)';
+        CREATE VIEW shown AS SELECT * FROM {rows}; GRANT SELECT ON shown TO PUBLIC;
+        CREATE TABLE other (id int); ALTER TABLE other ENABLE ROW LEVEL SECURITY""")
+    options = {"remote_rel": "shown", "key": "id", "deletes": True}
+    assert method.repair(users, dry_run=True, **options)["deleted"] == PLANTED.extra
+    items.remote.run("""ALTER TABLE items ENABLE ROW LEVEL SECURITY;
+                        CREATE POLICY some_rows ON items USING (id <> 40)""")
+    with refused("22023", naming=["row security"]):
+        method.repair(users, **options)
 
 
 def test_local_row_security_hides_and_protects_rows(

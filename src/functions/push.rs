@@ -37,11 +37,6 @@ fn repair_peer(call: Call, table: Option<Oid>) -> Result<()> {
     let mut abandoned = Traffic::default();
     let describe = |relation| Description::new(relation, &arguments);
     let (mut outside, peer, transactions) = with_table(table, describe, |mut description| {
-        let options = options.under_row_security(
-            options.deletes && hides_rows(&description.relation),
-            &description,
-            Source::Caller,
-        )?;
         let (address, name) = read_peer(call, &description)?;
         let transactions = Transactions::new(address, (!dry_run).then(|| name.clone()));
         let (mut peer, mut described) = loop {
@@ -54,12 +49,15 @@ fn repair_peer(call: Call, table: Option<Oid>) -> Result<()> {
             // The peer has agreed to compare other columns than its table calls for, which is rare.
             abandoned = abandoned + peer.traffic();
         };
+        // This may read a row, and so comes after the peer's snapshot.
+        let hidden = options.deletes && hides_rows(&description.relation);
+        let options = options.under_row_security(hidden, &description, Source::Caller)?;
         copy_to(&mut described, &mut description, &arguments)?;
         let target = target.get_or_init(|| described);
 
         let (settings, connection) = (peer.settings.clone(), peer.connection());
         let site = Site { meaning: peer.meaning(target), memory: settings.memory, number: 0 };
-        let mut outside = Outside::new(connection, target, options.clone(), settings.space, Source::Caller, site)?;
+        let mut outside = Outside::new(connection, target, options, settings.space, Source::Caller, site)?;
         outside.compared_with(&description);
         let completion = Completion::new(connection, target)?;
         // The repaired side's snapshot is the older, so a row that both sides are getting is never seen as extra.

@@ -9,7 +9,7 @@ use crate::pg::scope::{as_if_repeatable_read, setting};
 
 /// Has each shard take a snapshot and keep it, at any isolation level, as postgres_fdw does.
 pub fn begin_shards(description: &Description) -> Result<()> {
-    if !description.relation.is_distributed() {
+    if !description.may_reach_citus() {
         return Ok(());
     }
     let meaning = FILTER_SETTINGS.map(|name| (name, setting(name)));

@@ -2,9 +2,10 @@
 
 use super::Relation;
 use crate::foreign::{Policies, warn_of_unchecked};
-use crate::pg::error::attempt;
+use crate::pg::backend::Spi;
+use crate::pg::error::{OrRaise, attempt};
 use crate::pg::scope::with_settings;
-use crate::pg::spi::Query;
+use crate::pg::spi::plan;
 
 /// Whether row security applies to this role, here or on a foreign server. It is asked of the side that is copied
 /// from, whose every absent row may be deleted, so it warns of what it could not find out.
@@ -15,12 +16,14 @@ pub fn hides_rows(relation: &Relation) -> bool {
 }
 
 /// Whether a policy applies to this role, here or on a table under this view. With `row_security` off, that is
-/// exactly when a query is refused.
+/// exactly when a query is refused. It is only planned, since running it would begin a transaction on a shard,
+/// unless the view calls a function that may meet a policy.
 pub fn has_policy(relation: &Relation) -> bool {
     let sql = format!("SELECT FROM {} LIMIT 0", relation.sql());
-    let refused = || match attempt(|| with_settings(&[("row_security", "off")], || Query::read(&sql, &[]).run())) {
+    let refused = || match attempt(|| with_settings(&[("row_security", "off")], || plan(&sql))) {
         Err(thrown) if thrown.sqlstate() != "42501" => thrown.rethrow(),
         outcome => outcome.is_err(),
     };
     (relation.row_security || relation.kind == 'v') && refused()
+        || relation.has_policy_in_function(&Spi::default()).or_raise()
 }

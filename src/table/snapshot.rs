@@ -67,7 +67,7 @@ fn in_snapshot<T>(
         let mut once = || {
             let mut description = describe(open(Some(table))?)?;
             // A worker has its own clock, and none of the caller's own settings.
-            if description.relation.is_distributed() {
+            if description.may_reach_citus() {
                 description.run_filter = description.origin.filter.as_deref().map(crate::peer::settled);
             }
             let watch = Rc::new(Watch::begin(&description)?);

@@ -27,9 +27,11 @@ const KEYWORDS: [&str; 9] = [
 /// Refuses text that is not one expression, so that it cannot reach outside the WHERE clause that it is put in. Text
 /// that parses both bare and in parentheses has none of its own unbalanced, and no clause or statement after it.
 pub fn check(connection: &dyn Connection, relation: &Relation, filter: &str) -> Result<()> {
+    // Citus would ask a worker for its plan too, and after an error there could not go on.
+    let here_alone = relation.has_citus.then_some(("citus.explain_distributed_queries", "off"));
     for condition in [format!("({filter}\n)"), filter.into()] {
         let plan = format!("EXPLAIN SELECT FROM {} AS {} WHERE {condition}", relation.sql(), quote(&relation.name));
-        match connection.attempt(|| connection.run(&Statement::read(plan)))? {
+        match connection.attempt(|| connection.run(&Statement::read(plan).under(here_alone)))? {
             Ok(_) => {}
             Err(failure) if failure.sqlstate == "42601" => {
                 return Err(Cause::Argument.error(

@@ -3,6 +3,7 @@
 use recon_core::difference::Difference;
 use recon_core::row::{Class, Column, Field, fields};
 use recon_core::{Error, Result};
+use recon_sql::connection::is_interruption;
 use recon_sql::repair::field_text;
 use recon_sql::report::json::{show_text, show_vector};
 use recon_sql::table::{Attribute, Description};
@@ -53,42 +54,81 @@ impl<'a> Shower<'a> {
             rows.push(members);
             typed.push(texts);
         }
-        self.print_typed(target, &typed, &mut rows).map(|()| rows)
+        let columns = self.columns.iter().enumerate().filter_map(|(at, (_, own, of))| Some((at, own, of.as_deref()?)));
+        let (composites, others): (Vec<_>, Vec<_>) = columns
+            .enumerate()
+            .map(|(text, (member, own, of))| Typed { member, text, of, is_composite: is_composite(own) })
+            .partition(|column| column.is_composite);
+        print_typed(target, &others, &typed, &mut rows)?;
+        composites.iter().try_for_each(|&column| print_composite(target, column, &typed, &mut rows))?;
+        Ok(rows)
     }
+}
 
-    fn print_typed(
-        &self,
-        target: &dyn Connection,
-        texts: &[Vec<Option<String>>],
-        rows: &mut [Members<'a>],
-    ) -> Result<()> {
-        let typed = self.columns.iter().enumerate().filter_map(|(at, (.., of))| Some((at, of.as_ref()?)));
-        let (places, values): (Vec<usize>, Vec<String>) =
-            typed.enumerate().map(|(index, (at, of))| (at, format!("to_json((r->>{index})::{of})"))).unzip();
-        if places.is_empty() {
-            return Ok(());
+/// A column that the target prints, with its place among a row's members and among its texts.
+#[derive(Clone, Copy)]
+struct Typed<'a> {
+    member: usize,
+    text: usize,
+    of: &'a str,
+    is_composite: bool,
+}
+
+fn is_composite(own: &Attribute) -> bool {
+    own.base_type().element().unwrap_or(own.base_type()).kind == 'c'
+}
+
+/// A value that the local type cannot hold, as when it has a label that the local enum lacks, is shown as its text.
+fn print_composite(
+    target: &dyn Connection,
+    column: Typed<'_>,
+    texts: &[Vec<Option<String>>],
+    rows: &mut [Members<'_>],
+) -> Result<()> {
+    match (target.attempt(|| print_typed(target, &[column], texts, rows))?, texts) {
+        (Ok(()), _) => {}
+        (Err(failure), _) if is_interruption(&failure) || texts.is_empty() => return Err(target.fail(failure)),
+        (_, [row]) => rows[0][column.member].1 = json!(row[column.text]).to_string(),
+        _ => {
+            let half = texts.len().div_ceil(2);
+            for (texts, rows) in texts.chunks(half).zip(rows.chunks_mut(half)) {
+                print_composite(target, column, texts, rows)?;
+            }
         }
-        let sql = format!(
-            "SELECT to_json(ARRAY[{}]) FROM json_array_elements($1::json) WITH ORDINALITY AS rows (r, n) ORDER BY n",
-            values.join(",")
-        );
-        let settings = [
-            ("extra_float_digits", "1"),
-            ("bytea_output", "hex"),
-            ("IntervalStyle", "postgres"),
-            ("lc_monetary", "C"),
-            ("array_nulls", "on"),
-        ];
-        let statement = Statement::read(sql).with([Parameter::Text(json!(texts).to_string())]);
-        let mut rows = rows.iter_mut();
-        let mut fill = |row: &[u8]| {
-            let values: Vec<&RawValue> = serde_json::from_slice(row).map_err(Error::protocol)?;
-            let members = rows.next().ok_or_else(|| Error::protocol("an answer has too many rows"))?;
-            places.iter().zip(values).for_each(|(&at, value)| members[at].1 = value.get().into());
-            Ok(())
-        };
-        target.each(&statement.under_catalog_path().under(settings), &mut fill).map(drop)
     }
+    Ok(())
+}
+
+fn print_typed(
+    target: &dyn Connection,
+    columns: &[Typed<'_>],
+    texts: &[Vec<Option<String>>],
+    rows: &mut [Members<'_>],
+) -> Result<()> {
+    if columns.is_empty() {
+        return Ok(());
+    }
+    let values: Vec<_> = columns.iter().map(|Typed { text, of, .. }| format!("to_json((r->>{text})::{of})")).collect();
+    let sql = format!(
+        "SELECT to_json(ARRAY[{}]) FROM json_array_elements($1::json) WITH ORDINALITY AS rows (r, n) ORDER BY n",
+        values.join(",")
+    );
+    let settings = [
+        ("extra_float_digits", "1"),
+        ("bytea_output", "hex"),
+        ("IntervalStyle", "postgres"),
+        ("lc_monetary", "C"),
+        ("array_nulls", "on"),
+    ];
+    let statement = Statement::read(sql).with([Parameter::Text(json!(texts).to_string())]);
+    let mut rows = rows.iter_mut();
+    let mut fill = |row: &[u8]| {
+        let values: Vec<&RawValue> = serde_json::from_slice(row).map_err(Error::protocol)?;
+        let members = rows.next().ok_or_else(|| Error::protocol("an answer has too many rows"))?;
+        columns.iter().zip(values).for_each(|(column, value)| members[column.member].1 = value.get().into());
+        Ok(())
+    };
+    target.each(&statement.under_catalog_path().under(settings), &mut fill).map(drop)
 }
 
 fn is_json(own: &Attribute) -> bool {

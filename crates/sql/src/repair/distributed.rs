@@ -16,7 +16,7 @@ use super::stage::{Stage, Store};
 use super::staging::NUMBER;
 use super::statement::Commands;
 use super::writer::{Counts, Writer};
-use crate::connection::Returns;
+use crate::connection::{Returns, tokens};
 use crate::stock::row::ONCE;
 use crate::{Parameter, literal, quote};
 
@@ -56,14 +56,19 @@ impl Writer<'_> {
         let (rows, numbers) = (numbers.len(), Parameter::Integers(numbers).sql());
         let mut finds = format!("{} AND {STAGED}.{NUMBER} {EQUALS} ANY ({numbers})", self.same_key(store));
         // Citus may refuse the filter in a command, so it is there only if a row outside it has one of the keys.
-        let may_repeat = self.description.origin.filter.is_some() && !self.has_unique_key();
-        if may_repeat && self.select::<bool>("true", &joined(&finds))?.len() > rows {
+        let finds_more = |finds: &str| Ok::<_, Error>(self.select::<bool>("true", &joined(finds))?.len() > rows);
+        if !self.has_unique_key() && finds_more(&finds)? {
             // It allows any stable function in a subquery, but no further subquery there.
             let filter = &self.stage.confinement;
-            finds += &match filter.to_ascii_lowercase().contains("select") {
+            let begins_query = |token: &str| ["select", "table"].iter().any(|word| token.eq_ignore_ascii_case(word));
+            finds += &match tokens(filter).any(begins_query) {
                 true => format!(" AND {filter}"),
                 false => format!(" AND (SELECT {filter} FROM {ONCE})"),
             };
+            // `=` may take two keys for one, as it does `Ab` and `ab` in a `citext`.
+            if finds_more(&finds)? {
+                return Err(self.cannot_tell_rows_apart());
+            }
         }
         Ok(Chosen { finds, rows: rows as u64 })
     }

@@ -110,12 +110,43 @@ impl Sequence {
         if let (Some(on_workers), Some(number)) =
             (&mut self.on_workers, number.filter(|number| number >> GROUP_SHIFT > 0))
         {
-            on_workers.entry(number >> GROUP_SHIFT).and_modify(|most| *most = number.max(*most)).or_insert(number);
+            let farther = if ascending { i64::max } else { i64::min };
+            on_workers.entry(number >> GROUP_SHIFT).and_modify(|most| *most = farther(number, *most)).or_insert(number);
             return;
         }
         // A number outside its range is one that the sequence never hands out.
         let numbers = number.filter(|number| (self.min..=self.max).contains(number)).into_iter().chain(self.farthest);
         (self.copied, self.farthest) = (true, if ascending { numbers.max() } else { numbers.min() });
+    }
+
+    /// As SQL, the value that the next one will be an increment past.
+    fn last(&self) -> String {
+        match (self.may_read, self.may_set, self.may_use) {
+            (true, ..) => {
+                format!("(SELECT last_value::numeric - CASE WHEN is_called THEN 0 ELSE $3 END FROM {})", self.name)
+            }
+            (_, true, _) => "nextval($1)::numeric".into(),
+            (_, _, true) => "pg_sequence_last_value($1)::numeric".into(),
+            _ => "NULL::numeric".into(),
+        }
+    }
+
+    /// Runs a query whose parameters are the sequence, a number and the increment.
+    fn ask(&self, connection: &dyn Connection, sql: String, number: i64) -> Result<Option<i64>> {
+        let parameters = [Parameter::Oid(self.oid), Parameter::Integer(number), Parameter::Integer(self.increment)];
+        connection.json(&Statement::write(sql).with(parameters).returning(Returns::Text).under_catalog_path())
+    }
+
+    /// The group in whose range the coordinator's sequence stands, if that matters. It may have been started anywhere.
+    fn own_group(&self, connection: &dyn Connection) -> Result<Option<i64>> {
+        match self.on_workers.as_ref().is_some_and(|groups| !groups.is_empty()) {
+            true => self.ask(
+                connection,
+                format!("SELECT to_json(floor(({} + $3) / $2)::int8)", self.last()),
+                1 << GROUP_SHIFT,
+            ),
+            false => Ok(None),
+        }
     }
 
     fn advance(&self, connection: &dyn Connection) -> Result<()> {
@@ -128,7 +159,13 @@ impl Sequence {
                 "If the column's default could repeat a copied value, move the sequence on with setval.",
             );
         }
-        for (group, most) in self.on_workers.iter().flatten() {
+        let mut farthest = self.farthest;
+        let own_group = self.own_group(connection)?;
+        for (&group, &most) in self.on_workers.iter().flatten() {
+            if Some(group) == own_group {
+                farthest = Some(most.clamp(self.min, self.max));
+                continue;
+            }
             connection.warning(
                 &format!(
                     "the sequence {} was not advanced past {most}, which is in the range of the worker of group {group}",
@@ -140,15 +177,8 @@ impl Sequence {
                 ),
             );
         }
-        let Some(farthest) = self.farthest else { return Ok(()) };
-        let (name, literal) = (&self.name, &self.literal);
-        // The value that the next one will be an increment past.
-        let last = match (self.may_read, self.may_set, self.may_use) {
-            (true, ..) => format!("(SELECT last_value::numeric - CASE WHEN is_called THEN 0 ELSE $3 END FROM {name})"),
-            (_, true, _) => "nextval($1)::numeric".into(),
-            (_, _, true) => "pg_sequence_last_value($1)::numeric".into(),
-            _ => "NULL::numeric".into(),
-        };
+        let Some(farthest) = farthest else { return Ok(()) };
+        let (name, literal, last) = (&self.name, &self.literal, self.last());
         // Whole increments keep sequences apart that share a range by odd and even values.
         let goal = format!("least(greatest(last + floor(($2 - last) / $3) * $3, {}), {})::int8", self.min, self.max);
         let action = if self.may_set {
@@ -159,9 +189,7 @@ impl Sequence {
         let sql = format!(
             "SELECT to_json({action}) FROM (SELECT {last} AS last OFFSET 0) AS s WHERE (($2 - last) / $3 >= 1) IS NOT FALSE"
         );
-        let parameters = [Parameter::Oid(self.oid), Parameter::Integer(farthest), Parameter::Integer(self.increment)];
-        let statement = Statement::write(sql).with(parameters).returning(Returns::Text).under_catalog_path();
-        let goal: Option<i64> = connection.json(&statement)?;
+        let goal = self.ask(connection, sql, farthest)?;
         if let Some(goal) = goal.filter(|_| !self.may_set) {
             connection.warning(
                 &format!(

@@ -64,6 +64,7 @@ pub struct Stage<'a> {
 }
 
 impl<'a> Stage<'a> {
+    /// An empty stage. See [`super::Repair::new`].
     pub fn new(
         connection: &dyn Connection,
         description: &'a Description,

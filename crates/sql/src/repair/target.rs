@@ -60,7 +60,7 @@ pub fn check(connection: &dyn Connection, description: &Description, options: &O
 }
 
 fn shows_places(connection: &dyn Connection, description: &Description) -> Result<bool> {
-    let sql = format!("SELECT FROM {} WHERE ctid {EQUALS} '(0,0)'", description.relation.sql());
+    let sql = format!("SELECT '' FROM {} WHERE ctid {EQUALS} '(0,0)'", description.relation.sql());
     match connection.attempt(|| connection.run(&Statement::read(sql)))? {
         Err(failure) if failure.sqlstate == UNDEFINED_COLUMN => Ok(false),
         outcome => outcome.map(|_| true).map_err(|failure| connection.fail(failure)),

@@ -1,5 +1,7 @@
 //! What the catalog says of a relation.
 
+use std::cell::OnceCell;
+use std::rc::Rc;
 use std::sync::LazyLock;
 
 use recon_core::Result;
@@ -28,9 +30,12 @@ pub struct Relation {
     /// That of its database, such as `UTF8`.
     pub encoding: String,
     /// Whether its database has Citus, and what that does with it.
-    has_citus: bool,
+    pub has_citus: bool,
     #[serde(skip)]
     pub distribution: Option<Distribution>,
+    /// Set once Citus's shards have begun: how many rows of theirs pass the filter. The coordinator has no estimate.
+    #[serde(skip)]
+    pub(super) counted: Rc<OnceCell<u64>>,
     /// `relkind`.
     pub kind: char,
     pub row_security: bool,
@@ -68,6 +73,8 @@ pub struct Leaf {
     /// As SQL.
     pub name: String,
     pub kind: char,
+    /// Whether it is stored in the usual way. Another access method, such as `columnar`, may not find a row by its place.
+    pub is_heap: bool,
     /// An estimate.
     pub rows: u64,
 }
@@ -123,7 +130,7 @@ impl Relation {
 
     /// About how many rows it has, or 0 if that is not known.
     pub fn rows(&self) -> u64 {
-        let distributed = self.distribution.as_ref().map_or(0, Distribution::rows);
+        let distributed = self.counted.get().copied().unwrap_or(0);
         self.leaves.iter().fold(distributed, |rows, leaf| leaf.rows.saturating_add(rows))
     }
 
@@ -148,7 +155,7 @@ impl Relation {
 
     /// Whether rows are told by their `tableoid` and `ctid`: where that is cheap, or possible and `needed`.
     pub fn has_places(&self, needed: bool) -> bool {
-        let is_cheap = self.readable && !self.has_foreign_rows() && !self.is_distributed();
+        let is_cheap = self.readable && self.leaves.iter().all(|leaf| leaf.is_heap) && !self.is_distributed();
         self.kind != 'v' && (needed || is_cheap) && !self.distribution.as_ref().is_some_and(|it| it.is_replicated)
     }
 

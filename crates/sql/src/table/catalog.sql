@@ -63,6 +63,8 @@ SELECT json_build_object(
             'oid', l.oid::int8,
             'name', format('%s.%I', l.relnamespace::regnamespace, l.relname),
             'kind', l.relkind,
+            -- That access method has this OID in every release.
+            'is_heap', l.relam = 2::oid,
             'rows', greatest(l.reltuples, l.relpages * 10)::int8
         ) ORDER BY l.oid), '[]')
         FROM pg_class l WHERE l.oid = ANY ((TABLE family)::oid[]) AND l.relkind <> 'p'))

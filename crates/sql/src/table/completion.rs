@@ -43,6 +43,7 @@ impl Completion {
         Ok(Completion(vec![(description.framing, srid)]))
     }
 
+    /// Gives each vector of the row its SRID, if it lacks one, and its frame.
     pub fn row(&self, row: &mut Row<'static>) {
         for ((framing, srid), vector) in self.0.iter().zip(row.vectors_mut()) {
             if let Some(srid) = srid.filter(|_| vector.spelling.is_empty() && !vector.coords.is_empty()) {
@@ -52,6 +53,7 @@ impl Completion {
         }
     }
 
+    /// The same for the rows of a difference.
     pub fn difference(&self, difference: &mut Difference) {
         difference.rows_mut().for_each(|row| self.row(row));
     }

@@ -3,8 +3,6 @@
 //! Citus begins a worker's transaction at the isolation level of its own, and keeps a shard to the connection that first
 //! read it. So under REPEATABLE READ each shard has one snapshot, from its first query on.
 
-use std::cell::OnceCell;
-use std::rc::Rc;
 use std::sync::LazyLock;
 
 use recon_core::Result;
@@ -12,26 +10,10 @@ use serde::Deserialize;
 
 use super::{Description, REACH, Relation};
 use crate::connection::is_interruption;
-use crate::stock::row::SETTINGS;
-use crate::{Connection, Failure, Parameter, Statement, literal};
+use crate::{Connection, Failure, Parameter, Statement};
 
 static DISTRIBUTION: LazyLock<String> =
     LazyLock::new(|| include_str!("distribution.sql").replace("{reach}", &REACH.replace("$1", "ARRAY[$1]")));
-
-/// The settings that a worker needs to read a row or a filter as its coordinator would, or as quickly. Citus qualifies
-/// every name, so `search_path` is not among them.
-const PASSED_ON: [&str; 10] = [
-    "TimeZone",
-    "DateStyle",
-    "IntervalStyle",
-    "standard_conforming_strings",
-    "extra_float_digits",
-    "bytea_output",
-    "array_nulls",
-    "xmloption",
-    "lc_monetary",
-    "jit",
-];
 
 #[derive(Clone, Deserialize)]
 pub struct Distribution {
@@ -39,9 +21,8 @@ pub struct Distribution {
     pub column: Option<String>,
     /// Whether a shard has copies, in each of which a row has another place.
     pub is_replicated: bool,
-    /// The rows that pass the filter, once the shards have begun. The coordinator has no estimate.
-    #[serde(skip)]
-    counted: Rc<OnceCell<u64>>,
+    /// Whether it is of reference tables and Citus's local ones alone, of which the coordinator may have every row.
+    pub is_whole: bool,
 }
 
 impl Distribution {
@@ -49,45 +30,49 @@ impl Distribution {
     pub(super) fn read(connection: &dyn Connection, relation: u32) -> Result<Option<Distribution>> {
         connection.json(&Statement::catalog(&DISTRIBUTION).with([Parameter::Oid(relation)]).under([("jit", "off")]))
     }
-
-    pub(super) fn rows(&self) -> u64 {
-        self.counted.get().copied().unwrap_or(0)
-    }
 }
 
 impl Description {
+    /// Whether a scan may read a table that Citus has: the relation itself, or one in a filter, a view or a policy.
+    pub fn may_reach_citus(&self) -> bool {
+        let relation = &self.relation;
+        let runs_code = self.origin.filter.is_some() || relation.kind == 'v' || relation.row_security;
+        relation.is_distributed() || relation.has_citus && runs_code && !relation.has_foreign_rows()
+    }
+
     /// Has the shards of a distributed table take their snapshots, unless they have, and counts its rows. `meaning` has
     /// the settings of its filter. A shard whose transaction keeps no snapshot is read all the same.
     ///
     /// Citus adds connections while a query lasts, so after a long count the shards of a worker go on working at once.
     pub fn begin_shards(&self, connection: &dyn Connection, meaning: &[(&'static str, String)]) -> Result<()> {
-        let Some(Distribution { counted, .. }) = &self.relation.distribution else { return Ok(()) };
-        if counted.get().is_some() {
+        let counted = &self.relation.counted;
+        if !self.may_reach_citus() || counted.get().is_some() {
             return Ok(());
         }
         self.pass_on(connection, meaning)?;
         let (table, alias, condition) = (self.relation.sql(), &self.alias, self.condition());
-        let count = format!("SELECT pg_catalog.to_json(pg_catalog.count(*)) FROM {table} AS {alias} WHERE {condition}");
-        let count = Statement::read(count).under(meaning.to_vec());
-        let rows = by_connections(connection, &count, |count| connection.one(count))?;
+        let count = match self.relation.is_distributed() {
+            true => Statement::read(format!(
+                "SELECT pg_catalog.to_json(pg_catalog.count(*)) FROM {table} AS {alias} WHERE {condition}"
+            )),
+            // There is an estimate already, and a first row takes the subqueries to the shards.
+            false => self.first_row(),
+        };
+        let count = count.under(meaning.to_vec());
+        let rows = by_connections(connection, &count, |count| connection.json(count))?;
         let rows = rows.map_err(|failure| connection.fail(failure))?;
-        counted.get_or_init(|| rows);
+        counted.get_or_init(|| rows.unwrap_or(0));
+        if !self.relation.is_distributed() {
+            return Ok(());
+        }
         // The filter may have ruled some shards out, which a repair reads too.
         self.relation.hold_shards(connection).map(drop)
     }
 
-    /// Gives the workers of a distributed table these settings, from when their transactions begin until they end.
-    pub(crate) fn pass_on(&self, connection: &dyn Connection, settings: &[(&'static str, String)]) -> Result<()> {
-        if !self.relation.is_distributed() {
-            return Ok(());
-        }
-        let own = SETTINGS.into_iter().chain([("jit", "off")]).map(|(name, value)| (name, value.to_string()));
-        let settings: Vec<_> = own.chain(settings.to_vec()).filter(|(name, _)| PASSED_ON.contains(name)).collect();
-        let commands = settings.iter().map(|(name, value)| format!("SET LOCAL {name} = {};", literal(value)));
-        // Citus passes on only a SET LOCAL that is in a block, and sends the whole message that it came in.
-        let block = format!("DO {}", literal(&format!("BEGIN {} END", commands.collect::<String>())));
-        connection.run(&Statement::write(block).under(settings).under([("citus.propagate_set_commands", "local")]))?;
-        Ok(())
+    /// A query that gives 0 for the first row that passes the filter.
+    pub(super) fn first_row(&self) -> Statement {
+        let (table, alias, condition) = (self.relation.sql(), &self.alias, self.condition());
+        Statement::read(format!("SELECT pg_catalog.to_json(0) FROM {table} AS {alias} WHERE {condition} LIMIT 1"))
     }
 }
 

@@ -19,6 +19,7 @@ mod outlines;
 mod reach;
 mod refusals;
 mod remote;
+mod worker_settings;
 
 pub use advice::{Advice, Ties};
 pub use arguments::Arguments;

@@ -69,6 +69,7 @@ impl Offer {
 }
 
 impl Opened {
+    /// The answer of a peer that has this description. The other arguments are the fields of their names.
     pub fn of(description: &Description, hides_rows: bool, unchecked: Vec<String>) -> Opened {
         let Description { relation, origin, copied, .. } = description;
         Opened {

@@ -9,6 +9,8 @@ use super::outlines::stale;
 use super::{Description, Offer, Opened, Outlines, Relation, Side, Terms, no_remote_table};
 use crate::{Connection, Parameter, Statement, quote};
 
+const READ_ONLY: &str = "25006";
+
 /// Locks a table against changes to its definition, and says whether it could. LOCK takes no snapshot, so one that is
 /// taken afterwards is not older than the table. It refuses column privileges, materialized views and foreign tables.
 ///
@@ -56,6 +58,8 @@ fn succeeds(connection: &dyn Connection, statement: &Statement) -> Result<bool> 
         Ok(_) => Ok(true),
         // If it is the name or the filter that is at fault, describing or scanning the table will say so.
         Err(failure) if ["42", "3F", "0A", "22"].iter().any(|class| failure.sqlstate.starts_with(class)) => Ok(false),
+        // Citus takes a LOCK for a write, which a standby cannot send to the workers.
+        Err(failure) if failure.sqlstate == READ_ONLY => Ok(false),
         Err(failure) => Err(connection.fail(failure)),
     }
 }
@@ -69,13 +73,14 @@ pub struct Remote {
 }
 
 impl Remote {
-    /// Takes one round trip. `locked` is whether [`lock`] succeeded before the transaction took its snapshot.
+    /// Takes one round trip for a table. `locked` is whether [`lock`] succeeded before the transaction took its snapshot.
     pub fn open(connection: &dyn Connection, name: &str, locked: bool, offered: &Description) -> Result<Remote> {
         let (relation, reach) = Relation::named(connection, name)?.ok_or_else(|| no_remote_table(name))?;
         let description = Offer::of(offered).accept(relation, Side::Caller)?;
         let servers: BTreeSet<_> = reach.foreign.iter().map(|table| &table.server).collect();
         let unchecked = servers.iter().map(|name| format!("the server \"{name}\" (a stock run cannot ask it)"));
-        let opened = Opened::of(&description, reach.has_policy, unchecked.collect());
+        let hides_rows = reach.has_policy || description.relation.has_policy_in_function(connection)?;
+        let opened = Opened::of(&description, hides_rows, unchecked.collect());
         Ok(Remote { opened, terms: Terms::of(&description), description, locked })
     }
 

@@ -44,6 +44,7 @@ impl Spool {
         Spool { file: BufWriter::new(SpooledTempFile::new(memory)), bytes: 0 }
     }
 
+    /// Adds a row. `group` says which columns an update sets, and `narrowing` which column, if any, cannot hold its value.
     pub fn push(&mut self, group: i32, narrowing: Option<usize>, texts: &[Option<String>]) -> Result<()> {
         let mut line = format!("{group},{}", json!(narrowing));
         texts.iter().for_each(|text| line += &format!(",{}", json!(text)));

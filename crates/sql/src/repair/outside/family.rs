@@ -124,11 +124,16 @@ impl<'a> Family<'a> {
 
     pub fn write(&mut self) -> Result<()> {
         let is_joined = self.tables.iter().any(|table| !table.parents.is_empty());
-        if !is_joined || !self.tables.iter().all(Table::is_plain) {
+        let can_split = |table: &Table<'_>| table.is_plain() || table.writer.is_distributed();
+        if !is_joined || !self.tables.iter().all(can_split) {
             return self.watching(Self::write_in_turn);
         }
+        let [one, other]: [fn(&mut Self) -> Result<()>; 2] = match self.tables.iter().all(Table::is_plain) {
+            true => [Self::write_at_once, Self::write_in_turn],
+            false => [Self::write_in_turn, Self::write_deletes_first],
+        };
         let connection: &dyn Connection = &Under { ..self.connection };
-        let first = match connection.attempt(|| self.watching(Self::write_at_once))? {
+        let first = match connection.attempt(|| self.watching(one))? {
             Ok(()) => return Ok(()),
             Err(failure) if is_interruption(&failure) => return Err(connection.fail(failure)),
             Err(failure) => failure,
@@ -136,7 +141,7 @@ impl<'a> Family<'a> {
         for table in &mut self.tables {
             (table.done, table.is_disturbed) = (table.writer.planned(), false);
         }
-        connection.attempt(|| self.watching(Self::write_in_turn))?.map_err(|second| {
+        connection.attempt(|| self.watching(other))?.map_err(|second| {
             // Our own refusal says more than a constraint that only the second order broke.
             let is_ours = first.sqlstate == Cause::Prerequisite.sqlstate() && !is_interruption(&second);
             connection.fail(if is_ours { first } else { second })
@@ -183,6 +188,20 @@ impl<'a> Family<'a> {
                 let done = Counts { deleted: self.execute(&[at], commands)?[at].deleted, ..self.tables[at].done };
                 self.tables[at].done = self.tables[at].writer.check_written(done)?;
             }
+        }
+        Ok(())
+    }
+
+    /// For a new parent that takes a unique value of one that is deleted.
+    fn write_deletes_first(&mut self) -> Result<()> {
+        let mut order = self.parents_first();
+        order.retain(|&at| self.tables[at].has_rows());
+        for &at in order.iter().rev() {
+            self.tables[at].done.deleted = self.execute(&[at], Commands::Deletes)?[at].deleted;
+        }
+        for at in order {
+            let done = Counts { deleted: self.tables[at].done.deleted, ..self.execute(&[at], Commands::Others)?[at] };
+            self.tables[at].done = self.tables[at].writer.check_written(done)?;
         }
         Ok(())
     }

@@ -3,6 +3,7 @@
 //! Few rows are kept there in settings that end with the transaction. Those need no privilege, and write nothing to the
 //! catalogue. More go into temporary tables, if the role can make them. Citus's workers have
 //! neither, so there few rows stand in the text of each statement, and the coordinator sends the workers what they need.
+//! It cannot for a command on a reference table or a local table of Citus, so there all rows stand in the text.
 
 use recon_core::error::Cause;
 use recon_core::row::Class;
@@ -40,10 +41,12 @@ impl Sent<'_> {
         };
         let (writer, bytes) =
             (Writer::new(connection, stage, self)?, self.heaps.iter().map(|heap| heap.rows.bytes).sum());
-        let in_tables =
-            bytes > BATCH_BYTES && writer.if_possible(|| Pile::ALL.into_iter().try_for_each(create))?.is_some();
+        let is_whole = self.description.relation.distribution.as_ref().is_some_and(|it| it.is_whole);
+        let in_tables = bytes > BATCH_BYTES
+            && !is_whole
+            && writer.if_possible(|| Pile::ALL.into_iter().try_for_each(create))?.is_some();
         if !in_tables && bytes > site.memory.max(BATCH_BYTES) {
-            return Err(too_many(bytes, &writer.name()));
+            return Err(too_many(bytes, &writer.name(), is_whole));
         }
         let (report, description) = (self.report(&writer), self.description);
         let is_distributed = description.relation.is_distributed();
@@ -127,9 +130,13 @@ impl Sent<'_> {
     }
 }
 
-fn too_many(bytes: usize, table: &str) -> Error {
+fn too_many(bytes: usize, table: &str, is_whole: bool) -> Error {
+    let (why, remedy) = match is_whole {
+        true => ("Citus cannot join it to a temporary table", "Repair"),
+        false => ("the role cannot make a temporary table there", "Grant it TEMPORARY on that database, repair"),
+    };
     Cause::Limit.error(
-        format!("the rows for {table} take {bytes} bytes, which is more than {MaxMemory}, and the role cannot make a temporary table there"),
-        format!("Grant it TEMPORARY on that database, repair a part at a time with filter, or raise {MaxMemory}."),
+        format!("the rows for {table} take {bytes} bytes, which is more than {MaxMemory}, and {why}"),
+        format!("{remedy} a part at a time with filter, or raise {MaxMemory}."),
     )
 }

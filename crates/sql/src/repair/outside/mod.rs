@@ -118,9 +118,9 @@ impl<'a> Outside<'a> {
         held.map_err(|failure| connection.fail(failure))?;
         let Repair { stage, options, .. } = &mut self.repair;
         let relation = &stage.description.relation;
-        if relation.is_distributed() && stage.rows() > 0 {
+        if stage.description.may_reach_citus() && stage.rows() > 0 {
             stage.description.pass_on(connection, &[&self.settings[..], &stage.meaning].concat())?;
-            if !relation.hold_shards(connection)? && !options.dry_run {
+            if relation.is_distributed() && !relation.hold_shards(connection)? && !options.dry_run {
                 return Err(without_snapshots(&relation.display()));
             }
         }
