@@ -2,11 +2,29 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
 from bench.evaluate import bounds
 from bench.evaluate.experiments import Record, Results, grouped, ratio, title
+
+
+@dataclass(frozen=True)
+class Fallback:
+    """A figure, and the limit that it may not be `beyond`, which is written in this `form`."""
+
+    figure: float
+    beyond: Literal["over", "under"]
+    limit: float
+    form: str = ".0%"
+
+    @property
+    def holds(self) -> bool:
+        return self.figure <= self.limit if self.beyond == "over" else self.figure >= self.limit
+
+    def __str__(self) -> str:
+        return f"{self.beyond} {self.limit:{self.form}}"
 
 
 @dataclass(frozen=True)
@@ -16,17 +34,16 @@ class Verdict:
     claim: str
     figure: str
     holds: bool
-    fallback: tuple[str, bool] | None = None
-    """That limit in words, and whether it holds."""
+    fallback: Fallback | None = None
 
     @property
     def fails(self) -> bool:
-        return not (self.holds or (self.fallback and self.fallback[1]))
+        return not (self.holds or (self.fallback and self.fallback.holds))
 
     @property
     def outcome(self) -> str:
         word = "met" if self.holds else "FAILED" if self.fails else "missed"
-        return f"{word}; fails {self.fallback[0]}" if self.fallback else word
+        return f"{word}; fails {self.fallback}" if self.fallback else word
 
 
 def judge(results: Results) -> list[Verdict]:
@@ -52,7 +69,7 @@ def _earth_movers(runs: list[Record]) -> Iterator[Verdict]:
     def share(claim: str, runs: list[Record], limit: float, least: float | None) -> Verdict:
         good = np.mean([ratio(run) <= limit for run in runs])
         figure = f"{good:.1%} of {len(runs):,} runs; worst {max(map(ratio, runs)):.2f}"
-        fallback = (f"under {least:.0%}", bool(good >= least)) if least else None
+        fallback = Fallback(float(good), "under", least) if least else None
         return Verdict(claim, figure, bool(good >= 0.95), fallback)
 
     # Bit strings fall short of each claim, and are held to their present figures.
@@ -75,11 +92,11 @@ def _earth_movers(runs: list[Record]) -> Iterator[Verdict]:
             medians = [np.median([ratio(run) for run in case]) for case in cases]
             growths.append(max(medians) / medians[0])
         claim = f"{metrics}: the median ratio grows under 2% with the dimension"
-        fallback = ("over 24%", max(growths) <= 1.24) if in_bits else None
+        fallback = Fallback(max(growths) - 1, "over", 0.24) if in_bits else None
         yield Verdict(claim, f"at most {max(growths) - 1:.1%}", max(growths) < 1.02, fallback)
         wins = [ratio(run) < ratio(run, "quadtree") for run in group if run["dimensions"] >= 16]
         claim = f"{metrics}: beats the quadtree at equal bytes from 16 dimensions up"
-        fallback = ("under 17%", bool(np.mean(wins) >= 0.17)) if in_bits else None
+        fallback = Fallback(sum(wins) / len(wins), "under", 0.17) if in_bits else None
         yield Verdict(claim, f"{sum(wins):,} of {len(wins):,} runs", all(wins), fallback)
 
 
@@ -139,4 +156,4 @@ def _costs(results: Results) -> Iterator[Verdict]:
         times = [many["seconds"] / few["seconds"] for many, few in pairs]
         claim = f"Decoding 10,000 missing rows takes at most 15 times as long as 1,000, {beside}"
         # Times vary by a third with what else the machine is doing.
-        yield Verdict(claim, both(times), max(times) <= 15, ("over 20", max(times) <= 20))
+        yield Verdict(claim, both(times), max(times) <= 15, Fallback(max(times), "over", 20, "g"))

@@ -97,7 +97,27 @@ class Turn:
         return f"{self.job.label}, {RELEASE if self.released else f'in turns with {RELEASE}'}"
 
 
-Measured = Job | Turn
+@dataclass(frozen=True)
+class Beside:
+    """A job that is timed in turns with another, to be set against it."""
+
+    job: Job
+    other: Job
+
+    @property
+    def table(self) -> Table:
+        return self.job.table
+
+    @property
+    def label(self) -> str:
+        return f"{self.job.label}, in turns with {self.other.label}"
+
+
+def in_turns(job: Job, other: Job) -> tuple[Beside, Beside]:
+    return Beside(job, other), Beside(other, job)
+
+
+Measured = Job | Turn | Beside
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from typing import Literal
 
 import psycopg
 
-from bench.speed.job import RELEASE, Answer, Job, Link, Measured, Rows, Turn
+from bench.speed.job import RELEASE, Answer, Beside, Job, Link, Measured, Rows, Turn, in_turns
 from bench.speed.memory import PeakMemory
 from harness import cache
 from harness.proxy import Proxy
@@ -65,15 +65,17 @@ class Bench:
     def measure(self, measured: Measured, workers: Workers) -> Results:
         """Runs a job once to count bytes and memory, which warms it, then unwatched for time.
 
-        A turn or a rival is measured with its counterpart, so that a machine whose speed wanders
+        One that has a counterpart is timed in turns with it, so that a machine whose speed wanders
         slows both alike, and both are returned.
         """
-        job = measured.job if isinstance(measured, Turn) else measured
-        turns: dict[Measured, tuple[Job, str | None]] = {
-            one: (one, None) for one in (job, job.rival) if one
-        }
-        if isinstance(measured, Turn):
-            turns = {Turn(job, False): (job, None), Turn(job, True): (job, RELEASE)}
+        turns: dict[Measured, tuple[Job, str | None]]
+        match measured:
+            case Turn(job):
+                turns = {Turn(job, False): (job, None), Turn(job, True): (job, RELEASE)}
+            case Beside(job, other):
+                turns = {one: (one.job, None) for one in in_turns(job, other)}
+            case _:
+                turns = {one: (one, None) for one in (measured, measured.rival) if one}
         try:
             runs = [(one, *self._loaded(one, workers, release)) for one, release in turns.values()]
             watched = [_watch(*run) for run in runs]

@@ -5,7 +5,7 @@ from dataclasses import replace
 from bench.speed import client, cliffs, shards, stock, tracking
 from bench.speed.client import ClientDiff
 from bench.speed.hybrid import Parts, Sparse
-from bench.speed.job import RELEASE, Job, Turn
+from bench.speed.job import RELEASE, Job, Turn, in_turns
 from bench.speed.measure import Measurement
 from bench.speed.ours import Decode, Diff, Sketch, Sync
 from bench.speed.peers import Comparator, Copy, Floor, Join, Reladiff
@@ -37,7 +37,7 @@ def groups(rows: int) -> dict[str, dict[str, Section]]:
     def over_floor(job: Job, must: float, aim: float, both: bool = False) -> Target:
         rows = f"{job.table.rows:,} rows{' with titles, cached' * job.table.is_cached}"
         what = f"{job.label}, {rows}: × the floor{' on both servers' * both}"
-        return Target(what, (job, Floor(job.table, both)), time_ratio, must, aim)
+        return Target(what, in_turns(job, Floor(job.table, both)), ratio_in_turns, must, aim)
 
     def scan(job: Job, must: float, aim: float, if_large: float | None = None) -> list[Target]:
         large_one = over_floor(resized(job), if_large or must, aim)
@@ -49,7 +49,7 @@ def groups(rows: int) -> dict[str, dict[str, Section]]:
 
     def as_array(job: Job) -> Target:
         what = f"{job.label}: real[], × the time of vector"
-        return Target(what, (replace(job, table=array), job), time_ratio, 1.3, 1)
+        return Target(what, in_turns(replace(job, table=array), job), ratio_in_turns, 1.3, 1)
 
     def as_released(job: Job) -> Target:
         what = f"{job.label}: × the time of {RELEASE}"
