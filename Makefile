@@ -12,10 +12,10 @@ install_into = bundle=$$(scripts/build.sh "$(1)") && scripts/install.sh "$(1)" "
 .NOTPARALLEL:
 .PHONY: help demo test lint install uninstall package bench evaluate fuzz setup \
 	fuzz-tables released stock private-pg15 private-pg16 private-pg18 private-client wheel \
-	prove-fresh prove-pgrx prove-old-cpu
+	prove-fresh prove-pgrx prove-cargo-install prove-old-cpu
 
 help: ## List these targets
-	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / { printf "  %-14s %s\n", $$1, $$2 }' Makefile
+	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / { printf "  %-20s %s\n", $$1, $$2 }' Makefile
 
 demo: private-pg18 private-client ## Repair a drifted table of real embeddings between two throwaway servers
 	@scripts/setup.sh python-demo
@@ -62,6 +62,9 @@ prove-fresh: ## Run demo and test in a new debootstrap root that has only Rust, 
 prove-pgrx: setup ## Install with cargo pgrx install, and run the main job
 	@scripts/setup.sh cargo-pgrx
 	PATH="$(RECON_CACHE)/cargo/bin:$$PATH" $(PYTHON) -m pytest scripts/proofs/test_cargo_pgrx.py
+
+prove-cargo-install: setup ## Install the client with cargo install --git, and run its main job
+	$(PYTHON) -m pytest scripts/proofs/test_cargo_install.py
 
 prove-old-cpu: setup private-pg15 ## Run the main job on an emulated CPU without AVX2
 	@scripts/setup.sh qemu

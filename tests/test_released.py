@@ -1,4 +1,4 @@
-"""What a release promised stays as it was: its script, its interface, its sketches, its protocol.
+"""What a release promised stays as it was: script, interface, options, formats and protocol.
 
 With RECON_ADD_GOLDEN set, a golden file that is not there yet is written. None is ever replaced.
 """
@@ -16,12 +16,21 @@ from support.databases import Databases
 from support.methods import LIVE, NATIVE
 from support.sides import Pair, Side
 from support.tables import PLANTED, plant
+from support.tracking import listed, refresh, track
+
+from harness import client
 
 ROOT = Path(__file__).parent.parent
 GOLDEN = Path(__file__).with_name("golden")
 CURRENT = re.findall(r"default_version = '(.*)'", (ROOT / f"{EXTENSION}.control").read_text())[0]
 RELEASES = sorted({CURRENT, *(path.parent.name for path in GOLDEN.glob("*/interface.txt"))})
-SKETCHES = {"tolerance": {"tolerance": 0.01}, "exact": {"tolerance": 0}}
+PARTS = "embedding WITHIN 0.01; weight WITHIN 0.001 l1"
+SKETCHES = {"tolerance": {"tolerance": 0.01}, "exact": {"tolerance": 0}, "parts": {"vector": PARTS}}
+
+
+def having(name: str) -> list[str]:
+    """The releases that have a golden file of this name."""
+    return [it for it in RELEASES if it == CURRENT or (GOLDEN / it / name).exists()]
 
 
 def pinned(path: Path, text: str) -> str:
@@ -57,8 +66,34 @@ def test_every_release_upgrades_to_the_current_interface(
     assert [line for line in promised if not line.startswith("_") and line not in found] == []
 
 
-@pytest.mark.parametrize("name", SKETCHES)
-@pytest.mark.parametrize("release", RELEASES)
+def options() -> str:
+    """A line for each option of each of the client's commands, with its default and its values."""
+    lines = []
+    for command in re.findall(r"^  ([a-z]+)  ", client.run("--help").out, re.M):
+        if command == "help":
+            continue
+        text = client.run(command, "-h").out
+        lines += re.findall(r"^Usage: robust-recon (.*)", text, re.M)
+        for entry in re.split(r"\n(?= +(?:-\w, )?--\w)", text.partition("Example")[0])[1:]:
+            words = " ".join(entry.split())
+            names = re.findall(
+                r"^(?:-\w, )?--[a-z-]+(?: <\w+>)?|\[(?:default|possible).*?\]", words
+            )
+            lines.append(" ".join([command, *names]))
+    return "\n".join(lines) + "\n"
+
+
+@pytest.mark.parametrize("release", having("options.txt"))
+def test_the_client_keeps_its_options(release: str) -> None:
+    found = options()
+    assert found == pinned(GOLDEN / CURRENT / "options.txt", found)
+    promised = (GOLDEN / release / "options.txt").read_text().splitlines()
+    assert [line for line in promised if line not in found.splitlines()] == []
+
+
+@pytest.mark.parametrize(
+    ("release", "name"), [(it, name) for name in SKETCHES for it in having(f"{name}.sketch")]
+)
 def test_a_released_sketch_decodes(release: str, name: str, local: Side) -> None:
     local.run((GOLDEN / "table.sql").read_text())
     fresh = local.sketch("golden", capacity=4, **SKETCHES[name]) + "\n"
@@ -71,6 +106,38 @@ def test_a_released_sketch_decodes(release: str, name: str, local: Side) -> None
     assert (ids(differences, "missing"), ids(differences, "changed")) == ([3, 4], [9])
     local.call("apply", stored, "golden")
     assert local.contents("golden") == whole
+
+
+def test_what_tracking_stores_is_pinned(local: Side) -> None:
+    local.run((GOLDEN / "table.sql").read_text())
+    local.run("INSERT INTO golden (id) SELECT generate_series(51, 150)")
+    track(local, "golden")
+    local.run("DELETE FROM golden WHERE id IN (3, 4)")
+    slots = local.rows("SELECT slot, data FROM recon.tracking WHERE rel = 'golden'::regclass")
+    state = next(data for slot, data in slots if slot == 0)
+    assert state[1] & 0x80, "the length of the description takes two bytes"
+    # What follows the description are versions of catalogue rows, and the time.
+    described = state[: 3 + state[1] - 0x80 + (state[2] << 7)]
+    stored = "".join(f"{at} {(data if at else described).hex()}\n" for at, data in sorted(slots))
+    assert stored == pinned(GOLDEN / f"tracking-{state[0]}" / "slots.txt", stored)
+
+
+@pytest.mark.parametrize("release", having("trigger.sql"))
+def test_the_tracking_in_a_released_dump_is_built_again(release: str, local: Side) -> None:
+    table = (GOLDEN / "table.sql").read_text()
+    local.run(table)
+    local.call("track", "golden", vector=PARTS, ignore="doc COPY", filter="id > 10", seed=7)
+    tracked = listed(local, "golden")
+    dumped = local.value("""SELECT replace(pg_get_triggerdef(oid), tgrelid::text, '20000') || E'\n'
+                            FROM pg_trigger WHERE tgrelid = 'golden'::regclass""")
+    assert dumped == pinned(GOLDEN / CURRENT / "trigger.sql", dumped)
+
+    local.run(f"DROP TABLE golden; {table}")
+    local.run((GOLDEN / release / "trigger.sql").read_text())
+    refresh(local, "golden")
+    restored = listed(local, "golden")
+    assert (restored["usable"], restored["rows"]) == (True, 40)
+    assert restored["details"] == tracked["details"]
 
 
 def test_the_opening_of_a_live_run_is_pinned(pair: Pair) -> None:

@@ -1,0 +1,1 @@
+CREATE TRIGGER recon_track_20000 AFTER INSERT OR DELETE OR UPDATE ON public.golden FOR EACH ROW EXECUTE FUNCTION recon._note('{"tolerance":null,"vector":"embedding WITHIN 0.01; weight WITHIN 0.001 l1","metric":null,"key":null,"ignore":"doc COPY","filter":"(id > 10)","first_tolerance":0.01,"seed":7}', 'id')
