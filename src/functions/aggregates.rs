@@ -4,13 +4,12 @@
 use pgrx::pg_sys::Datum;
 use recon_core::Result;
 use recon_core::error::Cause;
-use recon_core::row::{Address, Row};
+use recon_core::row::Row;
 use recon_core::sketch::{Builder, Directory, Format, Shape, Sketch};
 
 use super::sketch_type::to_datum;
 use crate::omissions::Omissions;
 use crate::pg::call::{Call, export};
-use crate::pg::datum;
 use crate::pg::error::{OrRaise, raise};
 use crate::pg::expanded::Flatten;
 use crate::table::{Intake, Sketched, Task, misuse};
@@ -46,11 +45,11 @@ struct State {
 
 impl State {
     /// Reads the state and leaves its meaning as it is, since a window may go on adding to it.
-    fn with_sketch<T>(&mut self, read: impl FnOnce(&Sketch, Option<&[(u64, Address)]>) -> T) -> Result<T> {
+    fn with_sketch<T>(&mut self, read: impl FnOnce(&Sketch, Option<&Directory>) -> T) -> Result<T> {
         if let (Some(builder), None) = (&mut self.builder, &self.sum) {
-            return Ok(read(builder.sketch()?, self.directory.as_deref()));
+            return Ok(read(builder.sketch()?, self.directory.as_ref()));
         }
-        Ok(read(self.sum.as_ref().expect("a state has rows or sketches, and never both"), self.directory.as_deref()))
+        Ok(read(self.sum.as_ref().expect("a state has rows or sketches, and never both"), self.directory.as_ref()))
     }
 }
 
@@ -64,7 +63,7 @@ impl State {
         let Task::Sketch { shape, directory: room } = &reader.spec.task else { raise(misuse()) };
         State {
             builder: Some(Builder::new(shape.clone()).or_raise()),
-            directory: (*room > 0).then(Vec::new),
+            directory: (*room > 0).then(Directory::default),
             omissions: Omissions::arise_in(shape).then(Omissions::default),
             ..State::default()
         }
@@ -86,8 +85,9 @@ impl State {
             omissions.note_in(builder.origin_mut());
         }
         match &mut self.directory {
-            Some(directory) if directory.len() < room => {
-                directory.extend([id].into_iter().chain(builder.mark(&row)).map(|entry| (entry, address)))
+            Some(directory) if directory.entries() < room => {
+                directory.push(id, address).or_raise();
+                builder.mark(&row).map(|mark| directory.push(mark, address)).transpose().or_raise();
             }
             directory => *directory = None,
         }
@@ -203,12 +203,14 @@ fn add_sketch(call: Call) -> Option<Datum> {
 
 fn combine_states(call: Call) -> Option<Datum> {
     let Some(other) = call.state::<State>(INPUT) else { return call.datum(STATE) };
-    let kept =
-        call.state(STATE).unwrap_or_else(|| call.new_state(State { directory: Some(Vec::new()), ..State::default() }));
+    let kept = call
+        .state(STATE)
+        .unwrap_or_else(|| call.new_state(State { directory: Some(Directory::default()), ..State::default() }));
     let (mut state, mut other) = (kept.borrow_mut(), other.borrow_mut());
     match (&mut state.directory, other.directory.take()) {
-        (Some(all), Some(part)) if all.is_empty() => *all = part,
-        (Some(all), Some(part)) if all.len() + part.len() <= crate::table::MOST_DIRECTORY_ROWS => all.extend(part),
+        (Some(all), Some(part)) if all.entries() + part.entries() <= crate::table::MOST_DIRECTORY_ROWS => {
+            all.append(part)
+        }
         (all, _) => *all = None,
     }
     // The other state has always been deserialised, so it is a sketch, and is not used again.
@@ -219,7 +221,7 @@ fn combine_states(call: Call) -> Option<Datum> {
 /// Also the final function of `recon._sketch`.
 fn serialise_state(call: Call) -> Option<Datum> {
     let mut state = call.state::<State>(STATE)?.borrow_mut();
-    Some(datum::from_bytes(&state.with_sketch(Sketched::write).flatten().or_raise()))
+    Some(state.with_sketch(Sketched::write).flatten().or_raise())
 }
 
 fn deserialise_state(call: Call) -> Option<Datum> {

@@ -173,7 +173,7 @@ impl Serving {
                 sketched.sketch.to_bytes()
             }
             (Message::Ids { layer }, _, Some((shape, directory))) => {
-                Ok(Lookup::new(&mut scanner, shape, directory.as_deref())
+                Ok(Lookup::new(&mut scanner, shape, directory.as_ref())
                     .ids(layer)?
                     .into_iter()
                     .flat_map(u64::to_le_bytes)
@@ -181,7 +181,7 @@ impl Serving {
             }
             (Message::Rows { layer, ids }, _, Some((shape, directory))) => {
                 let mut out = Vec::new();
-                for found in Lookup::new(&mut scanner, shape, directory.as_deref()).rows(layer, &ids)? {
+                for found in Lookup::new(&mut scanner, shape, directory.as_ref()).rows(layer, &ids)? {
                     out.extend(found.address.to_le_bytes());
                     found.row.write(&mut out);
                 }

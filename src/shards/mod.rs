@@ -193,7 +193,7 @@ impl Local for Pieces<'_> {
         self.ask(&Message::Ids { layer });
         let mut ids = Vec::new();
         for Piece { scanner, directory, .. } in &mut self.scanned {
-            ids.extend(Lookup::new(scanner, self.shape, directory.as_deref()).ids(layer)?);
+            ids.extend(Lookup::new(scanner, self.shape, directory.as_ref()).ids(layer)?);
         }
         for Shard { peer, .. } in &mut self.shards {
             ids.extend(peer.receive()?.as_chunks().0.iter().map(|&bytes| u64::from_le_bytes(bytes)));
@@ -205,7 +205,7 @@ impl Local for Pieces<'_> {
         self.ask(&Message::Rows { layer, ids: ids.to_vec() });
         let mut rows = Vec::new();
         for Piece { scanner, directory, .. } in &mut self.scanned {
-            rows.extend(Lookup::new(scanner, self.shape, directory.as_deref()).rows(layer, ids)?);
+            rows.extend(Lookup::new(scanner, self.shape, directory.as_ref()).rows(layer, ids)?);
         }
         for Shard { peer, base, .. } in &mut self.shards {
             let reply = peer.receive()?;

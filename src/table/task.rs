@@ -15,6 +15,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Dialect, RowCodec};
 use crate::pg::call::Call;
+use crate::pg::datum;
 use crate::types::{self, Type};
 
 /// The seed of the fingerprints that address rows and guard writes.
@@ -196,24 +197,20 @@ pub struct Sketched {
 }
 
 impl Sketched {
-    pub fn write(sketch: &Sketch, directory: Option<&[(u64, Address)]>) -> Result<Vec<u8>> {
-        let mut out = vec![u8::from(directory.is_some())];
-        put_bytes(&mut out, &sketch.to_bytes()?);
-        let (entries, start) = (directory.unwrap_or_default(), out.len());
-        out.resize(start + size_of_val(entries), 0);
-        for (bytes, &(id, address)) in out[start..].as_chunks_mut().0.iter_mut().zip(entries) {
-            *bytes = (u128::from(id) << 64 | u128::from(address)).to_le_bytes();
-        }
-        Ok(out)
+    /// The first byte, if a directory follows the sketch. A backend that loaded 0.1.0 takes any but 1 for none, and does without.
+    const HAS_DIRECTORY: u8 = 2;
+
+    pub fn write(sketch: &Sketch, directory: Option<&Directory>) -> Result<Datum> {
+        let mut head = vec![directory.map_or(0, |_| Self::HAS_DIRECTORY)];
+        put_bytes(&mut head, &sketch.to_bytes()?);
+        let rest = directory.map(|directory| directory.write(&mut head));
+        let pieces: Vec<&[u8]> = rest.into_iter().flatten().collect();
+        Ok(datum::from_pieces(&[&[&head[..]], &pieces[..]].concat()))
     }
 
     pub fn read(bytes: &[u8]) -> Result<Sketched> {
         let mut reader = wire::Reader::new(bytes);
-        let (kept, sketch) = (reader.byte()? == 1, Sketch::from_bytes(reader.bytes()?)?);
-        let entries = reader.rest().as_chunks().0.iter().map(|&bytes| u128::from_le_bytes(bytes));
-        Ok(Sketched {
-            sketch,
-            directory: kept.then(|| entries.map(|entry| ((entry >> 64) as u64, entry as u64)).collect()),
-        })
+        let (kept, sketch) = (reader.byte()? == Self::HAS_DIRECTORY, Sketch::from_bytes(reader.bytes()?)?);
+        Ok(Sketched { sketch, directory: kept.then(|| Directory::read(&mut reader)).transpose()? })
     }
 }

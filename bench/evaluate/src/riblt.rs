@@ -36,7 +36,7 @@ pub fn load(seeds: u64) -> Vec<Load> {
         let footprints = |seed| Vec::from_iter(ids(seed, BUCKETS).into_iter().map(|id| Footprint::new(id, BUCKETS)));
         measure("names, 2,000 buckets, peeled", load, &|seed| {
             let mut names = Iblt::new(10 * BUCKETS).expect("the table is small");
-            ids(seed, 10 * BUCKETS).into_iter().for_each(|id| names.insert(id, 0));
+            names.insert_all(&ids(seed, 10 * BUCKETS), None);
             names.peel().is_some()
         });
         measure("sums, 200 buckets, peeled", load, &|seed| {

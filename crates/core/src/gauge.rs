@@ -2,6 +2,7 @@
 
 use crate::Result;
 use crate::random::{below, mix};
+use crate::simd::{BATCH, hashed};
 use crate::wire::{Reader, put_signed};
 
 /// The estimate's relative standard deviation is `sqrt(2 / COUNTERS)`, or 12.5%.
@@ -17,10 +18,12 @@ impl Default for Gauge {
 }
 
 impl Gauge {
-    #[inline]
-    pub fn insert(&mut self, id: u64) {
-        let word = mix(id);
-        self.0[below(word, COUNTERS)] += 1 - 2 * (word & 1) as i64;
+    pub fn insert_all(&mut self, ids: &[u64]) {
+        for ids in ids.chunks(BATCH) {
+            for &word in &hashed(ids, mix)[..ids.len()] {
+                self.0[below(word, COUNTERS)] += 1 - 2 * (word & 1) as i64;
+            }
+        }
     }
 
     /// Adds `sign` times another gauge.

@@ -7,6 +7,7 @@ use std::collections::VecDeque;
 
 use crate::error::{reserve, zeroed};
 use crate::random::{below, derive};
+use crate::simd::{BATCH, hashed, vectorised};
 use crate::wire::{Reader, put_signed};
 use crate::{Error, Result, interrupt};
 
@@ -16,19 +17,25 @@ const PRIME: u64 = (1 << 61) - 1;
 /// Each id is in one bucket of each of this many equal parts. Peeling works up to 0.77 ids a bucket.
 const PARTS: usize = 4;
 
-/// Maps a hash onto the ids.
+/// Maps a hash onto the ids: `hash % PRIME`, in a form that vectorises.
 #[inline]
 pub fn id_from(hash: u64) -> u64 {
-    hash % PRIME
+    let folded = (hash & PRIME) + (hash >> 61);
+    folded.min(folded.wrapping_sub(PRIME))
 }
 
+/// Four words, which add as one vector.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[repr(C, align(32))]
 struct Bucket {
     count: i64,
     id: u64,
     link: u64,
-    check: u32,
+    /// Below [`CHECKS`].
+    check: u64,
 }
+
+const CHECKS: u64 = 1 << 32;
 
 /// An id that did not cancel.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -61,18 +68,19 @@ impl Iblt {
         std::array::from_fn(|index| index * part + below(derive(id, index as u64), part))
     }
 
-    /// Begins loading the buckets of an id. A scan keeps pushing them out of the cache.
-    #[inline]
-    pub fn expect(&self, id: u64) {
-        self.places(id).into_iter().for_each(|place| crate::simd::prefetch(&self.buckets[place]));
-    }
-
-    /// Peeling gives `link` back beside the id, if the table keeps links.
-    #[inline]
-    pub fn insert(&mut self, id: u64, link: u64) {
-        let entry = Bucket { count: 1, id, link, check: check(id) };
-        for place in self.places(id) {
-            self.buckets[place].add(&entry);
+    /// Peeling gives an id's link back beside it, if the table keeps links. They are 0 unless given.
+    pub fn insert_all(&mut self, ids: &[u64], links: Option<&[u64]>) {
+        let part = self.buckets.len() / PARTS;
+        for (batch, ids) in ids.chunks(BATCH).enumerate() {
+            let links = links.map_or(&[0; BATCH][..], |links| &links[batch * BATCH..]);
+            let mut entries = [Bucket::default(); BATCH];
+            for (entry, ((&id, &link), check)) in entries.iter_mut().zip(ids.iter().zip(links).zip(hashed(ids, check)))
+            {
+                *entry = Bucket { count: 1, id, link, check };
+            }
+            for (index, buckets) in self.buckets.chunks_exact_mut(part).enumerate() {
+                add_entries(buckets, &entries[..ids.len()], &hashed(ids, |id| derive(id, index as u64)));
+            }
         }
     }
 
@@ -112,7 +120,7 @@ impl Iblt {
             put_signed(out, bucket.count << 1 | i64::from(occupied));
             if occupied {
                 out.extend(bucket.id.to_le_bytes());
-                out.extend(bucket.check.to_le_bytes());
+                out.extend((bucket.check as u32).to_le_bytes());
                 if linked {
                     out.extend(bucket.link.to_le_bytes());
                 }
@@ -130,7 +138,7 @@ impl Iblt {
         for bucket in &mut table.buckets {
             let head = reader.signed()?;
             if head & 1 == 1 {
-                let (id, check) = (reader.word()?, u32::from_le_bytes(reader.array()?));
+                let (id, check) = (reader.word()?, u32::from_le_bytes(reader.array()?).into());
                 let link = if linked { reader.word()? } else { 0 };
                 *bucket = Bucket { count: head >> 1, id: id % PRIME, link: link % PRIME, check };
             }
@@ -140,23 +148,35 @@ impl Iblt {
 }
 
 #[inline]
-fn check(id: u64) -> u32 {
-    derive(id, PARTS as u64) as u32
+fn check(id: u64) -> u64 {
+    derive(id, PARTS as u64) % CHECKS
+}
+
+vectorised! {
+    /// Adds each entry to the bucket that its word chooses.
+    fn add_entries(buckets: &mut [Bucket], entries: &[Bucket], words: &[u64]) {
+        let len = buckets.len();
+        entries.iter().zip(words).for_each(|(entry, &word)| buckets[below(word, len)].add(entry));
+    }
 }
 
 impl Bucket {
-    #[inline]
+    #[inline(always)]
     fn add(&mut self, other: &Bucket) {
-        let sum = |a: u64, b: u64| (a + b).min((a + b).wrapping_sub(PRIME));
-        self.count = self.count.wrapping_add(other.count);
-        self.id = sum(self.id, other.id);
-        self.link = sum(self.link, other.link);
-        self.check = self.check.wrapping_add(other.check);
+        // The count's is 2⁶⁴.
+        const MODULI: [u64; 4] = [0, PRIME, PRIME, CHECKS];
+        let [mut sums, other] = [&*self, other].map(|it| [it.count as u64, it.id, it.link, it.check]);
+        for ((sum, other), modulus) in sums.iter_mut().zip(other).zip(MODULI) {
+            *sum = sum.wrapping_add(other);
+            *sum = (*sum).min(sum.wrapping_sub(modulus));
+        }
+        let [count, id, link, check] = sums;
+        *self = Bucket { count: count as i64, id, link, check };
     }
 
     fn negated(&self) -> Bucket {
         let (id, link) = ((PRIME - self.id) % PRIME, (PRIME - self.link) % PRIME);
-        Bucket { count: self.count.wrapping_neg(), id, link, check: self.check.wrapping_neg() }
+        Bucket { count: self.count.wrapping_neg(), id, link, check: self.check.wrapping_neg() % CHECKS }
     }
 
     /// The id, if the bucket holds nothing but copies of one.
@@ -168,7 +188,7 @@ impl Bucket {
             count => power(count.rem_euclid(PRIME as i64) as u64, PRIME - 2),
         };
         let id = multiply(self.id, inverse);
-        (check(id).wrapping_mul(self.count as u32) == self.check).then(|| Name {
+        (check(id).wrapping_mul(self.count as u64) % CHECKS == self.check).then(|| Name {
             id,
             link: multiply(self.link, inverse),
             count: self.count,

@@ -91,7 +91,8 @@ pub fn check_growth(sums: usize) -> Result<()> {
     ))
 }
 
-fn trimmed(sums: &[i64]) -> &[i64] {
+/// Without the zeros at their end.
+pub(crate) fn trimmed(sums: &[i64]) -> &[i64] {
     &sums[..sums.iter().rposition(|&sum| sum != 0).map_or(0, |last| last + 1)]
 }
 

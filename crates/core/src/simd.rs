@@ -130,22 +130,12 @@ mod x86 {
     }
 }
 
-/// Asks for the cache line at an address to be loaded. It is only a hint.
-#[inline(always)]
-pub fn prefetch<T>(_address: *const T) {
-    #[cfg(target_arch = "x86_64")]
-    // SAFETY: a prefetch reads nothing, and cannot fault at any address.
-    unsafe {
-        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T1 }>(_address.cast());
-    }
-}
-
-/// The same for bytes that are needed next, which go to the first-level cache: the `len` before `end`, up to 4 KB.
+/// Asks for the `len` bytes before `end`, up to 4 KB, to be loaded into the first-level cache. It is only a hint.
 #[inline]
 pub fn prefetch_before(_end: *const u8, _len: usize) {
     #[cfg(target_arch = "x86_64")]
     for line in 1..=_len.min(4096).div_ceil(64) {
-        // SAFETY: as in `prefetch`.
+        // SAFETY: a prefetch reads nothing, and cannot fault at any address.
         unsafe {
             std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(_end.wrapping_sub(line * 64).cast())
         };
@@ -171,6 +161,17 @@ pub fn round(x: f64) -> i64 {
     (x + SHIFT).to_bits().wrapping_sub(SHIFT.to_bits()) as i64
 }
 
+/// How many words [`hashed`] takes.
+pub const BATCH: usize = 64;
+
+/// A hash of each word, and then zeros.
+#[inline]
+pub fn hashed(words: &[u64], hash: impl Fn(u64) -> u64) -> [u64; BATCH] {
+    let mut hashes = [0; BATCH];
+    combine_words(&mut hashes[..words.len()], words, |_, word| hash(word));
+    hashes
+}
+
 /// Sums `term` over two slices in 16 interleaved partial sums.
 #[inline(always)]
 fn sum_pairs<T: Copy + Into<f64>>(a: &[T], b: &[T], term: impl Fn(f64, f64) -> f64) -> f64 {
@@ -186,6 +187,12 @@ fn sum_pairs<T: Copy + Into<f64>>(a: &[T], b: &[T], term: impl Fn(f64, f64) -> f
         }
     }
     sums.iter().sum::<f64>() + tail
+}
+
+#[inline(always)]
+fn add_signed(sums: &mut [i32], values: &[i32], sign: i32) {
+    let flip = sign >> 31;
+    sums.iter_mut().zip(values).for_each(|(sum, &value)| *sum = sum.wrapping_add((value ^ flip).wrapping_sub(flip)));
 }
 
 vectorised! {
@@ -233,11 +240,23 @@ vectorised! {
         out.iter_mut().zip(xs).for_each(|(out, &x)| *out = round(x.into() * scale) as i32);
     }
 
+    /// Replaces each word by a function of it and of the one at its index in `others`.
+    pub fn combine_words(words: &mut [u64], others: &[u64], function: impl Fn(u64, u64) -> u64) {
+        words.iter_mut().zip(others).for_each(|(word, &other)| *word = function(*word, other));
+    }
+
     /// Adds `values`, with a sign, to the sums at each of some offsets. Signs are random, so a branch would mispredict.
     pub fn accumulate(sums: &mut [i32], values: &[i32], targets: &[(usize, i32)]) {
-        for &(offset, sign) in targets {
-            let (sums, flip) = (&mut sums[offset..][..values.len()], sign >> 31);
-            sums.iter_mut().zip(values).for_each(|(sum, &value)| *sum = sum.wrapping_add((value ^ flip).wrapping_sub(flip)));
+        // The sums come from an outer cache, so a piece goes to every target in turn, and their loads overlap.
+        const PIECE: usize = 64;
+        let (pieces, tail) = values.as_chunks::<PIECE>();
+        for (at, piece) in (0..).step_by(PIECE).zip(pieces) {
+            let piece = *piece;
+            targets.iter().for_each(|&(offset, sign)| add_signed(&mut sums[offset + at..][..PIECE], &piece, sign));
+        }
+        if !tail.is_empty() {
+            let at = values.len() - tail.len();
+            targets.iter().for_each(|&(offset, sign)| add_signed(&mut sums[offset + at..][..tail.len()], tail, sign));
         }
     }
 }

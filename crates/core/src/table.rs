@@ -8,7 +8,7 @@ use crate::Result;
 use crate::difference::Found;
 use crate::error::reserve;
 use crate::row::{Address, Row};
-use crate::sketch::{Local, Shape, is_mark, most_rows_of_an_id};
+use crate::sketch::{Directory, Local, Shape, is_mark, most_rows_of_an_id};
 use crate::summary::Recipe;
 use crate::tracking::{Key, Ledger};
 
@@ -57,12 +57,12 @@ pub trait Table {
 pub struct Lookup<'a> {
     table: &'a mut dyn Table,
     shape: &'a Shape,
-    directory: Option<&'a [(u64, Address)]>,
+    directory: Option<&'a Directory>,
 }
 
 impl<'a> Lookup<'a> {
-    /// A [`crate::sketch::Directory`], if sketching the table kept one, saves a second scan.
-    pub fn new(table: &'a mut dyn Table, shape: &'a Shape, directory: Option<&'a [(u64, Address)]>) -> Self {
+    /// A [`Directory`], if sketching the table kept one, saves a second scan.
+    pub fn new(table: &'a mut dyn Table, shape: &'a Shape, directory: Option<&'a Directory>) -> Self {
         Lookup { table, shape, directory }
     }
 
@@ -74,7 +74,7 @@ impl<'a> Lookup<'a> {
         mut visit: impl FnMut(u64, Address) -> Result<()>,
     ) -> Result<()> {
         if let (0, Some(directory)) = (layer, self.directory) {
-            return directory.iter().try_for_each(|&(id, address)| visit(id, address));
+            return directory.each(visit);
         }
         let recipe = Recipe::Id { shape: self.shape.clone(), layer };
         let mut visit = |summary: &[u8], address| {
@@ -90,7 +90,7 @@ impl<'a> Lookup<'a> {
 impl Local for Lookup<'_> {
     fn ids(&mut self, layer: usize) -> Result<Vec<u64>> {
         let mut ids = Vec::new();
-        reserve(&mut ids, self.directory.map_or(0, <[_]>::len))?;
+        reserve(&mut ids, self.directory.map_or(0, Directory::entries))?;
         self.each_id(layer, None, |id, _| reserve(&mut ids, 1).map(|()| ids.push(id)))?;
         Ok(ids)
     }
@@ -100,8 +100,12 @@ impl Local for Lookup<'_> {
         let mut counts: AHashMap<u64, usize> = ids.iter().map(|&id| (id, 0)).collect();
         let (mut addresses, mut found, mut sorted) = (Vec::new(), Vec::new(), ids.to_vec());
         sorted.sort_unstable();
+        // Few of a table's ids are wanted, and their low bits turn most of the others away for less than a hash.
+        let mut may_be_wanted = vec![false; 1 << u16::BITS];
+        ids.iter().for_each(|&id| may_be_wanted[usize::from(id as u16)] = true);
         self.each_id(layer, Some(&sorted), |id, address| {
-            if !is_mark(id)
+            if may_be_wanted[usize::from(id as u16)]
+                && !is_mark(id)
                 && let Some(count) = counts.get_mut(&id).filter(|count| **count < most)
             {
                 *count += 1;

@@ -13,6 +13,7 @@ pub fn put_varint(out: &mut Vec<u8>, mut value: u64) {
     out.push(value as u8);
 }
 
+#[inline]
 pub fn put_signed(out: &mut Vec<u8>, value: i64) {
     put_varint(out, zigzag(value));
 }
@@ -100,6 +101,7 @@ impl<'a> Reader<'a> {
         Err(Error::damaged("a number is too long"))
     }
 
+    #[inline]
     pub fn signed(&mut self) -> Result<i64> {
         self.varint().map(unzigzag)
     }

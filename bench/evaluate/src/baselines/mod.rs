@@ -12,7 +12,7 @@ use recon_core::live::rateless::{self, SYMBOL_BYTES};
 fn peel(remote: &[u64], local: &[u64], buckets: usize) -> (Option<Vec<Name>>, Iblt) {
     let [remote, local] = [remote, local].map(|ids| {
         let mut table = Iblt::new(buckets).expect("the table is small");
-        ids.iter().for_each(|&id| table.insert(id, 0));
+        table.insert_all(ids, None);
         table
     });
     let mut difference = remote.clone();

@@ -68,7 +68,7 @@ impl Open {
 
     pub fn gauge(&self) -> Gauge {
         let mut gauge = Gauge::default();
-        self.ids.iter().for_each(|&id| gauge.insert(id));
+        gauge.insert_all(&self.ids);
         gauge
     }
 

@@ -26,7 +26,7 @@ pub struct Encoder {
     /// The record, then the number of embedded coordinates, and in format 2 the frame; or 0 and the vector itself
     /// if it has no place.
     sealed: Vec<u8>,
-    sealed_hash: u64,
+    pub(super) sealed_hash: u64,
     placed: bool,
     /// Kept only by an encoder that makes marks, with the radius.
     axes: Option<(Axes, f64)>,
@@ -125,13 +125,19 @@ impl Encoder {
 
     #[inline]
     pub(super) fn id(&mut self, level: usize) -> u64 {
-        let cell = if self.placed { self.cells.cell(level) } else { 0 };
+        let cell = self.cell(level);
         self.id_in(cell)
+    }
+
+    /// It is 0 for a vector that has no place.
+    #[inline]
+    pub(super) fn cell(&mut self, level: usize) -> u64 {
+        if self.placed { self.cells.cell(level) } else { 0 }
     }
 
     #[inline]
     pub(super) fn id_in(&self, cell: u64) -> u64 {
-        id_from(mix(self.sealed_hash ^ mix(cell)))
+        id_of(self.sealed_hash, cell)
     }
 
     /// The ids that the row would have, had drift carried it over a boundary that it almost touches.
@@ -149,19 +155,26 @@ impl Encoder {
     pub(super) fn carry(&self, carried: &mut Carried, id: u64, copies: i64) -> Result<()> {
         let footprint = Footprint::new(id, self.plan.sum_buckets);
         carried.values.add(&footprint, &self.values.narrow, copies)?;
-        self.carry_all_but_narrow(carried, &footprint, copies)
+        carried.records.add(&footprint, &self.words, copies)?;
+        self.carry_rare(carried, &footprint, copies)
     }
 
+    /// Adds what only some rows have: wide values, and lengths.
     #[inline]
-    pub(super) fn carry_all_but_narrow(&self, carried: &mut Carried, footprint: &Footprint, copies: i64) -> Result<()> {
+    pub(super) fn carry_rare(&self, carried: &mut Carried, footprint: &Footprint, copies: i64) -> Result<()> {
         if !self.values.wide.is_empty() {
             carried.values.add(footprint, &self.values.wide, copies)?;
         }
         if !self.values.log_lengths.is_empty() {
             carried.lengths.add(footprint, &self.values.log_lengths, copies)?;
         }
-        carried.records.add(footprint, &self.words, copies)
+        Ok(())
     }
+}
+
+#[inline(always)]
+pub(super) fn id_of(sealed_hash: u64, cell: u64) -> u64 {
+    id_from(mix(sealed_hash ^ mix(cell)))
 }
 
 /// Gives what a directory would hold of each row, for any layer.

@@ -3,7 +3,6 @@
 use super::Plan;
 use crate::Result;
 use crate::difference::Found;
-use crate::row::Address;
 
 pub trait Local {
     /// Each local row's id in a layer, followed by its mark if it has one.
@@ -17,6 +16,3 @@ pub trait Local {
 pub(crate) fn most_rows_of_an_id(plan: &Plan) -> usize {
     plan.room + 1024
 }
-
-/// Each row's id in the finest layer, then any mark, each with the row's address.
-pub type Directory = Vec<(u64, Address)>;

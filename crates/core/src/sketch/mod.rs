@@ -8,6 +8,7 @@ mod advice;
 mod builder;
 mod classify;
 mod decode;
+mod directory;
 mod emd;
 mod encoder;
 mod folding;
@@ -22,17 +23,19 @@ mod region;
 mod resolution;
 mod ruler;
 mod shape;
+mod staging;
 pub mod text;
 mod zeros;
 
 pub use builder::Builder;
 pub use decode::{Decoded, Host, Stored, decode, decode_difference};
+pub use directory::Directory;
 pub use encoder::{Encoder, Namer};
 pub use format::{Format, MAX_BYTES};
 pub use index::RowIndex;
 use layer::Layer;
+pub use local::Local;
 pub(crate) use local::most_rows_of_an_id;
-pub use local::{Directory, Local};
 pub(crate) use region::is_mark;
 pub use shape::{Origin, Plan, Shape};
 

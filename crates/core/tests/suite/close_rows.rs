@@ -7,7 +7,7 @@ use recon_core::memory::Rows;
 use recon_core::metric::Metric;
 use recon_core::part::{Part, Traits};
 use recon_core::row::Row;
-use recon_core::sketch::{Builder, Decoded, Host, Local, decode_difference};
+use recon_core::sketch::{Builder, Decoded, Directory, Host, Local, decode_difference};
 use recon_core::space::Space;
 use recon_core::table::Lookup;
 use recon_core::terms::Term;
@@ -160,13 +160,13 @@ fn marks_spare_the_proof_a_read_of_the_table() {
     world.remote.push(missing);
     world.local.push(extra);
     let shape = world.shape(Some(0.01), 100, 0);
-    let (mut builder, mut directory) = (Builder::new(shape.clone()).unwrap(), Vec::new());
+    let (mut builder, mut directory) = (Builder::new(shape.clone()).unwrap(), Directory::default());
     for (row, address) in world.local.iter().zip(0..) {
-        directory.push((builder.add(row).unwrap(), address));
-        directory.extend(builder.mark(row).map(|mark| (mark, address)));
+        directory.push(builder.add(row).unwrap(), address).unwrap();
+        directory.push(builder.mark(row).unwrap(), address).unwrap();
     }
     let own = builder.finish().unwrap();
-    for (directory, marks) in [(Some(&directory[..]), true), (None, true), (None, false)] {
+    for (directory, marks) in [(Some(&directory), true), (None, true), (None, false)] {
         let (remote, mut local): (Rows, Rows) = world.sides();
         let mut watched = Watched { table: Lookup::new(&mut local, &shape, directory), marks, fetched: 0 };
         let decoded =

@@ -16,8 +16,8 @@ fn an_iblt_lists_duplicate_ids_with_their_counts() {
     for index in 0..5000 {
         let (id, copies) = (id_from(stream.word()), [1 + stream.below(5), 1 + stream.below(5)]);
         let copies = if index < 300 { copies } else { [copies[0]; 2] };
-        (0..copies[0]).for_each(|_| remote.insert(id, index));
-        (0..copies[1]).for_each(|_| local.insert(id, index));
+        (0..copies[0]).for_each(|_| remote.insert_all(&[id], Some(&[index])));
+        (0..copies[1]).for_each(|_| local.insert_all(&[id], Some(&[index])));
         expected.extend((copies[0] != copies[1]).then_some((id, (copies[0] as i64 - copies[1] as i64, index))));
     }
     assert!(remote.clone().peel().is_none());
