@@ -5,6 +5,7 @@ mod arguments;
 mod catalog;
 mod codec;
 mod distributed;
+mod io_workers;
 mod lookup;
 mod row_security;
 mod scan;

@@ -17,7 +17,7 @@ use recon_sql::quote;
 
 use super::lookup::by_keys;
 use super::snapshot::check_snapshot;
-use super::{Description, Sketched, Spec, Task, unpack_address};
+use super::{Description, Sketched, Spec, Task, io_workers, unpack_address};
 use crate::pg::datum::{Value, allocate};
 use crate::pg::error::OrRaise;
 use crate::pg::scope::{Scratch, is_serializable, with_settings, without_snapshot};
@@ -128,6 +128,12 @@ impl<'a> Scanner<'a> {
         self.execute(Query::read(sql, parameters), visit);
     }
 
+    /// The same, for a query that reads every row.
+    fn run_whole(&self, sql: &str, spec: Value, visit: &mut dyn FnMut(&[u8]) -> Result<()>) {
+        let reading = io_workers::setting_for(&self.description.relation.leaves);
+        with_settings(reading.as_slice(), || self.run(sql, &[spec], visit));
+    }
+
     /// Compiling the query would cost more than it saves, as all of the work is in one function.
     fn execute(&self, query: Query<'_>, visit: &mut dyn FnMut(&[u8]) -> Result<()>) {
         let mut rows = 0u64;
@@ -150,7 +156,7 @@ impl<'a> Scanner<'a> {
             let (call, spec) = self.call("_scan", task, true);
             let sql =
                 if is_selective { self.select_few(&call) } else { self.select(&call, &self.description.condition()) };
-            self.run(&sql, &[spec], &mut |bytes| addressed(bytes, visit));
+            self.run_whole(&sql, spec, &mut |bytes| addressed(bytes, visit));
         });
         check_snapshot()
     }
@@ -168,7 +174,7 @@ impl<'a> Scanner<'a> {
                 Task::Sketch { shape: shape.clone(), directory },
                 true,
             );
-            self.run(&self.select(&call, &self.description.condition()), &[spec], &mut |bytes| {
+            self.run_whole(&self.select(&call, &self.description.condition()), spec, &mut |bytes| {
                 match on_shards {
                     true => sketched.sketch = Sketch::from_bytes(bytes)?,
                     false => sketched = Sketched::read(bytes)?,
