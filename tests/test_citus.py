@@ -244,10 +244,16 @@ def test_a_view_that_reads_a_setting_of_the_application(rig: Rig, how: Method, b
 
 
 TENANT = "id % 2 = current_setting('app.tenant', true)::int"
+QUOTED = TENANT.replace("'", "''")
 HIDDEN_SETTINGS = {
     "view": (f"CREATE VIEW seen AS SELECT id FROM parents WHERE {TENANT}", "TABLE seen"),
     "body": (
         f"CREATE FUNCTION seen(id bigint) RETURNS bool STABLE RETURN {TENANT}",
+        "SELECT id FROM parents WHERE seen(id)",
+    ),
+    "dynamic": (
+        f"""CREATE FUNCTION seen(id bigint, OUT seen bool) LANGUAGE plpgsql STABLE AS $$BEGIN
+            EXECUTE 'SELECT {QUOTED} FROM (SELECT $1 AS id) s' INTO seen USING id; END$$""",
         "SELECT id FROM parents WHERE seen(id)",
     ),
     "source": (
@@ -273,7 +279,7 @@ def test_a_setting_that_only_a_filter_reaches(
     pair.run("DROP FUNCTION IF EXISTS seen")
     rig.citus.run(create)
     rig.citus.run("SET app.tenant = 1")
-    rig.plain.run(create.replace(TENANT, "id % 2 = 1"))
+    rig.plain.run(create.replace(TENANT, "id % 2 = 1").replace(QUOTED, "id % 2 = 1"))
     pair = Pair(pair.local, pair.remote, pair.peer + " options=-capp.tenant=1")
     report = how.repair(pair, filter=f"id IN ({query})", deletes=True, dry_run=True)
     assert found(report) == Counts(3, 2, 2)

@@ -102,16 +102,24 @@ def test_remote_row_security_hides_rows_and_stops_deletes(
 
 
 @pytest.mark.repairs
-@pytest.mark.parametrize("rows", ["every_row()", "items WHERE is_seen(id)"], ids=["from", "where"])
+@pytest.mark.parametrize(
+    "query",
+    [
+        "* FROM every_row()",
+        "* FROM items WHERE id < 30 OR is_seen(id)",
+        "id, CASE WHEN is_seen(id) THEN title END AS title, embedding FROM items",
+    ],
+    ids=["from", "later rows", "a column"],
+)
 def test_row_security_behind_a_function_stops_deletes(
-    items: Pair, users: Pair, method: Method, rows: str
+    items: Pair, users: Pair, method: Method, query: str
 ) -> None:
     items.remote.run(f"""
         CREATE FUNCTION every_row() RETURNS SETOF items LANGUAGE plpgsql STABLE
             AS 'BEGIN RETURN QUERY TABLE public.items; END';
         CREATE FUNCTION is_seen(bigint) RETURNS bool LANGUAGE sql STABLE
             AS 'SELECT EXISTS (SELECT FROM public.items WHERE id = $1)';
-        CREATE VIEW shown AS SELECT * FROM {rows}; GRANT SELECT ON shown TO PUBLIC;
+        CREATE VIEW shown AS SELECT {query}; GRANT SELECT ON shown TO PUBLIC;
         CREATE TABLE other (id int); ALTER TABLE other ENABLE ROW LEVEL SECURITY""")
     options = {"remote_rel": "shown", "key": "id", "deletes": True}
     assert method.repair(users, dry_run=True, **options)["deleted"] == PLANTED.extra

@@ -49,8 +49,8 @@ fn repair_peer(call: Call, table: Option<Oid>) -> Result<()> {
             // The peer has agreed to compare other columns than its table calls for, which is rare.
             abandoned = abandoned + peer.traffic();
         };
-        // This may read a row, and so comes after the peer's snapshot.
-        let hidden = options.deletes && hides_rows(&description.relation);
+        // This may read the table, and so comes after the peer's snapshot.
+        let hidden = options.deletes && hides_rows(&description)?;
         let options = options.under_row_security(hidden, &description, Source::Caller)?;
         copy_to(&mut described, &mut description, &arguments)?;
         let target = target.get_or_init(|| described);

@@ -99,7 +99,7 @@ fn sketch_rows(description: &Description, shape: &Shape, derived: BTreeSet<Strin
     begin_shards(description)?;
     let mut sketch =
         Pieces::open(&Scanner::new(description, "sketched", false), &Omissions::with_room(shape)).sketch(false)?;
-    sketch.row_security |= hides_rows(&description.relation);
+    sketch.row_security |= hides_rows(description)?;
     let mut omissions = Omissions::part(&mut sketch, shape).beyond_the_usual(&description.storage);
     omissions.derived = derived;
     omissions.note_in(&mut sketch.shape.origin);

@@ -17,6 +17,7 @@ use recon_sql::quote;
 
 use super::message::{FILTER_SETTINGS, Message, Opened, Opening, Role, Terms};
 use crate::foreign::{Policies, Watch};
+use crate::pg::backend::Spi;
 use crate::pg::datum::Value;
 use crate::pg::scope::{is_valid_setting, setting, with_settings};
 use crate::pg::spi::Query;
@@ -131,7 +132,9 @@ fn open(opening: Opening, dialect: Dialect, tracks: bool) -> Result<(Serving, Ve
         );
     }
     let foreign = Policies::under(relation);
-    let opened = Opened::of(&description, foreign.hide_rows || has_policy(relation), foreign.unchecked);
+    let in_function = || with_settings(&filter_settings, || description.has_policy_in_function(&Spi::default(), &[]));
+    let hides_rows = foreign.hide_rows || has_policy(relation) || in_function()?;
+    let opened = Opened::of(&description, hides_rows, foreign.unchecked);
     live.iter_mut().for_each(|live| live.layout = description.layout().clone());
     let tracked = |live| with_settings(&filter_settings, || tracking::open(&description, live));
     let (offer, ledger) = live.as_ref().filter(|_| tracks).map(tracked).unwrap_or_default();

@@ -59,6 +59,7 @@ pub fn open(mut connection: Dblink, opening: &Opening, offered: &Description) ->
     remote.begin_shards(&connection, &meaning)?;
     shards.iter().for_each(|shards| shards.inform(&mut remote.opened));
     connection.expect_rows(remote.opened.rows);
+    remote.opened.hides_rows |= remote.description.has_policy_in_function(&connection, &meaning)?;
     Ok(StockEnd { connection, remote, meaning, shards })
 }
 

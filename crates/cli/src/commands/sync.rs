@@ -99,7 +99,9 @@ fn attempt(job: &Job, meter: &mut Meter, may_fill: bool) -> Result<Option<Verdic
 
 fn begin<'a>(job: &Job, pair: &'a Pair, options: Options, number: usize) -> Result<Outside<'a>> {
     let Pair { local, remote, settings, .. } = pair;
-    let options = options.under_row_security(remote.opened.hides_rows, local, Source::Peer)?;
+    let hidden = remote.opened.hides_rows
+        || options.deletes && remote.description.has_policy_in_function(&job.source, &pair.meaning)?;
+    let options = options.under_row_security(hidden, local, Source::Peer)?;
     if options.deletes && !remote.opened.unchecked.is_empty() {
         say::warning(
             &format!(

@@ -4,6 +4,8 @@ WITH trees(tree) AS (
     SELECT ev_action::text FROM pg_rewrite WHERE oid >= 16384::oid
     UNION ALL SELECT concat(polqual, polwithcheck) FROM pg_policy
     UNION ALL SELECT adbin::text FROM pg_attrdef
+    UNION ALL SELECT conbin::text FROM pg_constraint
+    UNION ALL SELECT tgqual::text FROM pg_trigger
     UNION ALL SELECT prosqlbody::text FROM pg_proc WHERE oid >= 16384::oid
 ), names(name) AS (
     -- Printing a tree as SQL would lock its tables. In it, those two OIDs are current_setting's, and a text is four bytes of
@@ -14,7 +16,7 @@ WITH trees(tree) AS (
         tree, ':funcid (?:2077|3294) [^[]*[[] (?:-?[0-9]+ ){4}((?:(?:[4-9][0-9]|1[0-2][0-9]) )+)]', 'g') AS found
     UNION ALL
     SELECT found[1]
-    FROM pg_proc, regexp_matches(prosrc, 'current_setting[[:space:]]*[(][[:space:]]*''([^'']+)''', 'gi') AS found
+    FROM pg_proc, regexp_matches(prosrc, 'current_setting[[:space:]]*[(][[:space:]]*(?:e?''+|[$][[:word:]]*[$])([^''$]+)[''$]', 'gi') AS found
     WHERE oid >= 16384::oid
 )
 SELECT to_json(ARRAY(

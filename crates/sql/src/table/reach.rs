@@ -5,9 +5,8 @@ use std::sync::LazyLock;
 use recon_core::Result;
 use serde::Deserialize;
 
-use super::Relation;
-use crate::connection::is_interruption;
-use crate::{Connection, Parameter, Statement};
+use super::Description;
+use crate::{Connection, Parameter, Statement, quote};
 
 /// The query for the [`Extent`] of the relations `$1`.
 pub const REACH: &str = include_str!("reach.sql");
@@ -46,18 +45,34 @@ static MAY_MEET_POLICY: LazyLock<String> = LazyLock::new(|| {
     )
 });
 
-impl Relation {
-    /// Whether row security applies to a query in a function that this view calls for its first row. The catalogue does not
-    /// say what a function reads, so the row is read with `row_security` off, under which such a query is refused.
-    pub fn has_policy_in_function(&self, connection: &dyn Connection) -> Result<bool> {
-        let may_meet = || Statement::catalog(&MAY_MEET_POLICY).with([Parameter::Oid(self.oid)]).under([("jit", "off")]);
-        if self.kind != 'v' || !connection.one::<bool>(&may_meet())? {
+impl Description {
+    /// Whether row security may hide rows from a function that this view calls. `meaning` has the settings of its scan, and
+    /// its shards must have begun.
+    ///
+    /// The catalogue does not say what a function reads, so the view is read with `row_security` off, under which a query
+    /// that has a policy fails. A filter may be there to spare that reading, and the answer costs it only a warning.
+    pub fn has_policy_in_function(
+        &self,
+        connection: &dyn Connection,
+        meaning: &[(&'static str, String)],
+    ) -> Result<bool> {
+        let relation = &self.relation;
+        let may_meet =
+            || Statement::catalog(&MAY_MEET_POLICY).with([Parameter::Oid(relation.oid)]).under([("jit", "off")]);
+        if relation.kind != 'v' || !connection.one::<bool>(&may_meet())? {
             return Ok(false);
         }
-        let probe = Statement::read(format!("SELECT '' FROM {} LIMIT 1", self.sql())).under([("row_security", "off")]);
+        if self.origin.filter.is_some() {
+            return Ok(true);
+        }
+        // A function is not called for a column that nothing uses.
+        let columns = self.attributes().filter(|column| column.readable);
+        let counts: String = columns.map(|column| format!(", pg_catalog.count({})", quote(&column.name))).collect();
+        let probe = format!("SELECT pg_catalog.to_json(ARRAY[pg_catalog.count(*){counts}]) FROM {}", relation.sql());
+        let probe = Statement::read(probe).under(meaning.to_vec()).under([("row_security", "off")]);
         match connection.attempt(|| connection.run(&probe))? {
-            Err(failure) if is_interruption(&failure) => Err(connection.fail(failure)),
-            outcome => Ok(outcome.is_err_and(|failure| failure.sqlstate == INSUFFICIENT_PRIVILEGE)),
+            Err(failure) if failure.sqlstate == INSUFFICIENT_PRIVILEGE => Ok(true),
+            outcome => outcome.map(|_| false).map_err(|failure| connection.fail(failure)),
         }
     }
 }

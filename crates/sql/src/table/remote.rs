@@ -73,14 +73,13 @@ pub struct Remote {
 }
 
 impl Remote {
-    /// Takes one round trip for a table. `locked` is whether [`lock`] succeeded before the transaction took its snapshot.
+    /// Takes one round trip. `locked` is whether [`lock`] succeeded before the transaction took its snapshot.
     pub fn open(connection: &dyn Connection, name: &str, locked: bool, offered: &Description) -> Result<Remote> {
         let (relation, reach) = Relation::named(connection, name)?.ok_or_else(|| no_remote_table(name))?;
         let description = Offer::of(offered).accept(relation, Side::Caller)?;
         let servers: BTreeSet<_> = reach.foreign.iter().map(|table| &table.server).collect();
         let unchecked = servers.iter().map(|name| format!("the server \"{name}\" (a stock run cannot ask it)"));
-        let hides_rows = reach.has_policy || description.relation.has_policy_in_function(connection)?;
-        let opened = Opened::of(&description, hides_rows, unchecked.collect());
+        let opened = Opened::of(&description, reach.has_policy, unchecked.collect());
         Ok(Remote { opened, terms: Terms::of(&description), description, locked })
     }
 
