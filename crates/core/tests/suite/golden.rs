@@ -9,6 +9,7 @@ use recon_core::memory::{Loopback, Rows};
 use recon_core::row::fields;
 use recon_core::sketch::{Format, Sketch};
 use recon_core::tracking::{self, Basis, Scheme};
+use recon_core::vector::{Coords, Vector};
 use recon_core::wire::to_bytes;
 
 use crate::fixture::{CASES, Fixture};
@@ -99,4 +100,14 @@ fn assert_messages_pinned(edition: Edition) {
             &to_bytes(&link.transcript),
         );
     }
+}
+
+/// The fixtures' numbers all fit in halves, so their messages have no packed exponents.
+#[test]
+fn packed_floats_keep_their_bytes() {
+    let xs: Vec<f32> = (1..=64).map(|index| (index as f32 - 20.5) / 300.0).collect();
+    let mut bytes = Vec::new();
+    Vector::from(Coords::F32(xs.into())).write_packed(&mut bytes);
+    assert!((2 * 64..4 * 64).contains(&bytes.len()));
+    assert_pinned(path("protocol-2".into(), "packed.vector"), &bytes);
 }
