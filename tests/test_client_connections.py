@@ -52,14 +52,15 @@ def test_tls_with_verify_full() -> None:
             files = "-keyout", directory / f"{name}.key", "-out", directory / f"{name}.crt"
             request = ["openssl", "req", "-x509", "-newkey", "rsa:2048", "-nodes", *files]
             subprocess.run([*request, "-subj", "/CN=db.test"], check=True, capture_output=True)
-        with Server(18, directory=directory / "server"):
+        # The PostgreSQL 18 that set-up gets without micromamba has no TLS.
+        with Server(15, directory=directory / "server"):
             owner = (directory / "server").owner()
         shutil.chown(directory / "server.key", owner)
         files = {
             f"ssl_{kind}_file": str(directory / f"server.{end}")
             for kind, end in [("cert", "crt"), ("key", "key")]
         }
-        server = stack.enter_context(Server(18, {"ssl": "on", **files}, directory / "server"))
+        server = stack.enter_context(Server(15, {"ssl": "on", **files}, directory / "server"))
         server.psql("""CREATE VIEW items AS SELECT 1 AS id FROM pg_stat_ssl
             WHERE pid = pg_backend_pid() AND ssl; CREATE TABLE one AS SELECT 1 AS id""")
 

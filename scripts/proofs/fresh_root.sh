@@ -43,6 +43,7 @@ as_root unshare --mount --pid --fork --kill-child chroot "$root" \
     PIP_CERT=/etc/ssl/certs/ca-certificates.crt bash -ec '
         mount -t proc proc /proc
         mount -t tmpfs tmpfs /dev/shm
+        mount -t devpts -o ptmxmode=666 devpts /dev/pts
         git -c advice.detachedHead=false clone --quiet /root/source.bundle /root/robust_recon
         make -C /root/robust_recon "$@"' bash "$@"
 say "make $* passed in a fresh root"
