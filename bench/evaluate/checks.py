@@ -114,6 +114,9 @@ def _answers(results: Results) -> Iterator[Verdict]:
     holds = all(count * 10_000 <= total for count, total in zip(wrong, trials, strict=True))
     claim = "A sketch with a tolerance is wrong at most once in 10,000 on each worst input"
     yield Verdict(claim, f"{sum(wrong)} wrong in {sum(trials):,}", holds)
+    least = min(run["right"] / total for run, total in zip(results["worst"], trials, strict=True))
+    claim = "It answers at least 30% of the trials on each of those inputs"
+    yield Verdict(claim, f"at least {least:.1%}", least >= 0.3)
 
     uncovered = sum(run["live"]["uncovered"] for run in results["gap"])
     claim = "No gap run leaves a remote row beyond the tolerance of the repaired table"
@@ -155,5 +158,5 @@ def _costs(results: Results) -> Iterator[Verdict]:
         pairs = zip(runs[10_000, 10_000], runs[common, 1000], strict=True)
         times = [many["seconds"] / few["seconds"] for many, few in pairs]
         claim = f"Decoding 10,000 missing rows takes at most 15 times as long as 1,000, {beside}"
-        # Times vary by a third with what else the machine is doing.
-        yield Verdict(claim, both(times), max(times) <= 15, Fallback(max(times), "over", 20, "g"))
+        fallback = Fallback(max(times), "over", 20, "g") if common == 1000 else None
+        yield Verdict(claim, both(times), max(times) <= 15, fallback)

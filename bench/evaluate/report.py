@@ -148,12 +148,12 @@ def _theorems(results: Results) -> str:
         ),
         (
             "Corollary 3.5: the same for Hamming",
-            "sketch/recover/names.rs",
+            "sketch/emd.rs",
             f"median ratio {median_ratio({'Hamming'})}",
         ),
         (
             "Corollary 3.6: the same for ℓ2",
-            "sketch/shape.rs",
+            "sketch/emd.rs",
             f"median ratio {median_ratio({'L2'})}",
         ),
         ("Theorem 4.2: the gap guarantee", "live/gap.rs", f"under ℓ2, {of_copy('L2', 4)}"),
@@ -166,7 +166,7 @@ def _theorems(results: Results) -> str:
         ("Theorem 4.5: few dimensions", "lsh/grid.rs", one_sided_share()),
         (
             "Theorem 4.6: no small one-round protocol",
-            "sketch/recover/proof.rs",
+            "sketch/recover/mod.rs",
             f"every sketch of the hard instance is refused from {min(refusing):,} rows",
         ),
     ]

@@ -13,6 +13,9 @@ use crate::{Result, interrupt};
 /// An id of 8 bytes, and 4 that tell a symbol of one id from a mixture.
 pub const SYMBOL_BYTES: usize = 12;
 
+/// How many ids walk at once: the `f32`s that the widest vector register holds.
+const IN_STEP: usize = 16;
+
 /// A draw has as many bits as an `f32` holds exactly.
 const DRAW_BITS: u32 = 24;
 const ROOT_OF_DRAWS: f32 = (1 << (DRAW_BITS / 2)) as f32;
@@ -80,11 +83,11 @@ pub fn encode(ids: &[u64], range: Range<usize>) -> Result<Vec<Symbol>> {
 }
 
 crate::simd::vectorised! {
-    /// [`indexes`] for 16 ids in step, since each walk alone is a chain of slow, dependent operations.
-    fn spread(ids: &[[u64; 16]], symbols: &mut [Symbol]) {
+    /// [`indexes`] for several ids in step, since each walk alone is a chain of slow, dependent operations.
+    fn spread(ids: &[[u64; IN_STEP]], symbols: &mut [Symbol]) {
         let end = (symbols.len() - 1) as f64;
         for ids in ids {
-            let (own, mut indexes) = (ids.map(Symbol::of), [0.0; 16]);
+            let (own, mut indexes) = (ids.map(Symbol::of), [0.0; IN_STEP]);
             for step in 0.. {
                 own.iter().zip(indexes).for_each(|(&own, index)| symbols[index as usize].toggle(own));
                 indexes = std::array::from_fn(|i| next(ids[i], step, indexes[i]).min(end));

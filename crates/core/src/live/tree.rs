@@ -18,6 +18,9 @@ use crate::summary::checksum::{Checksum, Coarse, GROUP_QUANTILE, ROW_QUANTILE, a
 use crate::wire::Reader;
 use crate::{Error, Result};
 
+/// Where over so many tenths of the groups differ, splitting them clears too few to pay for the round.
+const SATURATED_TENTHS: usize = 9;
+
 /// What a child or a listed row costs: a count or a tag, and a checksum.
 const ITEM_BYTES: usize = 17;
 
@@ -221,8 +224,7 @@ impl Strategy<(u8, Checksum), (u8, Coarse)> for CheapRounds {
 
     fn plan(&mut self, open: &[Node], progress: Progress) -> Result<((), Vec<Step>)> {
         let Progress { children, differing, listed, settled } = progress;
-        // Over nine groups in ten have differed, or none has been seen.
-        let is_saturated = children == 0 || differing * 10 > children * 9;
+        let is_saturated = children == 0 || differing * 10 > children * SATURATED_TENTHS;
         let is_sampled = listed >= SAMPLE_ROWS;
         // A listed row costs an item, and saves its width if that settles it.
         let listing_pays =

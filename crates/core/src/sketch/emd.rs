@@ -1,6 +1,6 @@
 //! The paper's protocol for the earth mover's distance (its Algorithm 1, Theorem 3.4 and Corollaries 3.5 and 3.6): of a
-//! sketch's layers, the finest that decodes gives the answer. A sketch with a tolerance is the case of one layer. The distance itself is in
-//! [`crate::assignment`].
+//! sketch's layers, the finest that decodes gives the answer. A sketch with a tolerance is the case of one layer. The
+//! distance itself is in [`crate::assignment`].
 
 use super::advice::{Diagnosis, too_coarse};
 use super::classify::classify;

@@ -30,8 +30,8 @@ pub struct Ball {
 
 /// How many rows like this one may be held.
 pub fn most_rows(row: &Row<'_>) -> usize {
-    let numbers = row.vector.coords.len() / if row.vector.coords.is_bits() { 64 } else { 1 };
-    MOST_NUMBERS / (numbers + ROW_NUMBERS + row.record.len() / 8)
+    let numbers = row.vector.coords.len() / if row.vector.coords.is_bits() { u64::BITS as usize } else { 1 };
+    MOST_NUMBERS / (numbers + ROW_NUMBERS + row.record.len() / size_of::<u64>())
 }
 
 impl Recovery<'_, '_, '_> {

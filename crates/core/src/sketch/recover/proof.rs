@@ -30,15 +30,16 @@ const CHANCE: f64 = 4.0;
 /// Steers: a suspect stays an unknown if noise alone would make it seem to move so far with probability `exp(-1)`.
 const KEPT_SURPRISE: f64 = 1.0;
 
-/// An allowance of two steps of rounding in each of a footprint's buckets. A footprint that the residual cannot see has
-/// a vast gain, and this keeps it from passing as unmoved.
+/// The residual is kept in whole steps, so a score sums one rounding for each of a footprint's buckets, and two steps are
+/// allowed for each. A footprint that the residual cannot see has a vast gain, and this keeps it from passing as unmoved.
 const ROUNDING_IN_A_FOOTPRINT: f64 = 2.0 * Footprint::MOST_PLACES as f64;
 
 /// Stands for a visibility of 0, whose gain would be infinite.
 const INVISIBLE: f64 = 1e-9;
 
-/// A move leaves its square in the residual about `places × spare share` times, with 4 places or more. With no
-/// footprint to go by, a tenth of that is assumed. This is an allowance, and is not derived.
+/// A move leaves its square in the residual `‖P⊥ a‖²` times, which is `places × spare share` on average, with 4 places
+/// or more. With no footprint to go by, this many times the spare share is assumed. Fewer than 1 footprint in 10,000 is
+/// fainter, even in the fullest table: `hardly_any_move_is_fainter` counts them.
 const FAINTEST: f64 = 0.4;
 
 /// Steers: names are worth their unknowns once they take this much off the logarithm of the noise's variance.
@@ -239,4 +240,28 @@ fn halve(scores: &mut Vec<Score>) {
 
 fn farthest(scores: &[Score]) -> f64 {
     scores.iter().fold(0.0, |reach, score| score.reach.max(reach))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::least_squares::Leverage;
+    use crate::random::Stream;
+
+    #[test]
+    fn hardly_any_move_is_fainter() {
+        const TABLES: usize = 20;
+        const MOVES: usize = 10_000;
+        let mut stream = Stream::new(1, "faintest");
+        // Each has as many unknowns as a plan allows. 200 buckets have both the fewest spare and the least share spare.
+        for (buckets, unknowns) in [(34, 18), (63, 47), (64, 48), (200, 184), (400, 368)] {
+            let mut draw = |count| (0..count).map(|_| Footprint::new(stream.word(), buckets)).collect::<Vec<_>>();
+            let (least, mut fainter) = (FAINTEST * (1.0 - unknowns as f64 / buckets as f64), 0);
+            for _ in 0..TABLES {
+                let leverage = Leverage::new(&draw(unknowns), buckets).unwrap().expect("the unknowns are independent");
+                fainter += draw(MOVES).iter().filter(|footprint| leverage.visibility(footprint) < least).count();
+            }
+            assert!(fainter * 10_000 < TABLES * MOVES, "{fainter} in {buckets} buckets");
+        }
+    }
 }

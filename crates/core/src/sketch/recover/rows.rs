@@ -30,6 +30,10 @@ const MAY_BE_FAR: f64 = 0.97;
 const STEPS_A_MEAN_ERROR: f64 = 4.0;
 const STEPS_A_VARIANCE: f64 = 12.0;
 
+/// A unit vector may have passed through `f32`. That errs by half of its epsilon at worst, and by half of that on average.
+const NARROWING: f64 = f32::EPSILON as f64 / 2.0 / WORST_OVER_MEAN;
+const WORST_OVER_MEAN: f64 = 2.0;
+
 /// A unit vector passes through `f32` only where that errs by about the radius over this, or less.
 const RADIUS_OVER_NARROWING: f64 = 1000.0;
 
@@ -177,9 +181,8 @@ impl Recovery<'_, '_, '_> {
             _ => (noise.expected(loud).hypot((dimensions / STEPS_A_VARIANCE).sqrt()), dimensions.sqrt()),
         };
         if space.metric == Metric::Cosine {
-            // A unit vector may have passed through `f32`, which errs by about a quarter of its epsilon.
-            let narrowing = (f64::from(f32::EPSILON) / 4.0).min(space.radius() / RADIUS_OVER_NARROWING) / step;
-            (expected, rounding) = (expected.hypot(narrowing), rounding + 2.0 * narrowing);
+            let narrowing = NARROWING.min(space.radius() / RADIUS_OVER_NARROWING) / step;
+            (expected, rounding) = (expected.hypot(narrowing), rounding + WORST_OVER_MEAN * narrowing);
         }
         let (mut bound, mut along) = (noisiest + rounding, noisiest_along);
         if self.context.integers.is_some() && space.metric != Metric::Cosine {
