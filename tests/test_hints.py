@@ -104,12 +104,64 @@ def test_the_part_that_moved_is_named(pair: Pair, key: str | None) -> None:
 
 def test_no_column_is_blamed_for_a_wrong_key(pair: Pair) -> None:
     chunks(pair)
+    pair.local.run("ALTER TABLE items DROP CONSTRAINT items_node_id_key")
     pair.local.call("diff", pair.peer, "items", vector=PARTS)
     assert "the key may be wrong" in pair.local.said("NOTICE")
     assert pasted(pair.local.said("NOTICE")) == {}
 
 
 OWN = {"vector": PARTS, "key": "node_id"}
+BY_NODE = {"key": "node_id", "ignore": "id LOCAL"}
+
+
+@pytest.mark.parametrize(
+    "ids",
+    [
+        "UPDATE items SET id = -id WHERE id > 380; UPDATE items SET id = 1 - id WHERE id < 0",
+        "UPDATE items SET id = id + 1000",
+    ],
+    ids=["since a late row", "none in common"],
+)
+def test_keys_that_each_side_chose_are_noticed(pair: Pair, ids: str) -> None:
+    chunks(pair, own_ids=False)
+    pair.local.run(ids)
+    sync(pair, dry_run=True, vector=PARTS)
+    assert pasted(pair.local.said("NOTICE")) == BY_NODE
+    details = pair.local.call("measure", pair.peer, "items", vector=PARTS)[0]["details"]
+    assert {name: details[name] for name in BY_NODE} == BY_NODE and not details["overlap"]
+    report = sync(pair, vector=PARTS, **BY_NODE)
+    assert (report["inserted"], report["updated"], report["deleted"]) == (5, 3, 1)
+    assert (differing_nodes(pair), pair.local.notices) == (set(), [])
+
+
+def test_the_natural_key_is_not_offered_for_ignoring(pair: Pair) -> None:
+    chunks(pair)
+    assert pasted(refusal(pair, "P0003", tolerance=0)) == BY_NODE
+
+
+def test_renamed_rows_raise_no_doubt_of_the_key(pair: Pair) -> None:
+    chunks(pair, own_ids=False)
+    pair.local.run("UPDATE items SET node_id = node_id || '0000', text = 'old' WHERE id > 350")
+    assert (sync(pair, vector=PARTS)["updated"], pair.local.notices) == (53, [])
+
+
+def test_a_sketch_leaves_out_a_column_that_needs_a_value(pair: Pair) -> None:
+    chunks(pair, own_ids=False, created_at=("timestamptz NOT NULL", CREATED[1]))
+    sketch = pair.remote.sketch(vector=PARTS, ignore="created_at")
+    pair.local.call("apply", sketch, "items", dry_run=True)
+    words = 'does not carry the column "created_at"'
+    assert words in pair.local.said("WARNING")
+    with refused("23502", naming=[words]):
+        pair.local.call("apply", sketch, "items")
+
+
+def test_a_check_refuses_a_recovered_number(pair: Pair) -> None:
+    score = "float8 CHECK (score BETWEEN 0 AND 1e-3)", "CASE WHEN n > 20 THEN drift ELSE 0 END"
+    chunks(pair, own_ids=False, score=score)
+    pair.local.run("DELETE FROM items WHERE id <= 20")
+    sketch = pair.remote.sketch(vector=f"{PARTS}; score WITHIN 1e-3")
+    with refused("23514", naming=["approximately", "recon.sync()"]):
+        pair.local.call("apply", sketch, "items")
 
 
 def test_a_copied_id_that_collides(pair: Pair) -> None:

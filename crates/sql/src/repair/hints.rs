@@ -1,7 +1,7 @@
 //! Says which argument would get a repair past a constraint or a trigger that refuses it.
 
 use recon_core::Result;
-use recon_core::terms::Term::Flag;
+use recon_core::terms::Term::{Flag, Sync};
 
 use super::Source;
 use super::clashes::Clash;
@@ -49,6 +49,7 @@ impl Writer<'_> {
                 hint.or_else(|| self.hint_at_rules()).or_else(|| self.hint_at_shard())
             }
             CHECK_VIOLATION if is_live => self.hint_at_copy(),
+            CHECK_VIOLATION => self.hint_at_recovery(),
             state if is_live && self.stage.opaque && REFUSALS.contains(&&state[..2]) => self.hint_at_copy(),
             _ => None,
         };
@@ -114,18 +115,34 @@ impl Writer<'_> {
         hint
     }
 
-    /// For inserts that leave out a `LOCAL` column which must have a value and has no default.
+    /// For a check that may refuse a number for the error with which a sketch recovers it.
+    fn hint_at_recovery(&self) -> Option<String> {
+        (!self.description.origin.vector.is_empty()).then(|| {
+            format!("With a tolerance, a sketch recovers numbers only approximately. If the check refuses them for that, use {Sync}.")
+        })
+    }
+
+    /// For inserts that leave out a column which must have a value and has no default: one that is `LOCAL`, or that a
+    /// sketch does not carry.
     fn hint_at_default(&self) -> Result<Option<String>> {
         let description = self.description;
         let columns = description.relation.columns.iter().filter(|column| column.not_null).map(|column| &column.name);
-        let mut bare: Vec<_> =
-            columns.filter(|name| description.ignores.handling(name) == Some(Handling::Local)).collect();
+        let is_local = |name: &&String| description.ignores.handling(name) == Some(Handling::Local);
+        let is_uncarried =
+            |name: &String| self.stage.source == Source::Sketch && description.origin.uncarried.contains(name);
+        let mut bare: Vec<_> = columns.filter(|name| is_local(name) || is_uncarried(name)).collect();
         // A trigger may give it its value.
         if bare.is_empty() || self.insert().is_none() || description.relation.has_triggers {
             return Ok(None);
         }
         let ties = description.relation.ties(self.connection)?;
         bare.retain(|name| ties.get(*name).is_some_and(|ties| !ties.defaulted));
+        if !bare.iter().all(is_local) {
+            let columns = the_columns(&bare);
+            return Ok(Some(format!(
+                "The sketch does not carry {columns}, and there is no default. Set one, or use {Sync}."
+            )));
+        }
         Ok((!bare.is_empty()).then(|| {
             format!(
                 "LOCAL leaves {} to a default, and there is none. Set one, or copy the {} value with {}.",

@@ -7,8 +7,10 @@ use recon_core::space::Space;
 use recon_core::terms::Term::Measure;
 
 use crate::Connection;
-use crate::table::given::list;
-use crate::table::{Advice, Description, Opened};
+use crate::table::given::{argument, list};
+use crate::table::{Advice, Description, Handling, Opened};
+
+const OWN_KEYS: &str = "rows seem to be paired wrongly, as they are when each side chooses its own keys";
 
 /// Keeps the copied columns that the peer has too, and mentions those that it has otherwise.
 pub fn agree_on_copied(connection: &dyn Connection, description: &mut Description, opened: &Opened) -> Result<()> {
@@ -34,6 +36,10 @@ pub fn doubt_arguments(
     space: Space,
     rows: u64,
 ) -> Result<Option<String>> {
+    if let Some(hint) = hint_at_own_keys(connection, description, &found.other_keys)? {
+        connection.notice(OWN_KEYS, &hint);
+        return Ok(Some(format!("The {OWN_KEYS}. {hint}")));
+    }
     let about = if description.layout().is_keyed() { "" } else { "about " };
     let advice = (!found.columns.is_empty())
         .then(|| Advice::new(connection, description, found.columns.iter().map(|&(column, _)| column)))
@@ -63,4 +69,28 @@ pub fn doubt_arguments(
     let about = if about.is_empty() && found.columns.len() > 1 { "at least " } else { about };
     connection.notice(&format!("{} in {about}{least} of {rows} local rows", advice.subject()), &advice.hint());
     Ok(Some(format!("In most rows {}. {}", advice.subject(), advice.hint())))
+}
+
+/// For a key that a default fills in, beside one of `candidates` that is unique and that the application must supply.
+fn hint_at_own_keys(
+    connection: &dyn Connection,
+    description: &Description,
+    candidates: &[usize],
+) -> Result<Option<String>> {
+    if candidates.is_empty() {
+        return Ok(None);
+    }
+    let (ties, layout) = (description.relation.ties(connection)?, description.layout());
+    let is_defaulted = |column: &&Column| ties.get(&column.name).is_some_and(|ties| ties.defaulted);
+    let own: Vec<_> = layout.key.iter().filter(is_defaulted).map(|column| &column.name).collect();
+    let mut columns = candidates.iter().filter_map(|&index| layout.columns().nth(index));
+    let natural =
+        columns.find(|&column| !is_defaulted(&column) && description.relation.is_unique(std::slice::from_ref(column)));
+    Ok(natural.filter(|_| !own.is_empty()).map(|natural| {
+        format!(
+            "If so, a repair would overwrite rows with other rows: pass {}, {}. {Measure} shows whether it is so.",
+            argument("key", &list(&[&natural.name])),
+            description.ignores.with(&own, Handling::Local).argument()
+        )
+    }))
 }

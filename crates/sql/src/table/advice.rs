@@ -1,6 +1,6 @@
 //! What to do about columns that differ in most rows.
 
-use recon_core::terms::Term::Measure;
+use recon_core::terms::Term::{Flag, Measure};
 use std::collections::BTreeMap;
 
 use recon_core::Result;
@@ -85,9 +85,11 @@ impl<'a> Advice<'a> {
         }
         if !self.stranded.is_empty() {
             sentences.push(format!(
-                "An insert then copies the remote value of {}, which a foreign key may refuse: bring over the rows \
-                 that it refers to first, or give it a default and mark it LOCAL.",
-                the_columns(&self.stranded)
+                "An insert then copies the remote value of {}, which here may refer to another row, or to none. \
+                 If the table that it refers to has ids of its own, pass {}, or compare views that have that table's \
+                 natural key in its place. Otherwise bring over that table's rows first.",
+                the_columns(&self.stranded),
+                Flag("inserts", false)
             ));
         }
         sentences.join(" ")

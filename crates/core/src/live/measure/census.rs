@@ -19,6 +19,9 @@ pub struct Census<'a> {
     columns: Vec<u64>,
     parts: Vec<u64>,
     changed: Vec<(Digest, Digest)>,
+    /// With a key: how many differ in each other column and, as another row would, in every part or with none in a
+    /// second column.
+    replaced: Vec<u64>,
     /// Keyless: a reservoir of missing rows, in at most about a message's bytes.
     reservoir: Vec<Vec<u8>>,
     stream: Stream,
@@ -31,6 +34,9 @@ pub struct Census<'a> {
 pub struct Widespread {
     pub columns: Vec<(Unlike, u64)>,
     pub parts: Vec<(usize, u64)>,
+    /// With a key, the columns that would name rows better if each side chose its own keys, as indexes into the layout's
+    /// columns: each that differs in several rows whose vectors differ too, or all if most keys are on one side alone.
+    pub other_keys: Vec<usize>,
 }
 
 impl<'a> Census<'a> {
@@ -41,6 +47,7 @@ impl<'a> Census<'a> {
             columns: vec![0; settings.layout.others.len()],
             parts: vec![0; settings.spaces().count()],
             changed: Vec::new(),
+            replaced: vec![0; settings.layout.others.len()],
             reservoir: Vec::new(),
             stream: Stream::new(settings.seed, "census"),
             missing: 0,
@@ -54,11 +61,15 @@ impl<'a> Census<'a> {
             Difference::Changed { remote, local, change, .. } => {
                 change.columns.iter().for_each(|&index| self.columns[index] += 1);
                 self.parts.iter_mut().enumerate().for_each(|(part, rows)| *rows += u64::from(change.has_part(part)));
+                let has_moved = (0..self.parts.len()).all(|part| change.has_part(part));
+                if has_moved || !has_vector(remote) && change.columns.len() > 1 {
+                    change.columns.iter().for_each(|&index| self.replaced[index] += 1);
+                }
                 if self.changed.len() < KEPT && !change.columns.is_empty() {
                     self.changed.push((self.digester.digest(&remote.record), self.digester.digest(&local.row.record)));
                 }
             }
-            _ if self.settings.layout.is_keyed() => {}
+            Difference::Missing { .. } if self.settings.layout.is_keyed() => self.missing += 1,
             Difference::Missing { remote, .. } => self.keep(remote),
             Difference::Extra { .. } => self.extra += 1,
         }
@@ -82,13 +93,16 @@ impl<'a> Census<'a> {
     /// Keyless, this scans `table` once more if most rows are both missing and extra.
     pub fn conclude(mut self, table: &mut dyn Table, totals: &Totals) -> Result<Widespread> {
         let is_most = |rows: u64| rows >= LEAST_ROWS as u64 && 2 * rows > totals.local_rows.min(totals.remote_rows);
-        if is_most(self.missing.min(self.extra)) {
+        let (is_keyed, are_unpaired) = (self.settings.layout.is_keyed(), is_most(self.missing.min(self.extra)));
+        if are_unpaired && !is_keyed {
             self.estimate(table)?;
         }
         let most = |counts: Vec<u64>| counts.into_iter().enumerate().filter(move |&(_, rows)| is_most(rows));
         let pairs = Pairs(self.changed.iter().map(|(remote, local)| (remote, local)).collect());
         let keys = self.settings.layout.key.len();
+        let may_name = |&index: &usize| is_keyed && (are_unpaired || self.replaced[index] >= LEAST_ROWS as u64);
         Ok(Widespread {
+            other_keys: (0..self.replaced.len()).filter(may_name).map(|index| keys + index).collect(),
             columns: most(self.columns).map(|(index, rows)| (pairs.unlike(keys + index), rows)).collect(),
             parts: most(self.parts).collect(),
         })
@@ -124,7 +138,7 @@ impl<'a> Census<'a> {
         twins.sort_by_key(|twin| twin.unlikeness);
         twins.truncate((twins.len() as u64 * paired).div_ceil(self.missing) as usize);
         let rows_each = paired as f64 / twins.len() as f64;
-        let has_vector = kept.iter().any(|row| row.vectors().any(|vector| !vector.coords.is_empty()));
+        let has_vector = kept.iter().any(has_vector);
         twins.retain(|twin| has_vector || twin.unlikeness.1 < self.columns.len());
         for (part, rows) in self.parts.iter_mut().enumerate() {
             *rows = (twins.iter().filter(|twin| twin.moved.contains(&part)).count() as f64 * rows_each).round() as u64;
@@ -136,6 +150,10 @@ impl<'a> Census<'a> {
         }
         Ok(())
     }
+}
+
+fn has_vector(row: &Row<'_>) -> bool {
+    row.vectors().any(|vector| !vector.coords.is_empty())
 }
 
 struct Twin {

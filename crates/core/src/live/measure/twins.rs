@@ -40,7 +40,13 @@ impl<'a> Pairings<'a> {
         };
         let renamed = copies.iter().filter(is_renamed).count();
         let one_in = if layout.is_keyed() { COPIES_A_RENAMED_KEY } else { COPIES_A_RENAMED_ROW };
-        let are_many = renamed >= LEAST_ROWS && renamed * one_in > copies.len();
+        // A row whose key another has taken, while its one copy has a third key, is no mere duplicate, so a few are enough.
+        let is_displaced = |&&index: &&usize| {
+            let around = &survey.parts[nearest.lead].rows[index];
+            layout.is_keyed() && around.namesake.is_some() && !around.is_shared && !sightings[index].is_repeated
+        };
+        let displaced = copies.iter().filter(is_renamed).filter(is_displaced).count();
+        let are_many = displaced >= LEAST_ROWS || renamed >= LEAST_ROWS && renamed * one_in > copies.len();
         let placed = sightings.iter().filter(|row| row.twin.is_finite()).count().min(survey.local_rows as usize);
         if are_many && 2 * copies.len() > placed { nearest } else { named }
     }
