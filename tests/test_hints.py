@@ -124,7 +124,7 @@ BY_NODE = {"key": "node_id", "ignore": "id LOCAL"}
 )
 def test_keys_that_each_side_chose_are_noticed(pair: Pair, ids: str) -> None:
     chunks(pair, own_ids=False)
-    pair.local.run(ids)
+    pair.local.run(f"{ids}; SELECT setval('items_id_seq', max(id)) FROM items")
     sync(pair, dry_run=True, vector=PARTS)
     assert pasted(pair.local.said("NOTICE")) == BY_NODE
     details = pair.local.call("measure", pair.peer, "items", vector=PARTS)[0]["details"]
@@ -139,9 +139,17 @@ def test_the_natural_key_is_not_offered_for_ignoring(pair: Pair) -> None:
     assert pasted(refusal(pair, "P0003", tolerance=0)) == BY_NODE
 
 
-def test_renamed_rows_raise_no_doubt_of_the_key(pair: Pair) -> None:
+def test_rows_that_swap_names_raise_no_doubt_of_the_key(pair: Pair) -> None:
     chunks(pair, own_ids=False)
-    pair.local.run("UPDATE items SET node_id = node_id || '0000', text = 'old' WHERE id > 350")
+    pair.local.run("""UPDATE items SET node_id = id WHERE id > 350;
+                      UPDATE items SET node_id = 'node ' || 751 - id WHERE id > 350""")
+    assert (sync(pair, vector=PARTS)["updated"], pair.local.notices) == (53, [])
+
+
+def test_edited_rows_raise_no_doubt_of_the_key(pair: Pair) -> None:
+    chunks(pair, own_ids=False)
+    pair.local.run("""UPDATE items SET node_id = node_id || '0000', body[1] = 5, title[1] = 5
+                      WHERE id > 350""")
     assert (sync(pair, vector=PARTS)["updated"], pair.local.notices) == (53, [])
 
 

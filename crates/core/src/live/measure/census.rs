@@ -1,6 +1,6 @@
 //! When most rows of a live run differ, finds the columns and the parts that they differ in.
 
-use super::columns::{Digest, Digester, LEAST_ROWS, Pairs, Unlike};
+use super::columns::{Digest, Digester, LEAST_ROWS, Moves, Pairs, Unlike};
 use crate::difference::Difference;
 use crate::live::{Settings, Totals};
 use crate::random::Stream;
@@ -19,9 +19,8 @@ pub struct Census<'a> {
     columns: Vec<u64>,
     parts: Vec<u64>,
     changed: Vec<(Digest, Digest)>,
-    /// With a key: how many differ in each other column and, as another row would, in every part or with none in a
-    /// second column.
-    replaced: Vec<u64>,
+    /// Among the rows that differ as another row would: in every part, or with none in several columns.
+    moves: Moves,
     /// Keyless: a reservoir of missing rows, in at most about a message's bytes.
     reservoir: Vec<Vec<u8>>,
     stream: Stream,
@@ -35,7 +34,7 @@ pub struct Widespread {
     pub columns: Vec<(Unlike, u64)>,
     pub parts: Vec<(usize, u64)>,
     /// With a key, the columns that would name rows better if each side chose its own keys, as indexes into the layout's
-    /// columns: each that differs in several rows whose vectors differ too, or all if most keys are on one side alone.
+    /// columns: each whose values have moved between rows, or all if most keys are on one side alone.
     pub other_keys: Vec<usize>,
 }
 
@@ -47,7 +46,7 @@ impl<'a> Census<'a> {
             columns: vec![0; settings.layout.others.len()],
             parts: vec![0; settings.spaces().count()],
             changed: Vec::new(),
-            replaced: vec![0; settings.layout.others.len()],
+            moves: Moves::default(),
             reservoir: Vec::new(),
             stream: Stream::new(settings.seed, "census"),
             missing: 0,
@@ -63,7 +62,7 @@ impl<'a> Census<'a> {
                 self.parts.iter_mut().enumerate().for_each(|(part, rows)| *rows += u64::from(change.has_part(part)));
                 let has_moved = (0..self.parts.len()).all(|part| change.has_part(part));
                 if has_moved || !has_vector(remote) && change.columns.len() > 1 {
-                    change.columns.iter().for_each(|&index| self.replaced[index] += 1);
+                    self.moves.note(&self.digester, &remote.record, &local.row.record);
                 }
                 if self.changed.len() < KEPT && !change.columns.is_empty() {
                     self.changed.push((self.digester.digest(&remote.record), self.digester.digest(&local.row.record)));
@@ -100,9 +99,9 @@ impl<'a> Census<'a> {
         let most = |counts: Vec<u64>| counts.into_iter().enumerate().filter(move |&(_, rows)| is_most(rows));
         let pairs = Pairs(self.changed.iter().map(|(remote, local)| (remote, local)).collect());
         let keys = self.settings.layout.key.len();
-        let may_name = |&index: &usize| is_keyed && (are_unpaired || self.replaced[index] >= LEAST_ROWS as u64);
+        let all = keys..self.settings.layout.columns().count();
         Ok(Widespread {
-            other_keys: (0..self.replaced.len()).filter(may_name).map(|index| keys + index).collect(),
+            other_keys: if is_keyed && are_unpaired { all.collect() } else { self.moves.columns() },
             columns: most(self.columns).map(|(index, rows)| (pairs.unlike(keys + index), rows)).collect(),
             parts: most(self.parts).collect(),
         })

@@ -1,5 +1,7 @@
 //! The exactly compared columns of rows that are copies of each other: which differ, and whether by a hair.
 
+use std::collections::BTreeMap;
+
 use ahash::AHashSet;
 
 use super::{Distances, MOST_ROWS};
@@ -41,6 +43,38 @@ impl Digester {
             None => (0, f64::NAN),
         });
         Digest(each.collect())
+    }
+}
+
+/// Finds the columns whose values lie under other keys on the two sides, and have not merely been edited.
+#[derive(Default)]
+pub struct Moves {
+    /// Of the fields that differ, each one's column and hash.
+    remote: AHashSet<(usize, u64)>,
+    local: AHashSet<(usize, u64)>,
+}
+
+impl Moves {
+    /// Rows come in no order, so of `n` values that moved about `MOST_FIELDS² / n` are seen on both sides. For a row of
+    /// ten columns that is [`LEAST_ROWS`] up to four million rows.
+    const MOST_FIELDS: usize = 1 << 16;
+
+    /// Takes the two records that have one key.
+    pub fn note(&mut self, digester: &Digester, remote: &[u8], local: &[u8]) {
+        if self.remote.len().max(self.local.len()) < Moves::MOST_FIELDS {
+            let (remote, local) = (digester.digest(remote), digester.digest(local));
+            for column in remote.differing(&local) {
+                self.remote.insert((column, remote.0[column].0));
+                self.local.insert((column, local.0[column].0));
+            }
+        }
+    }
+
+    /// In order, those in which at least [`LEAST_ROWS`] values moved.
+    pub fn columns(&self) -> Vec<usize> {
+        let mut counts = BTreeMap::<usize, usize>::new();
+        self.remote.intersection(&self.local).for_each(|&(column, _)| *counts.entry(column).or_default() += 1);
+        counts.into_iter().filter(|&(_, values)| values >= LEAST_ROWS).map(|(column, _)| column).collect()
     }
 }
 
