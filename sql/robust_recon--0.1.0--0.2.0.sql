@@ -27,6 +27,17 @@ CREATE AGGREGATE recon._sketch_shards(bytea, record) (
 COMMENT ON AGGREGATE recon._sketch_shards(bytea, record) IS
     'Internal: sketches the rows of a table on Citus''s workers.';
 
+CREATE FUNCTION recon._shortlist_row(bytea, bytea, record) RETURNS bytea
+    LANGUAGE c STABLE PARALLEL SAFE COST 200 AS 'MODULE_PATHNAME', 'recon_shortlist_row';
+COMMENT ON FUNCTION recon._shortlist_row IS
+    'Internal: a step of recon._shortlist_shards.';
+
+CREATE AGGREGATE recon._shortlist_shards(bytea, record) (
+    SFUNC = recon._shortlist_row, STYPE = bytea, SSPACE = 1048576, COMBINEFUNC = pg_catalog.byteacat
+);
+COMMENT ON AGGREGATE recon._shortlist_shards(bytea, record) IS
+    'Internal: chooses on Citus''s workers the rows that recon.measure needs.';
+
 -- Tracked tables
 
 CREATE FUNCTION recon.track(
@@ -131,13 +142,6 @@ CREATE OR REPLACE VIEW recon.runs WITH (security_barrier) AS
            bytes_sent, bytes_received, round_trips, method, resolution, seconds, details
     FROM pg_catalog.unnest(recon._runs());
 
--- The view of 0.1.0 passed a DELETE on to the log.
-CREATE RULE from_log AS ON DELETE TO recon.runs DO INSTEAD
-    DELETE FROM recon.run_log WHERE (role, finished, rel) = (CURRENT_USER::text, old.finished, old.rel)
-    RETURNING old.*;
-CREATE RULE also_from_twin AS ON DELETE TO recon.runs DO ALSO
-    DELETE FROM recon.run_log_unlogged WHERE (role, finished, rel) = (CURRENT_USER::text, old.finished, old.rel);
-
 -- A GRANT or a REVOKE that runs through this is the administrator's, and so is in a dump.
 CREATE FUNCTION recon._as_administrator(command text) RETURNS text
     LANGUAGE c AS 'MODULE_PATHNAME', 'recon_as_administrator';
@@ -224,3 +228,29 @@ BEGIN
         END IF;
     END LOOP;
 END $$;
+
+-- The view of 0.1.0 passed an UPDATE or a DELETE on to the log. This comes last, as the block above drops any trigger.
+CREATE FUNCTION recon._change_run() RETURNS trigger
+    LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    columns text := (SELECT string_agg(quote_ident(attname), ', ' ORDER BY attnum) FROM pg_attribute
+                     WHERE attrelid = TG_RELID AND attnum > 0);
+    command text := CASE TG_OP WHEN 'DELETE' THEN 'DELETE FROM recon.%I' ELSE 'UPDATE recon.%I SET (%s) = (SELECT ($2).*)' END;
+    log text;
+    changed bigint;
+BEGIN
+    -- The twin comes first, since a publication may refuse any change to the other.
+    FOREACH log IN ARRAY ARRAY['run_log_unlogged', 'run_log'] LOOP
+        EXECUTE format(command, log, columns) || ' WHERE (role, finished, rel) = (CURRENT_USER::text, ($1).finished, ($1).rel)'
+            USING OLD, NEW;
+        GET DIAGNOSTICS changed = ROW_COUNT;
+        IF changed > 0 THEN
+            RETURN CASE TG_OP WHEN 'DELETE' THEN OLD ELSE NEW END;
+        END IF;
+    END LOOP;
+    RETURN NULL;
+END $$;
+COMMENT ON FUNCTION recon._change_run IS
+    'Internal: passes an update or a delete of recon.runs on to the log.';
+
+CREATE TRIGGER change_run INSTEAD OF UPDATE OR DELETE ON recon.runs FOR EACH ROW EXECUTE FUNCTION recon._change_run();

@@ -234,8 +234,11 @@ def test_runs_can_be_deleted_through_the_view(side: Side) -> None:
     fill_log(side, LOG, 5)
     fill_log(side, TWIN, 2)
     repair(side.session(WRITER))
-    deleted = side.column("DELETE FROM recon.runs WHERE rel <> 'old 5' RETURNING rel")
-    assert sorted(deleted) == ["old 1", "old 2", "old 3", "old 4"]
+    deleted = side.column("""WITH gone AS (DELETE FROM recon.runs WHERE rel <> 'old 5' RETURNING *)
+                             SELECT rel FROM gone""")
+    assert sorted(deleted) == ["old 1", "old 1", "old 2", "old 2", "old 3", "old 4"]
+    assert side.column("UPDATE recon.runs SET peer = rel RETURNING peer") == ["old 5"]
+    assert side.column(f"SELECT rel FROM {LOG} WHERE peer = rel") == ["old 5"]
     assert sorted(side.column(f"SELECT rel FROM {LOG}")) == ["old 5", "public.a"]
     assert count(side, TWIN) == 0
     with refused("42501", ours=False):
@@ -257,7 +260,7 @@ def test_planted_code_never_runs_and_the_update_removes_it(blank: Side) -> None:
     blank.run(UPDATE)
     for name in "on_row", "on_statement", "on_commit", "on_view", "recon._scan(", "recon.diff(":
         assert name in blank.said("WARNING")
-    assert count(blank, "pg_trigger") == 0
+    assert blank.column("SELECT tgname FROM pg_trigger") == ["change_run"]
     assert blank.value("SELECT to_regprocedure('recon._scan(bytea, int)')") is None
     with refused("42501", ours=False):
         writer.run(f"CREATE TRIGGER again AFTER INSERT ON {LOG} EXECUTE FUNCTION recon.note()")

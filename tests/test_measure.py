@@ -8,7 +8,7 @@ from support.checks import agree, tally
 from support.methods import LIVE
 from support.real_data import EMBEDDINGS, HUNDRED, Array, Options, keyed_by
 from support.sides import Pair, Record, both_protocols, only
-from support.tables import PLANTED, Counts, plant
+from support.tables import PLANTED, Counts, plant, point
 
 from harness import datasets
 
@@ -239,3 +239,17 @@ def test_arrays_of_another_shape_are_no_twins(pair: Pair) -> None:
                      INSERT INTO items SELECT n, ARRAY{array} FROM generate_series(1, 50) AS n""")
     result, warned = measured(pair)
     assert (result["suggested_tolerance"], "cannot be measured" in warned) == (None, True)
+
+
+@only(18)
+def test_a_step_of_a_half_is_drift(pair: Pair) -> None:
+    for side, drift in (pair.local, 1e-5), (pair.remote, 0):
+        side.run(f"""
+            CREATE TABLE items (id int PRIMARY KEY, embedding halfvec(128));
+            INSERT INTO items SELECT id, l2_normalize({point("id", 128, drift)}::vector)
+            FROM generate_series(1, 1000) AS id""")
+    pair.local.run("UPDATE items SET embedding = embedding + embedding WHERE id = 9")
+    tolerance = pair.local.one("measure", pair.peer, "items")["suggested_tolerance"]
+    assert [row["key"] for row in pair.local.call("diff", pair.peer, "items", tolerance)] == [
+        {"id": 9}
+    ]

@@ -169,3 +169,28 @@ def test_live_runs_in_both_directions(sharded: Sharded) -> None:
     mirrored = PLANTED._replace(missing=PLANTED.extra, extra=PLANTED.missing)
     agree(LIVE, sharded.reversed, mirrored, key="id")
     reconcile(LIVE, sharded.pair, PLANTED, key="id")
+
+
+@only(18)
+@pytest.mark.parametrize(("partitions", "limit"), [(33, -1), (6, 3)])
+def test_a_server_is_not_drained_of_connections(
+    pair: Pair, cluster: Cluster, partitions: int, limit: int
+) -> None:
+    with closing(cluster.side(18, "shard 0")) as shard:
+        pair.local.run(f"""CREATE EXTENSION postgres_fdw;
+                           CREATE TABLE items ({COLUMNS}) PARTITION BY HASH (id)""")
+        pair.local.add_server("shard", shard, "postgres_fdw", READER)
+        for n in range(partitions):
+            shard.run(f"CREATE TABLE part_{n} ({COLUMNS}); GRANT ALL ON part_{n} TO {READER}")
+            pair.local.run(f"""CREATE FOREIGN TABLE part_{n} PARTITION OF items
+                FOR VALUES WITH (MODULUS {partitions}, REMAINDER {n}) SERVER shard""")
+        pair.remote.run(f"CREATE TABLE items ({COLUMNS})")
+        fill(pair)
+        pair.local.run("SELECT postgres_fdw_disconnect_all()")
+        shard.run(f"ALTER ROLE {READER} CONNECTION LIMIT {limit}")
+        try:
+            sketch = pair.local.sketch(key="id")
+        finally:
+            shard.run(f"ALTER ROLE {READER} CONNECTION LIMIT -1")
+        assert pair.local.said("NOTICE").count("is read row by row") == 1
+        assert len(pair.remote.call("decode", sketch, "items")) == sum(PLANTED)

@@ -21,10 +21,8 @@ use crate::pg::call::{Call, export};
 use crate::pg::error::OrRaise;
 use crate::progress::Stopwatch;
 use crate::report::Report;
-use crate::shards::Pieces;
-use crate::table::{
-    Completion, Derived, Description, Scanner, begin_shards, of_row_type, read_decoding_arguments, with_table,
-};
+use crate::shards::Sketcher;
+use crate::table::{Completion, Derived, Description, Scanner, of_row_type, read_decoding_arguments, with_table};
 use crate::types::frame::Framing;
 
 export!(decode, missing, apply, decode_difference);
@@ -53,7 +51,7 @@ fn against_table(call: Call, table: Option<Oid>, purpose: Purpose) -> Result<()>
     let describe = |relation| Description::for_sketch(relation, &given, arguments.clone());
     with_table(table, describe, |description| {
         let purpose = purpose.under_row_security(remote.row_security, &description)?;
-        begin_shards(&description)?;
+        purpose.begin_shards(&description)?;
         remote.shape.metric = Some(description.metric);
         let shape = remote.shape.clone();
         // Without a tolerance, no rounding by a local type is reason for a warning.
@@ -63,8 +61,8 @@ fn against_table(call: Call, table: Option<Oid>, purpose: Purpose) -> Result<()>
         let output = purpose.output(call, &Scanner::new(&description, "local", needs_places), space)?;
 
         let (sketched, with_room) = (description.for_format(shape.format), Omissions::with_room(&shape));
-        let mut pieces = Pieces::open(&Scanner::new(&sketched, "local", needs_places), &with_room);
-        let mut own = pieces.sketch(shape.tolerance.is_some())?;
+        let mut sketcher = Sketcher::open(&Scanner::new(&sketched, "local", needs_places), &with_room);
+        let mut own = sketcher.sketch(shape.tolerance.is_some())?;
         let own_omitted = Omissions::part(&mut own, &shape);
         let doubt = match Omissions::arise_in(&shape) && remote.dimensions > 0 {
             true => omitted.doubt_against(&own_omitted, &description.storage),
@@ -85,7 +83,7 @@ fn against_table(call: Call, table: Option<Oid>, purpose: Purpose) -> Result<()>
         report.parts(&description.origin.vector, space, description.layout());
         let derived = Derived::in_sketch(&description, space.tolerance.is_exact());
         let uncarried = shape.origin.as_ref().map_or(&[][..], |origin| &origin.uncarried);
-        let mut decoded = sketch::decode(remote, own, &mut pieces, host)
+        let mut decoded = sketch::decode(remote, own, &mut sketcher, host)
             .map_err(|error| derived.blame(with_dimensions(error, dimensions), uncarried))?;
         let resolved = Space { tolerance: decoded.resolution.min(f64::MAX).try_into()?, ..space };
         derived.forgive(&mut decoded.differences, resolved, uncarried, &mut |visit| {
@@ -96,8 +94,8 @@ fn against_table(call: Call, table: Option<Oid>, purpose: Purpose) -> Result<()>
             })
         })?;
         derived.check_serials(&decoded.differences, resolved, uncarried)?;
-        let shards = pieces.traffic();
-        drop(pieces);
+        let shards = sketcher.traffic();
+        drop(sketcher);
         if !shards.is_empty() {
             report.detail("shard_bytes", shards.iter().map(|shard| shard.sent + shard.received).collect::<Vec<_>>());
         }

@@ -56,6 +56,7 @@ fn compare(call: Call, table: Option<Oid>, purpose: Purpose) -> Result<()> {
             true => description.show_derived(&arguments),
             false => description.copy(&arguments, matches!(purpose, Purpose::MissingRows))?,
         }
+        purpose.begin_shards(&description)?;
         let mut peer = connect(call, &mut description, tolerance, seed, Older::Local)?;
         let opened = &peer.opened;
         let purpose = purpose.under_row_security(opened.hides_rows, &description)?;

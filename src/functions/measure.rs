@@ -13,7 +13,8 @@ use crate::pg::call::{Call, export};
 use crate::pg::datum::Value;
 use crate::pg::error::OrRaise;
 use crate::progress::Stopwatch;
-use crate::table::{Description, Scanner, read_arguments, with_table};
+use crate::shards::shortlists;
+use crate::table::{Description, Scanner, begin_shards, read_arguments, with_table};
 
 export!(measure);
 
@@ -36,7 +37,12 @@ fn sample(call: Call) -> Result<(Measurement, Description, &'static str)> {
     let describe = |relation| Description::new(relation, &arguments);
     with_table(call.get("rel"), describe, |mut description| {
         let mut peer = connect(call, &mut description, Tolerance::try_from(0.0)?, rand::random(), Older::Either)?;
-        let found = peer.measure(&mut Scanner::new(&description, "local", false))?;
+        begin_shards(&description)?;
+        let (sample, mut scanner) = (peer.sample()?, Scanner::new(&description, "local", false));
+        let found = match shortlists(&scanner, &sample)? {
+            Some(lists) => sample.measure_shortlists(&lists),
+            None => sample.measure(&mut scanner),
+        }?;
         peer.finish().map(|()| (found, description, peer.protocol()))
     })
 }

@@ -9,6 +9,7 @@ mod measure;
 mod push;
 mod run;
 mod runs;
+mod shortlist;
 mod sketch_table;
 mod sketch_type;
 mod tracking;

@@ -13,7 +13,7 @@ use crate::omissions::Omissions;
 use crate::pg::call::{Call, export};
 use crate::pg::error::OrRaise;
 use crate::progress::Stopwatch;
-use crate::shards::Pieces;
+use crate::shards::Sketcher;
 use crate::table::{Description, Scanner, begin_shards, hides_rows, no_tolerance, read_arguments, with_table};
 
 export!(sketch_table);
@@ -98,7 +98,7 @@ fn sketch(call: Call) -> Result<Sketch> {
 fn sketch_rows(description: &Description, shape: &Shape, derived: BTreeSet<String>) -> Result<Sketch> {
     begin_shards(description)?;
     let mut sketch =
-        Pieces::open(&Scanner::new(description, "sketched", false), &Omissions::with_room(shape)).sketch(false)?;
+        Sketcher::open(&Scanner::new(description, "sketched", false), &Omissions::with_room(shape)).sketch(false)?;
     sketch.row_security |= hides_rows(description)?;
     let mut omissions = Omissions::part(&mut sketch, shape).beyond_the_usual(&description.storage);
     omissions.derived = derived;

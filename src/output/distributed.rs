@@ -1,5 +1,5 @@
-//! Differences as a repair of a table that Citus has. Its workers cannot read this backend's stores, so the rows go as
-//! text, as they do to a peer.
+//! Differences as a repair of a table that Citus has, or whose filter reads one. Citus cannot read this backend's
+//! stores, so the rows go as text, as they do to a peer.
 
 use std::cell::Cell;
 

@@ -12,7 +12,7 @@ use super::repair::{Writing, read_options};
 use super::{Listing, Output};
 use crate::pg::backend::Spi;
 use crate::pg::call::Call;
-use crate::table::{Description, Scanner};
+use crate::table::{Description, Scanner, begin_shards, begin_shards_for_repair};
 
 pub enum Purpose {
     List,
@@ -28,6 +28,14 @@ impl Purpose {
             lock(&Spi::default(), table.into())?;
         }
         Ok(Purpose::Repair(options, source))
+    }
+
+    /// Has the shards of the local table take their snapshots, if it is on Citus.
+    pub fn begin_shards(&self, description: &Description) -> Result<()> {
+        match self {
+            Purpose::Repair(..) => begin_shards_for_repair(description),
+            Purpose::List | Purpose::MissingRows => begin_shards(description),
+        }
     }
 
     pub fn deletes(&self) -> bool {
@@ -65,7 +73,7 @@ impl Purpose {
         Ok(match self {
             Purpose::List => Box::new(Listing::new(call, description.layout(), Some(description))),
             Purpose::MissingRows => Box::new(MissingRows::new(call, description)),
-            Purpose::Repair(options, source) if description.relation.is_distributed() => {
+            Purpose::Repair(options, source) if description.is_repaired_on_citus(&Spi::default())? => {
                 Box::new(WritingShards::new(call, description, options.clone(), space, *source)?)
             }
             Purpose::Repair(options, source) => Box::new(Writing::new(call, scanner, options.clone(), space, *source)?),

@@ -2,7 +2,7 @@
 
 use recon_core::Result;
 use recon_core::edition::Edition;
-use recon_core::live::{self, Measurement, Settings, Sink, Totals};
+use recon_core::live::{self, Sample, Settings, Sink, Totals};
 use recon_sql::connection::Traffic;
 
 use super::message::Opening;
@@ -31,7 +31,8 @@ enum End {
     Stock(Box<StockEnd>, Traffic),
 }
 
-/// The side whose snapshot is taken first. A row that both sides are getting is then never extra there.
+/// The side whose snapshot is taken first. A row that both sides are getting is then never extra there. If it is the local
+/// one, its shards on Citus must have begun.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Older {
     Local,
@@ -55,9 +56,6 @@ impl Counterpart {
         let may_sum = protocol() != Protocol::Native && older != Older::Either;
         let own_shards = may_sum.then(|| OwnShards::connect(description)).transpose()?.flatten();
         own_shards.iter().filter(|_| older == Older::Local).try_for_each(|shards| shards.begun().map(drop))?;
-        if older == Older::Local {
-            begin_shards(description)?;
-        }
         let is_summed = own_shards.is_some() || may_sum && sums_on_citus(description);
         let (end, opened) = End::open(if is_summed { Protocol::Stock } else { protocol() }, dial, &opening, offered)?;
         let settings = match &end {
@@ -89,11 +87,10 @@ impl Counterpart {
         }
     }
 
-    pub fn measure(&mut self, scanner: &mut Scanner<'_>) -> Result<Measurement> {
-        begin_shards(scanner.description)?;
+    pub fn sample(&mut self) -> Result<Sample<'_>> {
         match &mut self.end {
-            End::Native(peer) => live::measure(scanner, &mut **peer, &self.settings),
-            End::Stock(end, _) => end.with_table(|remote| remote.measure(scanner, &self.settings)),
+            End::Native(peer) => Sample::ask(&mut **peer, &self.settings),
+            End::Stock(end, _) => end.with_table(|remote| remote.sample(&self.settings)),
         }
     }
 

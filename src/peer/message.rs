@@ -9,6 +9,7 @@ use recon_core::live::Settings;
 use recon_core::metric::Metric;
 use recon_core::row::Column;
 use recon_core::sketch::{Origin, Shape};
+use recon_core::space::Space;
 pub use recon_sql::table::meaning::FILTER_SETTINGS;
 use recon_sql::table::meaning::search_path;
 pub use recon_sql::table::{Opened, Terms};
@@ -37,6 +38,12 @@ pub enum Message<'a> {
     Rows {
         layer: usize,
         ids: Vec<u64>,
+    },
+    /// For a shard, in protocol 2: its [`Shortlist`](recon_core::live::Shortlist).
+    Shortlist {
+        #[serde(with = "serde_bytes")]
+        sample: &'a [u8],
+        space: Space,
     },
 }
 

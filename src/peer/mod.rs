@@ -44,8 +44,10 @@ pub use transactions::Transactions;
 
 const SNAPSHOT: &str = "ISOLATION LEVEL REPEATABLE READ READ ONLY";
 
-/// Hanging up is how a run is cancelled, since a cancel request can block. This has the peer notice.
-const NOTICE_HANG_UP: &str = "SET LOCAL client_connection_check_interval = 100";
+/// Hanging up is how a run is cancelled, since a cancel request can block. The second has the peer notice. Without the
+/// first, a peer with Citus may pass that on to its workers, with the whole message that it came in.
+const NOTICE_HANG_UP: [&str; 2] =
+    ["SET LOCAL citus.propagate_set_commands=none", "SET LOCAL client_connection_check_interval=100"];
 
 /// Makes a new connection to the peer.
 pub type Dial = Rc<dyn Fn() -> Result<Dblink>>;
@@ -106,7 +108,7 @@ impl Peer {
         if self.dialect.edition != Edition::First {
             put_value(&mut request, &(&self.dialect, crate::settings::use_tracking()));
         }
-        self.call(&format!("BEGIN {SNAPSHOT}; {NOTICE_HANG_UP}; "), &request);
+        self.call(&format!("BEGIN {SNAPSHOT};{};", NOTICE_HANG_UP.join(";")), &request);
     }
 
     pub fn opened(&mut self) -> Result<Opened> {

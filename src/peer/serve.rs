@@ -190,6 +190,7 @@ impl Serving {
                 }
                 Ok(out)
             }
+            (Message::Shortlist { sample, space }, None, _) => scanner.shortlist(sample, space),
             _ => Err(Error::protocol("a request came out of turn")),
         }
     }

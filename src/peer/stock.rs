@@ -27,7 +27,7 @@ pub fn open(mut connection: Dblink, opening: &Opening, offered: &Description) ->
     offered.origin.filter.clone_from(&opening.origin.filter);
     let begin = || {
         connection.begin(SNAPSHOT);
-        connection.queue(NOTICE_HANG_UP);
+        NOTICE_HANG_UP.into_iter().for_each(|command| connection.queue(command));
     };
     begin();
     let has_filter = offered.origin.filter.is_some();

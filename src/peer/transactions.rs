@@ -39,7 +39,7 @@ impl Transactions {
             let connection = Dblink::open(&address)?;
             if let Some(table) = &table {
                 connection.begin("ISOLATION LEVEL READ COMMITTED");
-                connection.queue(NOTICE_HANG_UP);
+                NOTICE_HANG_UP.into_iter().for_each(|command| connection.queue(command));
                 lock.replace(SessionLock::take(&connection, std::slice::from_ref(table))?);
                 connection.end();
             }
@@ -60,7 +60,7 @@ impl Transactions {
         connection.end();
         connection.begin(mode);
         connection.queue(lock.confine().sql);
-        connection.queue(NOTICE_HANG_UP);
+        NOTICE_HANG_UP.into_iter().for_each(|command| connection.queue(command));
         connection.expect_rows(rows.saturating_mul(READS_A_WRITE));
     }
 }

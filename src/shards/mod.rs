@@ -1,5 +1,5 @@
-//! A table in the pieces that can sketch themselves. Most tables are one piece. Of a table that is partitioned over
-//! postgres_fdw, each shard sketches its own rows, all at once, so that only sketches cross the network.
+//! A table in the pieces that can do a [`Job`] themselves. Most tables are one piece. Of a table that is partitioned over
+//! postgres_fdw, each shard works on its own rows, all at once, so that only the results cross the network.
 //!
 //! A shard does so only where that gives the rows and the values that a query on the coordinator would.
 
@@ -7,15 +7,12 @@ mod columns;
 mod condition;
 mod keys;
 mod placement;
+mod shortlists;
+mod sketches;
 
 use recon_core::Result;
-use recon_core::difference::Found;
-use recon_core::live::Link;
-use recon_core::row::{Address, Row};
-use recon_core::sketch::{Directory, Local, Shape, Sketch};
-use recon_core::table::{Lookup, Table};
-use recon_core::wire::Reader;
-use recon_sql::connection::Traffic;
+use recon_core::row::Address;
+use recon_core::sketch::Directory;
 use recon_sql::literal;
 
 use crate::foreign::{self, or_reason};
@@ -26,9 +23,20 @@ use crate::table::{Leaf, Scanner, has_policy};
 use columns::Columns;
 use condition::Condition;
 use placement::Placement;
+pub use shortlists::shortlists;
+pub use sketches::Sketcher;
 
-pub struct Pieces<'a> {
-    shape: &'a Shape,
+/// A third of a server's default `max_connections`, which leaves room for its own clients.
+const MOST_SESSIONS: usize = 32;
+
+#[derive(Clone, Copy, PartialEq)]
+enum Job {
+    /// No key may then be on two pieces.
+    Sketch,
+    Shortlist,
+}
+
+struct Pieces<'a> {
     scanned: Vec<Piece<'a>>,
     shards: Vec<Shard<'a>>,
 }
@@ -54,23 +62,19 @@ struct Shard<'a> {
 }
 
 impl<'a> Pieces<'a> {
-    pub fn open(scanner: &Scanner<'a>, shape: &'a Shape) -> Pieces<'a> {
+    fn open(scanner: &Scanner<'a>, job: Job) -> Pieces<'a> {
         let relation = &scanner.description.relation;
-        let split = (relation.has_foreign_rows() && relation.readable).then(|| Pieces::split(scanner, shape));
+        let split = (relation.has_foreign_rows() && relation.readable).then(|| Pieces::split(scanner, job));
         match split {
             Some(Ok(pieces)) if !pieces.shards.is_empty() => return pieces,
-            Some(Err(reason)) => slowly(&relation.display(), &reason),
+            Some(Err(reason)) => job.slowly(&relation.display(), &reason),
             _ => {}
         }
-        Pieces {
-            shape,
-            scanned: vec![Piece { leaf: None, scanner: scanner.clone(), directory: None }],
-            shards: Vec::new(),
-        }
+        Pieces { scanned: vec![Piece { leaf: None, scanner: scanner.clone(), directory: None }], shards: Vec::new() }
     }
 
     /// Fails with the reason why the table must be read whole.
-    fn split(scanner: &Scanner<'a>, shape: &'a Shape) -> std::result::Result<Pieces<'a>, String> {
+    fn split(scanner: &Scanner<'a>, job: Job) -> std::result::Result<Pieces<'a>, String> {
         let (description, relation) = (scanner.description, &scanner.description.relation);
         if has_policy(relation) {
             return Err("row security applies to it on this server".into());
@@ -81,12 +85,18 @@ impl<'a> Pieces<'a> {
         if placements.iter().flatten().any(|placement| placement.computes) {
             return Err("it has a virtual column, which is computed on this server".into());
         }
-        let servers = placements.iter().flatten().filter_map(|placement| placement.server.as_deref());
-        let behind = foreign::with_repeatable_reads(servers.collect());
+        let servers = || placements.iter().flatten().filter_map(|placement| placement.server.as_deref());
+        if let Some(crowded) = servers().find(|&one| servers().filter(|&other| other == one).count() > MOST_SESSIONS) {
+            return Err(format!(
+                "it has over {MOST_SESSIONS} partitions on the server \"{crowded}\", and each takes a connection"
+            ));
+        }
+        let behind = foreign::with_repeatable_reads(servers().collect());
 
         let (mut sent, by_place) = (description.clone(), scanner.leaves.is_some());
         sent.origin.filter = sent.origin.filter.map(|_| filter.sql.clone());
-        let connect = |placement: &Placement| match &placement.server {
+        let mut refusals = Vec::new();
+        let mut connect = |placement: &Placement| match &placement.server {
             None => Err(None),
             Some(_) if placement.renames => Err(Some("its columns have other names there".into())),
             Some(_) if placement.written => Err(Some("this transaction has written to its server".into())),
@@ -95,14 +105,20 @@ impl<'a> Pieces<'a> {
             }
             Some(server) => {
                 let open = || Peer::open(server, placement.table.clone(), &sent, Role::Shard { by_place });
-                or_reason(|| with_settings(&session(&filter), open)).map_err(Some)
+                let peer = or_reason(|| with_settings(&session(&filter), open));
+                peer.inspect_err(|reason| refusals.push((server.clone(), reason.clone()))).map_err(Some)
             }
         };
         let peers: Vec<_> =
             placements.iter().map(|placement| Some((connect(placement.as_ref()?), placement.as_ref()?))).collect();
 
-        let (own, mut pieces) =
-            (Columns::here(relation.oid), Pieces { shape, scanned: Vec::new(), shards: Vec::new() });
+        // A server that takes some connections and refuses others has none left for postgres_fdw.
+        let has_session = |server| peers.iter().flatten().any(|(peer, its)| peer.is_ok() && its.server == server);
+        if let Some((server, reason)) = refusals.iter().find(|(server, _)| has_session(Some(server.clone()))) {
+            return Err(format!("the server \"{server}\" takes no more connections: {reason}"));
+        }
+
+        let (own, mut pieces) = (Columns::here(relation.oid), Pieces { scanned: Vec::new(), shards: Vec::new() });
         for (index, (leaf, peer)) in relation.leaves.iter().zip(peers).enumerate() {
             let Some((peer, placement)) = peer else { continue };
             let base = if by_place { (index as Address) << 48 } else { 0 };
@@ -115,7 +131,7 @@ impl<'a> Pieces<'a> {
             match shard {
                 Ok(shard) => pieces.shards.push(shard),
                 Err(reason) => {
-                    reason.into_iter().for_each(|reason| slowly(&leaf.name, &reason));
+                    reason.into_iter().for_each(|reason| job.slowly(&leaf.name, &reason));
                     if !placement.readable {
                         return Err(format!("this role may read {} only through it", leaf.name));
                     }
@@ -123,37 +139,15 @@ impl<'a> Pieces<'a> {
                 }
             }
         }
-        if !pieces.shards.is_empty() && !pieces.has_disjoint_keys(description, &filter, &own).or_raise() {
+        let checks_keys = job == Job::Sketch && !pieces.shards.is_empty();
+        if checks_keys && !pieces.has_disjoint_keys(description, &filter, &own).or_raise() {
             return Err("a key may be on more than one shard".into());
         }
         Ok(pieces)
     }
 
-    /// The sketch of all pieces, whose keys must be unique. With `directory`, each keeps what makes [`Local`] quick.
-    pub fn sketch(&mut self, directory: bool) -> Result<Sketch> {
-        self.ask(&Message::Sketch { shape: self.shape.clone(), directory });
-        let mut sum = None;
-        for Piece { scanner, directory: kept, .. } in &mut self.scanned {
-            scanner.check_key()?;
-            let sketched = scanner.sketch(self.shape, directory)?;
-            *kept = sketched.directory;
-            sketched.sketch.add_to(&mut sum)?;
-        }
-        for shard in &mut self.shards {
-            let mut sketch = Sketch::from_bytes(&shard.peer.receive()?)?;
-            sketch.row_security = shard.hides_rows;
-            sketch.add_to(&mut sum)?;
-        }
-        Ok(sum.expect("there is at least one piece"))
-    }
-
     fn ask(&mut self, request: &Message<'_>) {
         self.shards.iter_mut().for_each(|shard| shard.peer.request(request));
-    }
-
-    /// With each shard, in the order of the leaves.
-    pub fn traffic(&self) -> Vec<Traffic> {
-        self.shards.iter().map(|shard| shard.peer.traffic()).collect()
     }
 }
 
@@ -180,41 +174,18 @@ fn session(filter: &Condition) -> [(&'static str, String); 5] {
     ]
 }
 
-fn slowly(name: &str, reason: &str) {
-    notice(
-        &format!("{name} is read row by row, and not sketched where it lies: {reason}"),
-        "The answer is the same. A shard sketches its own rows if it has robust_recon, dblink can reach it, and its \
-         columns and the filter mean there what they mean here.",
-    );
-}
-
-impl Local for Pieces<'_> {
-    fn ids(&mut self, layer: usize) -> Result<Vec<u64>> {
-        self.ask(&Message::Ids { layer });
-        let mut ids = Vec::new();
-        for Piece { scanner, directory, .. } in &mut self.scanned {
-            ids.extend(Lookup::new(scanner, self.shape, directory.as_ref()).ids(layer)?);
-        }
-        for Shard { peer, .. } in &mut self.shards {
-            ids.extend(peer.receive()?.as_chunks().0.iter().map(|&bytes| u64::from_le_bytes(bytes)));
-        }
-        Ok(ids)
-    }
-
-    fn rows(&mut self, layer: usize, ids: &[u64]) -> Result<Vec<Found>> {
-        self.ask(&Message::Rows { layer, ids: ids.to_vec() });
-        let mut rows = Vec::new();
-        for Piece { scanner, directory, .. } in &mut self.scanned {
-            rows.extend(Lookup::new(scanner, self.shape, directory.as_ref()).rows(layer, ids)?);
-        }
-        for Shard { peer, base, .. } in &mut self.shards {
-            let reply = peer.receive()?;
-            let mut reader = Reader::new(&reply);
-            while !reader.rest().is_empty() {
-                let address = reader.word()? | *base;
-                rows.push(Found { row: Row::read(&mut reader, self.shape.layout())?.into_owned(), address });
-            }
-        }
-        Ok(rows)
+impl Job {
+    fn slowly(self, name: &str, reason: &str) {
+        let (done, does) = match self {
+            Job::Sketch => ("sketched", "sketches"),
+            Job::Shortlist => ("searched", "searches"),
+        };
+        notice(
+            &format!("{name} is read row by row, and not {done} where it lies: {reason}"),
+            &format!(
+                "The answer is the same. A shard {does} its own rows if it has robust_recon, dblink can reach it, and its \
+                 columns and the filter mean there what they mean here."
+            ),
+        );
     }
 }

@@ -16,7 +16,7 @@ pub mod tree;
 pub use arguments::{Given, check_filter, identifiers, read_arguments, read_decoding_arguments, read_metric};
 pub use catalog::{of_row_type, open};
 pub use codec::RowCodec;
-pub use distributed::begin_shards;
+pub use distributed::{begin_shards, begin_shards_for_repair};
 pub use lookup::equality;
 pub use recon_sql::table::*;
 pub use row_security::{has_policy, hides_rows};

@@ -27,5 +27,5 @@ pub fn has_policy(relation: &Relation) -> bool {
         Err(thrown) if thrown.sqlstate() != "42501" => thrown.rethrow(),
         outcome => outcome.is_err(),
     };
-    (relation.row_security || relation.kind == 'v') && refused()
+    relation.has_policy_on_workers() || (relation.row_security || relation.kind == 'v') && refused()
 }

@@ -6,8 +6,10 @@
 use std::rc::Rc;
 
 use pgrx::pg_sys;
+use recon_core::live::Shortlist;
 use recon_core::row::{Address, Layout, Row};
 use recon_core::sketch::{Shape, Sketch};
+use recon_core::space::Space;
 use recon_core::summary::Recipe;
 use recon_core::table::Table;
 use recon_core::tracking::{Key, Ledger};
@@ -21,14 +23,15 @@ use super::{Description, Sketched, Spec, Task, io_workers, unpack_address};
 use crate::pg::datum::{Value, allocate};
 use crate::pg::error::OrRaise;
 use crate::pg::scope::{Scratch, is_serializable, with_settings, without_snapshot};
-use crate::pg::spi::Query;
+use crate::pg::spi::{Query, lookup};
 use crate::{progress, settings};
 
 /// A function takes 100 arguments at most.
 const MOST_ARGUMENTS: usize = 96;
 
-/// The aggregate that Citus runs on its workers. It takes the columns as one row value.
-const ON_SHARDS: &str = "_sketch_shards";
+/// The aggregates that Citus runs on its workers. They take the columns as one row value.
+const SKETCH_SHARDS: &str = "_sketch_shards";
+const SHORTLIST_SHARDS: &str = "_shortlist_shards";
 
 #[derive(Clone)]
 pub struct Scanner<'a> {
@@ -101,8 +104,8 @@ impl<'a> Scanner<'a> {
         } else {
             "NULL::pg_catalog.oid, NULL::pg_catalog.tid".into()
         };
-        let (packed, list) =
-            (columns.len() > MOST_ARGUMENTS || function == ON_SHARDS, [vec![place], columns].concat().join(", "));
+        let packed = columns.len() > MOST_ARGUMENTS || [SKETCH_SHARDS, SHORTLIST_SHARDS].contains(&function);
+        let list = [vec![place], columns].concat().join(", ");
         let spec = Value::bytea(&Spec { task, layout, metric: *metric, copied, leaves, packed }.to_bytes(&dialect));
         (
             if packed { format!("recon.{function}($1, ROW({list}))") } else { format!("recon.{function}($1, {list})") },
@@ -170,7 +173,7 @@ impl<'a> Scanner<'a> {
         shape.plans()?;
         self.memory.run(|| {
             let (call, spec) = self.call(
-                if on_shards { ON_SHARDS } else { "_sketch" },
+                if on_shards { SKETCH_SHARDS } else { "_sketch" },
                 Task::Sketch { shape: shape.clone(), directory },
                 true,
             );
@@ -183,6 +186,33 @@ impl<'a> Scanner<'a> {
             });
         });
         check_snapshot().map(|()| sketched)
+    }
+
+    /// The bytes of [`Shortlist`]s that between them have been given every row. The arguments are a list's.
+    pub fn shortlist(&self, sample: &[u8], space: Space) -> Result<Vec<u8>> {
+        if !self.is_distributed() {
+            let mut list = Shortlist::new(sample, self.description.layout(), space)?;
+            self.without_copied().fetch(None, &mut |row, _| {
+                list.add(&row);
+                Ok(())
+            })?;
+            return Ok(list.to_bytes());
+        }
+        let mut lists = Vec::new();
+        self.memory.run(|| {
+            let (call, spec) = self.call(SHORTLIST_SHARDS, Task::Shortlist { sample: sample.into(), space }, false);
+            self.run(&self.select(&call, &self.description.condition()), &[spec], &mut |bytes| {
+                lists.extend_from_slice(bytes);
+                Ok(())
+            });
+        });
+        check_snapshot().map(|()| lists)
+    }
+
+    /// The catalogue of 0.1.0 lacks the aggregate.
+    pub fn can_shortlist_on_citus() -> bool {
+        let sql = format!("SELECT to_json(to_regproc('recon.{SHORTLIST_SHARDS}') IS NOT NULL)");
+        lookup(&sql, &[]) == Some(true)
     }
 
     /// Plans a scan and reads nothing, which fails if the filter does not apply or the role may not read the columns.

@@ -1,13 +1,14 @@
 //! What a scan does with each row. The scanning query passes a [`Spec`] and the row's columns to `recon._scan` or
 //! `recon._sketch`, which may run in parallel workers.
 //!
-//! Any role can call those functions with anything, so a [`Intake`] goes by the arguments' real types.
+//! Any role can call those functions with anything, so an [`Intake`] goes by the arguments' real types.
 
 use pgrx::pg_sys::{self, Datum};
 use recon_core::error::Cause;
 use recon_core::metric::Metric;
 use recon_core::row::{Address, Layout, Row};
 use recon_core::sketch::{Directory, Shape, Sketch};
+use recon_core::space::Space;
 use recon_core::summary::Recipe;
 use recon_core::wire::{self, put_bytes};
 use recon_core::{Error, Result};
@@ -38,6 +39,8 @@ pub enum Task {
     Sketch { shape: Shape, directory: usize },
     /// As `Summarise`, if the summary begins with one of these sorted ids.
     SummariseIds(Recipe, Vec<u64>),
+    /// A [`Shortlist`](recon_core::live::Shortlist) for a sample. The space is that of the first part.
+    Shortlist { sample: Vec<u8>, space: Space },
 }
 
 #[derive(Serialize, Deserialize)]

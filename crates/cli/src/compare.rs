@@ -145,7 +145,7 @@ impl Pair {
         say::progress(&format!("measuring {}", self.local.relation.display()));
         let settings = &self.settings;
         self.with_sides(job, &self.local, |[source, target]| {
-            source.measure(&mut Distant::new(target, settings), settings)
+            source.sample(settings)?.measure(&mut Distant::new(target, settings))
         })
     }
 

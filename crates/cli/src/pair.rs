@@ -10,7 +10,7 @@ use recon_core::space::Space;
 use recon_sql::report::{STAND_IN, agree_on_copied};
 use recon_sql::stock::{Server, Shards};
 use recon_sql::table::meaning::{FILTER_SETTINGS, search_path};
-use recon_sql::table::{Description, Outlines, Relation, Remote, await_changes, await_shards, lock};
+use recon_sql::table::{Description, Outlines, Relation, Remote, Route, await_changes, await_shards, lock};
 use recon_sql::{Connection, Statement};
 
 use crate::filter;
@@ -108,7 +108,7 @@ fn open_once(
     for ([_, own], (local, _)) in shards.iter_mut().zip(&locals) {
         *own = begin_shards(own.take(), target, &[], local)?;
         if !is_first && local.may_reach_citus() {
-            local.begin_shards(target, &filter_settings()?)?;
+            local.begin_shards(target, &filter_settings()?, Route::ByConnections)?;
         }
     }
     let names = locals

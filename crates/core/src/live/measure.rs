@@ -7,6 +7,7 @@ mod alike;
 mod census;
 mod columns;
 mod drift;
+mod shortlist;
 mod suggestion;
 mod survey;
 mod targets;
@@ -15,18 +16,18 @@ mod twins;
 pub use census::{Census, Widespread};
 use columns::LEAST_ROWS;
 pub use columns::Unlike;
-use survey::{SurveyedPart, survey};
+pub use shortlist::Shortlist;
+use survey::{Scan, SurveyedPart, survey};
 use twins::Pairings;
 
 use super::message::{Request, as_protocol_error};
-use super::session::Session;
 use super::{Link, Settings};
 use crate::Result;
 use crate::random::Stream;
-use crate::row::Row;
+use crate::row::{Layout, Row};
 use crate::summary::Recipe;
 use crate::table::Table;
-use crate::wire::{Reader, put_varint};
+use crate::wire::{Reader, put_varint, to_bytes};
 
 /// A sample is held whole on both sides, so it stops at this many messages, which is well within the memory limit.
 const SAMPLE_MESSAGES: usize = 8;
@@ -44,6 +45,12 @@ const NARROW_BYTES: usize = 64;
 /// The sample of a long table is thinned to about this many bytes, which each local row is compared with: a whole one
 /// of the 2,000 dimensions that pgvector can index.
 const SAMPLE_BYTES: usize = 8 << 20;
+
+/// A shard that makes a [`Shortlist`] is sent each sampled row, and usually answers with three of its own.
+const CROSSINGS: usize = 4;
+
+/// The lists of all shards are held at once, in the server's copy and in ours. This leaves as much again to spare.
+const LIST_COPIES: usize = 4;
 
 /// In so few dimensions some other row is always near, and that says nothing of how large a real change is.
 const CROWDED: usize = 2;
@@ -102,11 +109,18 @@ impl<'a> Sample<'a> {
         Sample { settings, bytes, left: (COMPARISONS / rows.max(1)).clamp(*SAMPLE.start(), *SAMPLE.end()).min(rows) }
     }
 
+    /// The sample of a peer that has a responder.
+    pub fn ask(link: &mut dyn Link, settings: &'a Settings) -> Result<Sample<'a>> {
+        link.send(&to_bytes(&Request::Sample { rows: *SAMPLE.end() }))?;
+        Ok(Sample { settings, bytes: link.receive()?, left: 0 })
+    }
+
     /// How many more rows it takes.
     pub fn wanted(&self) -> usize {
         if self.bytes.len() < SAMPLE_MESSAGES * self.settings.message_bytes() { self.left } else { 0 }
     }
 
+    /// Adds a row, if one is still [wanted](Sample::wanted).
     pub fn push(&mut self, row: Row<'_>) {
         if self.wanted() > 0 {
             self.left -= 1;
@@ -114,9 +128,41 @@ impl<'a> Sample<'a> {
         }
     }
 
-    /// As [`measure`].
+    /// The settings that it was drawn under.
+    pub fn settings(&self) -> &'a Settings {
+        self.settings
+    }
+
+    /// What a [`Shortlist`] is made for.
+    pub fn bytes(&self) -> &[u8] {
+        &self.bytes
+    }
+
+    /// Compares each sampled row with every local one. The settings' tolerances are not used.
     pub fn measure(&self, table: &mut dyn Table) -> Result<Measurement> {
-        measure_against(table, &self.bytes, self.settings)
+        let mut scan = |visit: &mut dyn FnMut(&Row<'_>)| {
+            let mut rows = 0;
+            table.fetch(None, &mut |row, _| {
+                rows += 1;
+                visit(&row);
+                Ok(())
+            })?;
+            Ok(rows)
+        };
+        measure_against(&mut scan, self)
+    }
+
+    /// Whether the lists of so many shards fit in memory, and are less to send than a table as long as the remote one.
+    pub fn is_worth_shortlists(&self, shards: usize) -> Result<bool> {
+        let drawn = Drawn::read(&self.bytes, &self.settings.layout).map_err(as_protocol_error)?;
+        let are_fewer = CROSSINGS * shards * drawn.rows.len() < drawn.remote_rows as usize;
+        Ok(are_fewer && CROSSINGS * shards * self.bytes.len() < self.settings.memory / LIST_COPIES)
+    }
+
+    /// As [`Sample::measure`], from the bytes of [`Shortlist`]s that between them were given each local row once.
+    pub fn measure_shortlists(&self, lists: &[u8]) -> Result<Measurement> {
+        let layout = &self.settings.layout;
+        measure_against(&mut |visit| shortlist::read_lists(lists, layout, visit).map_err(as_protocol_error), self)
     }
 }
 
@@ -157,6 +203,8 @@ struct Sighting {
     stranger: f64,
     /// Of the sampled value itself.
     size: f64,
+    /// How far a step in one of its numbers may move it, if they are coarser than an `f32`. The least drift can tip one.
+    grain: f64,
     /// Whether another sampled row has exactly this value.
     is_repeated: bool,
 }
@@ -184,20 +232,11 @@ impl Distances {
     }
 }
 
-/// The settings' tolerances are not used.
-pub fn measure(table: &mut dyn Table, link: &mut dyn Link, settings: &Settings) -> Result<Measurement> {
-    let reply = Session::new(table, link, settings).ask(&Request::Sample { rows: *SAMPLE.end() })?;
-    measure_against(table, &reply, settings)
-}
-
-fn measure_against(table: &mut dyn Table, reply: &[u8], settings: &Settings) -> Result<Measurement> {
+fn measure_against(scan: &mut Scan<'_>, sample: &Sample<'_>) -> Result<Measurement> {
+    let Sample { settings, bytes, .. } = sample;
     let layout = &settings.layout;
-    let (remote_rows, mut sampled) = read_sample(reply, settings).map_err(as_protocol_error)?;
-    let is_wide = reply.len() > NARROW_BYTES * sampled.len();
-    if remote_rows > *SAMPLE.end() as u64 {
-        thin(&mut sampled);
-    }
-    let survey = survey(table, &sampled, settings)?;
+    let Drawn { remote_rows, rows: sampled, is_wide } = Drawn::read(bytes, layout).map_err(as_protocol_error)?;
+    let survey = survey(scan, &sampled, settings)?;
     let twins = Pairings::choose(&survey, layout);
     let parts = survey.parts.iter().enumerate();
     let parts = parts.map(|(index, part)| conclude(part, &twins.sightings(index), survey.parts.len(), is_wide));
@@ -227,13 +266,31 @@ fn thin(sampled: &mut Vec<Row<'_>>) {
     });
 }
 
-fn read_sample<'a>(reply: &'a [u8], settings: &Settings) -> Result<(u64, Vec<Row<'a>>)> {
-    let (mut reader, mut rows) = (Reader::new(reply), Vec::new());
-    let total = reader.varint()?;
-    while !reader.rest().is_empty() && rows.len() < *SAMPLE.end() {
-        rows.push(Row::read(&mut reader, &settings.layout)?);
+/// What the bytes of a [`Sample`] hold.
+struct Drawn<'a> {
+    remote_rows: u64,
+    /// Those that are compared.
+    rows: Vec<Row<'a>>,
+    is_wide: bool,
+}
+
+impl<'a> Drawn<'a> {
+    fn read(bytes: &'a [u8], layout: &Layout) -> Result<Drawn<'a>> {
+        let mut reader = Reader::new(bytes);
+        let remote_rows = reader.varint()?;
+        let mut rows: Vec<_> = rows_of(reader.rest(), layout).take(*SAMPLE.end()).collect::<Result<_>>()?;
+        let is_wide = bytes.len() > NARROW_BYTES * rows.len();
+        if remote_rows > *SAMPLE.end() as u64 {
+            thin(&mut rows);
+        }
+        Ok(Drawn { remote_rows, rows, is_wide })
     }
-    Ok((total, rows))
+}
+
+/// Rows that are written end to end. Nothing may be taken after an error.
+fn rows_of<'a>(bytes: &'a [u8], layout: &Layout) -> impl Iterator<Item = Result<Row<'a>>> {
+    let mut reader = Reader::new(bytes);
+    std::iter::from_fn(move || (!reader.rest().is_empty()).then(|| Row::read(&mut reader, layout)))
 }
 
 fn conclude(part: &SurveyedPart, sightings: &[Sighting], parts: usize, is_wide: bool) -> Spread {

@@ -26,7 +26,7 @@ mod vouch;
 
 use serde::{Deserialize, Serialize};
 
-pub use measure::{Census, Measurement, Sample, Spread, Unlike, Widespread, measure};
+pub use measure::{Census, Measurement, Sample, Shortlist, Spread, Unlike, Widespread};
 pub use responder::Responder;
 use session::Session;
 

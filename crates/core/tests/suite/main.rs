@@ -7,6 +7,7 @@ mod hostile;
 mod live;
 mod numbers;
 mod parts;
+mod shortlists;
 mod sketch;
 mod tamper;
 mod tracking;

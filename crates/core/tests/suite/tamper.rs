@@ -103,7 +103,7 @@ pub fn altered_message(input: &[u8]) -> Result<()> {
     let mut link =
         Tampering { link: Loopback::new(fixture.remote(), &settings), target: usize::from(target % 14), edits };
     match target {
-        0xf0.. => live::measure(&mut local, &mut link, &settings).map(drop),
+        0xf0.. => live::Sample::ask(&mut link, &settings)?.measure(&mut local).map(drop),
         _ => live::diff(&mut local, &mut link, &settings, &mut |_| Ok(())).map(drop),
     }
 }

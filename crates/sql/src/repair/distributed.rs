@@ -130,6 +130,6 @@ impl Writer<'_> {
 pub(super) fn without_snapshots(table: &str) -> Error {
     Cause::Prerequisite.error(
         format!("{table} cannot be repaired: this transaction has already used its shards under READ COMMITTED"),
-        "Repair before anything else in the transaction uses Citus's workers, or BEGIN ISOLATION LEVEL REPEATABLE READ.",
+        "Repair before anything else in the transaction uses Citus's tables, a comparison included, or BEGIN ISOLATION LEVEL REPEATABLE READ.",
     )
 }

@@ -166,6 +166,10 @@ impl Sequence {
                 farthest = Some(most.clamp(self.min, self.max));
                 continue;
             }
+            let has_worker = "SELECT to_json(EXISTS (SELECT FROM pg_dist_node WHERE groupid = $1))";
+            if !connection.one::<bool>(&Statement::catalog(has_worker).with([Parameter::Integer(group)]))? {
+                continue;
+            }
             connection.warning(
                 &format!(
                     "the sequence {} was not advanced past {most}, which is in the range of the worker of group {group}",

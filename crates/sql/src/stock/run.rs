@@ -2,7 +2,7 @@
 
 use recon_core::Result;
 use recon_core::live::stateless::{Run, Scales};
-use recon_core::live::{Measurement, Sample, Settings, Sink, Totals};
+use recon_core::live::{Sample, Settings, Sink, Totals};
 use recon_core::table::Table;
 
 use super::Shards;
@@ -84,8 +84,8 @@ impl<'a> Stock<'a> {
         Run { settings, local: &local, remote: &remote, scales: &scales, rows: estimate, width }.diff(table, sink)
     }
 
-    /// Measures the drift between this, the remote table, and the local one.
-    pub fn measure(self, local: &mut dyn Table, settings: &Settings) -> Result<Measurement> {
+    /// Draws the rows of this, the remote table, by which drift is measured.
+    pub fn sample(self, settings: &Settings) -> Result<Sample<'_>> {
         let source = format!("{} WHERE {}", from(self.description), self.description.condition());
         let count = self.server.statement(match self.shards {
             Some(shards) => {
@@ -109,7 +109,7 @@ impl<'a> Stock<'a> {
             sample.push(row);
             Ok(())
         })?;
-        sample.measure(local)
+        Ok(sample)
     }
 
     /// Fails if two rows share a key.

@@ -9,6 +9,8 @@ WITH reached(extent) AS MATERIALIZED (
 SELECT json_build_object(
     'column', (SELECT column_to_column_name(logicalrelid, partkey) FROM tables
                WHERE logicalrelid::oid = $1 AND partkey IS NOT NULL),
+    'shards', max((SELECT count(*) FROM pg_dist_shard s WHERE s.logicalrelid = tables.logicalrelid)),
+    'has_policy', bool_or(row_security_active(logicalrelid::oid)),
     'is_whole', bool_and(repmodel = 't' OR colocationid = 0),
     'is_replicated', bool_or(repmodel = 't' OR EXISTS (
         SELECT FROM pg_dist_shard s JOIN pg_dist_placement USING (shardid)

@@ -28,7 +28,7 @@ pub use completion::Completion;
 pub use derived::Derived;
 pub use description::{Description, Recheck, StoredPart, no_tolerance};
 pub use dialect::Dialect;
-pub use distribution::Distribution;
+pub use distribution::{Distribution, Route};
 pub use lists::{Clause, Fold, Handling, fold_in_utf8, names};
 pub use matching::Side;
 pub use opening::{Offer, Opened, Terms, no_remote_table};

@@ -6,10 +6,11 @@ use recon_core::Result;
 
 use super::lists::{fold_as_written, split};
 use super::outlines::stale;
-use super::{Description, Offer, Opened, Outlines, Relation, Side, Terms, no_remote_table};
+use super::{Description, Offer, Opened, Outlines, Relation, Route, Side, Terms, no_remote_table};
 use crate::{Connection, Parameter, Statement, quote};
 
 const READ_ONLY: &str = "25006";
+const INTERNAL: &str = "XX000";
 
 /// Locks a table against changes to its definition, and says whether it could. LOCK takes no snapshot, so one that is
 /// taken afterwards is not older than the table. It refuses column privileges, materialized views and foreign tables.
@@ -60,6 +61,8 @@ fn succeeds(connection: &dyn Connection, statement: &Statement) -> Result<bool> 
         Err(failure) if ["42", "3F", "0A", "22"].iter().any(|class| failure.sqlstate.starts_with(class)) => Ok(false),
         // Citus takes a LOCK for a write, which a standby cannot send to the workers.
         Err(failure) if failure.sqlstate == READ_ONLY => Ok(false),
+        // It has no better code for a worker's refusal, as of a view whose GRANT it did not pass on.
+        Err(failure) if failure.sqlstate == INTERNAL => Ok(false),
         Err(failure) => Err(connection.fail(failure)),
     }
 }
@@ -79,13 +82,14 @@ impl Remote {
         let description = Offer::of(offered).accept(relation, Side::Caller)?;
         let servers: BTreeSet<_> = reach.foreign.iter().map(|table| &table.server).collect();
         let unchecked = servers.iter().map(|name| format!("the server \"{name}\" (a stock run cannot ask it)"));
-        let opened = Opened::of(&description, reach.has_policy, unchecked.collect());
+        let hides_rows = reach.has_policy || description.relation.has_policy_on_workers();
+        let opened = Opened::of(&description, hides_rows, unchecked.collect());
         Ok(Remote { opened, terms: Terms::of(&description), description, locked })
     }
 
     /// See [`Description::begin_shards`].
     pub fn begin_shards(&mut self, connection: &dyn Connection, meaning: &[(&'static str, String)]) -> Result<()> {
-        self.description.begin_shards(connection, meaning)?;
+        self.description.begin_shards(connection, meaning, Route::ByConnections)?;
         self.opened.rows = self.description.relation.rows();
         Ok(())
     }

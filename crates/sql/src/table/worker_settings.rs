@@ -3,6 +3,7 @@
 use recon_core::Result;
 
 use super::Description;
+use super::distribution::has_read_citus;
 use crate::connection::is_interruption;
 use crate::stock::row::SETTINGS;
 use crate::{Connection, Statement, literal, quote};
@@ -55,10 +56,7 @@ impl Description {
             return Ok(false);
         }
         connection.run(&self.first_row())?;
-        connection.one(&Statement::catalog(
-            "SELECT to_json(NOT EXISTS (SELECT FROM pg_lock_status() JOIN pg_dist_partition ON logicalrelid::oid = relation
-                                        WHERE pid = pg_backend_pid()))",
-        ))
+        Ok(!has_read_citus(connection)?)
     }
 }
 

@@ -17,7 +17,8 @@ const TOLD_APART: f64 = 0.1;
 pub struct Distinct {
     /// With no distance to a row that has the same value.
     pub sightings: Vec<Sighting>,
-    /// If many rows have one value, a distance that is no more than rounding, since they have no spacing to go by.
+    /// A distance that is no more than rounding: that of coarse numbers, or of many rows with one value, which have no
+    /// spacing to go by.
     pub rounding: f64,
 }
 
@@ -50,8 +51,9 @@ pub fn set_aside(sightings: &[Sighting], in_bits: bool) -> Distinct {
         Sighting { other: kept(row.other), stranger: kept(row.stranger), ..*row }
     };
     let same = Distances::of(named().filter(|row| is_same(row, stranger(row))).map(rounding));
-    Distinct {
-        sightings: sightings.iter().map(distinct).collect(),
-        rounding: same.quantile(0.5).filter(|_| is_one_value && are_many(same.len())).unwrap_or(0.0),
-    }
+    let of_one_value = same.quantile(0.5).filter(|_| is_one_value && are_many(same.len())).unwrap_or(0.0);
+    // A step that is not far below the distance to another row may be a change.
+    let grain =
+        Distances::of(sightings.iter().map(|row| row.grain.min(row.other / times))).quantile(0.5).unwrap_or(0.0);
+    Distinct { sightings: sightings.iter().map(distinct).collect(), rounding: of_one_value.max(grain) }
 }

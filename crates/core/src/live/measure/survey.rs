@@ -3,14 +3,15 @@
 use std::rc::Rc;
 
 use ahash::{AHashMap, RandomState};
+use half::f16;
 
-use super::Sighting;
 use super::columns::{Digest, Digester};
 use super::targets::Targets;
+use super::{CROWDED, Sighting};
 use crate::live::Settings;
 use crate::metric::{EARTH_RADIUS, Metric};
-use crate::row::Row;
-use crate::table::Table;
+use crate::row::{Layout, Row};
+use crate::space::Space;
 use crate::vector::{Coords, Vector};
 use crate::{Result, interrupt};
 
@@ -18,6 +19,11 @@ use crate::{Result, interrupt};
 pub type Gap = (f64, u64);
 
 pub const NO_GAP: Gap = (f64::INFINITY, 0);
+
+/// The most that neighbouring `f16`s are apart, as a share of their size.
+const HALF_STEP: f64 = f16::EPSILON.to_f64_const();
+
+const HASHER: RandomState = RandomState::with_seeds(0, 0, 0, 0);
 
 /// A local row that may be a sampled row's twin.
 #[derive(Clone)]
@@ -38,13 +44,14 @@ pub struct Surroundings {
     /// The distance to an arbitrary row.
     stranger: f64,
     size: f64,
+    grain: f64,
     is_repeated: bool,
 }
 
 impl Surroundings {
     /// What is known of each sampled vector before any local row is read.
-    fn blank(metric: Metric, vectors: &[&Vector<'_>], hasher: &RandomState) -> Vec<Surroundings> {
-        let hashes: Vec<u64> = vectors.iter().map(|vector| hasher.hash_one(vector.canonical())).collect();
+    fn blank(metric: Metric, vectors: &[&Vector<'_>]) -> Vec<Surroundings> {
+        let hashes: Vec<u64> = vectors.iter().map(|vector| hash(vector)).collect();
         let blank = |(vector, hash): (&&Vector<'_>, &u64)| Surroundings {
             namesake: None,
             neighbour: None,
@@ -52,6 +59,7 @@ impl Surroundings {
             nearest: [NO_GAP; 2],
             stranger: NO_GAP.0,
             size: size(metric, &vector.coords),
+            grain: if is_of_halves(&vector.coords) { HALF_STEP * size(metric, &vector.coords) } else { 0.0 },
             is_repeated: hashes.iter().filter(|&other| other == hash).count() > 1,
         };
         vectors.iter().zip(&hashes).map(blank).collect()
@@ -69,6 +77,12 @@ fn size(metric: Metric, coords: &Coords<'_>) -> f64 {
     metric.magnitude(coords).map_or(0.0, size)
 }
 
+/// Whether it seems to have been rounded to `f16`, as a `halfvec` is. Whole numbers, or a few, may fit that by chance.
+fn is_of_halves(coords: &Coords<'_>) -> bool {
+    let Coords::F32(xs) = coords else { return false };
+    xs.len() > CROWDED && xs.iter().all(|&x| f16::from_f32(x).to_f32() == x) && xs.iter().any(|x| x.fract() != 0.0)
+}
+
 pub struct SurveyedPart {
     pub metric: Metric,
     /// The most that a sampled vector has.
@@ -78,39 +92,85 @@ pub struct SurveyedPart {
 
 pub struct Survey {
     pub parts: Vec<SurveyedPart>,
-    /// For each sampled row, how many local ones have its key or, keyless, its other columns.
+    /// For each sampled row, how many local ones have its key or, keyless, its other columns. Past 2 it may be short.
     pub namesakes: Vec<u64>,
     pub digests: Vec<Digest>,
     pub local_rows: u64,
 }
 
-pub fn survey(table: &mut dyn Table, sampled: &[Row<'_>], settings: &Settings) -> Result<Survey> {
-    let (layout, digester) = (&settings.layout, Digester::new(&settings.layout));
-    let mut by_name = AHashMap::<Vec<u8>, Vec<usize>>::new();
-    for (index, row) in sampled.iter().enumerate() {
-        by_name.entry(layout.identity(&row.record)).or_default().push(index);
+/// Sets rows against all the sampled ones.
+pub struct Probe<'a> {
+    layout: Layout,
+    by_name: AHashMap<Vec<u8>, Vec<usize>>,
+    /// One for each part, as `distances` has.
+    targets: Vec<Targets<'a>>,
+    distances: Vec<Vec<f64>>,
+}
+
+/// How one row stands to the sample.
+pub struct Seen<'p> {
+    /// For each part, to each sampled row.
+    pub distances: &'p [Vec<f64>],
+    /// Of each part's value.
+    pub hashes: Vec<u64>,
+    /// The sampled rows that have its key or, keyless, its other columns.
+    pub namesakes: &'p [usize],
+}
+
+impl<'a> Probe<'a> {
+    /// `first` is the space of the first part.
+    pub fn new(sampled: &[Row<'a>], layout: &Layout, first: Space) -> Probe<'a> {
+        let mut by_name = AHashMap::<Vec<u8>, Vec<usize>>::new();
+        for (index, row) in sampled.iter().enumerate() {
+            by_name.entry(layout.identity(&row.record)).or_default().push(index);
+        }
+        let of_part = |(part, space): (usize, Space)| {
+            Targets::new(space.metric, sampled.iter().filter_map(|row| row.vectors().nth(part)).cloned().collect())
+        };
+        let targets: Vec<_> = layout.spaces(first).enumerate().map(of_part).collect();
+        Probe { layout: layout.clone(), by_name, distances: vec![Vec::new(); targets.len()], targets }
     }
-    let hasher = RandomState::with_seeds(0, 0, 0, 0);
-    let (mut parts, mut targets) = (Vec::new(), Vec::new());
+
+    pub fn look_at(&mut self, row: &Row<'_>) -> Seen<'_> {
+        interrupt::check();
+        for ((targets, vector), distances) in self.targets.iter().zip(row.vectors()).zip(&mut self.distances) {
+            targets.distances(vector, distances);
+        }
+        Seen {
+            distances: &self.distances,
+            hashes: row.vectors().map(hash).collect(),
+            namesakes: self.by_name.get(&self.layout.identity(&row.record)).map_or(&[], Vec::as_slice),
+        }
+    }
+}
+
+fn hash(vector: &Vector<'_>) -> u64 {
+    HASHER.hash_one(vector.canonical())
+}
+
+/// Visits local rows, among them all that a survey could choose, and returns how many the table has.
+pub type Scan<'s> = dyn FnMut(&mut dyn FnMut(&Row<'_>)) -> Result<u64> + 's;
+
+pub fn survey(scan: &mut Scan<'_>, sampled: &[Row<'_>], settings: &Settings) -> Result<Survey> {
+    let (mut probe, digester) =
+        (Probe::new(sampled, &settings.layout, settings.space), Digester::new(&settings.layout));
+    let mut parts = Vec::new();
     for (part, space) in settings.spaces().enumerate() {
         let vectors: Vec<_> = sampled.iter().filter_map(|row| row.vectors().nth(part)).collect();
         let dimensions = vectors.iter().map(|vector| vector.coords.len()).max().unwrap_or(0);
-        let rows = Surroundings::blank(space.metric, &vectors, &hasher);
-        parts.push(SurveyedPart { metric: space.metric, dimensions, rows });
-        targets.push(Targets::new(space.metric, vectors));
+        parts.push(SurveyedPart {
+            metric: space.metric,
+            dimensions,
+            rows: Surroundings::blank(space.metric, &vectors),
+        });
     }
-    let (mut namesakes, mut local_rows) = (vec![0; sampled.len()], 0);
-    let mut distances = vec![Vec::new(); parts.len()];
+    let (mut namesakes, mut visited) = (vec![0; sampled.len()], 0usize);
     // In the table's own order, a row's stranger would be the next row, which is often like it.
     let mut turns: Vec<usize> = (0..sampled.len()).collect();
-    turns.sort_by_cached_key(|&index| hasher.hash_one(index));
-    table.fetch(None, &mut |row, _| {
-        interrupt::check();
-        local_rows += 1;
-        for ((targets, vector), distances) in targets.iter().zip(row.vectors()).zip(&mut distances) {
-            targets.distances(vector, distances);
-        }
-        let hashes: Vec<u64> = row.vectors().map(|vector| hasher.hash_one(vector.canonical())).collect();
+    turns.sort_by_cached_key(|&index| HASHER.hash_one(index));
+    let local_rows = scan(&mut |row| {
+        visited += 1;
+        let Seen { distances, hashes, namesakes: named } = probe.look_at(row);
         let mut digest = None;
         let mut choose = |slot: &mut Option<Candidate>, index: usize| {
             let mut gaps = slot.take().map(|candidate| candidate.gaps).unwrap_or_default();
@@ -120,14 +180,13 @@ pub fn survey(table: &mut dyn Table, sampled: &[Row<'_>], settings: &Settings) -
             *slot = Some(Candidate { gaps, digest });
         };
         // The first row stands in for those that a short table lacks.
-        let strangers = match (local_rows as usize).checked_rem(turns.len()) {
-            Some(turn) if local_rows > 1 => &turns[turn..=turn],
+        let strangers = match visited.checked_rem(turns.len()) {
+            Some(turn) if visited > 1 => &turns[turn..=turn],
             _ => &turns[..],
         };
-        let named = by_name.get(&layout.identity(&row.record)).map_or(&[][..], Vec::as_slice);
         named.iter().for_each(|&index| namesakes[index] += 1);
         for (part, ((SurveyedPart { rows, .. }, distances), &hash)) in
-            parts.iter_mut().zip(&distances).zip(&hashes).enumerate()
+            parts.iter_mut().zip(distances).zip(&hashes).enumerate()
         {
             for (index, (around, &distance)) in rows.iter_mut().zip(distances).enumerate() {
                 if distance < around.nearest[0].0 {
@@ -148,7 +207,6 @@ pub fn survey(table: &mut dyn Table, sampled: &[Row<'_>], settings: &Settings) -
                 rows[index].stranger = distances[index];
             }
         }
-        Ok(())
     })?;
     let digests = sampled.iter().map(|row| digester.digest(&row.record)).collect();
     Ok(Survey { parts, namesakes, digests, local_rows })
@@ -160,7 +218,7 @@ impl SurveyedPart {
     }
 
     pub fn sighting(&self, index: usize, twin: Gap, is_named: bool) -> Sighting {
-        let Surroundings { nearest, stranger, size, is_repeated, .. } = &self.rows[index];
+        let Surroundings { nearest, stranger, size, grain, is_repeated, .. } = &self.rows[index];
         let length = |distance: f64| {
             if self.in_bits() || distance.is_infinite() { distance } else { self.metric.to_embedded(distance) }
         };
@@ -170,6 +228,7 @@ impl SurveyedPart {
             other: length(nearest[usize::from(nearest[0] == twin)].0),
             stranger: if *stranger == twin.0 { f64::INFINITY } else { length(*stranger) },
             size: *size,
+            grain: *grain,
             is_repeated: *is_repeated,
         }
     }

@@ -14,14 +14,14 @@ const SIZES: std::ops::Range<f64> = 1e-140..1e140;
 
 pub struct Targets<'a> {
     metric: Metric,
-    vectors: Vec<&'a Vector<'a>>,
+    vectors: Vec<Vector<'a>>,
     /// For each dimension, the sparse vectors that are not zero there. A pair then costs only what it has in common.
     postings: AHashMap<u32, Vec<(usize, f64)>>,
     sizes: Vec<Option<f64>>,
 }
 
 impl<'a> Targets<'a> {
-    pub fn new(metric: Metric, vectors: Vec<&'a Vector<'a>>) -> Targets<'a> {
+    pub fn new(metric: Metric, vectors: Vec<Vector<'a>>) -> Targets<'a> {
         let mut postings = AHashMap::<u32, Vec<_>>::new();
         for (target, vector) in vectors.iter().enumerate() {
             let elements = sparse(vector).into_iter().flat_map(Sparse::iter);
@@ -36,7 +36,7 @@ impl<'a> Targets<'a> {
         let full = |target: &Vector<'_>| self.metric.between(target, vector).unwrap_or(f64::INFINITY);
         distances.clear();
         let Some((own, own_size)) = sparse(vector).and_then(|own| Some((own, size(self.metric, own)?))) else {
-            return distances.extend(self.vectors.iter().map(|target| full(target)));
+            return distances.extend(self.vectors.iter().map(full));
         };
         distances.resize(self.vectors.len(), 0.0);
         for (index, x) in own.iter() {
@@ -91,7 +91,7 @@ mod tests {
         numbers.extend([numbers[0].iter().map(|x| x * 1.000001 + 1e-7).collect(), vec![0.0; 20], vec![1e200; 20]]);
         let vectors: Vec<Vector<'_>> = numbers.iter().map(|xs| Coords::Sparse(Sparse::of(xs)).into()).collect();
         for metric in [Metric::L2, Metric::L1, Metric::Cosine] {
-            let (targets, mut found) = (Targets::new(metric, vectors.iter().collect()), Vec::new());
+            let (targets, mut found) = (Targets::new(metric, vectors.clone()), Vec::new());
             for (vector, xs) in vectors.iter().zip(&numbers) {
                 targets.distances(vector, &mut found);
                 for (&found, ys) in found.iter().zip(&numbers) {

@@ -22,7 +22,7 @@ use recon_core::space::Space;
 
 use super::distributed::without_snapshots;
 use super::{Compared, Options, Outcome, Repair, Source};
-use crate::table::{Description, Outlines};
+use crate::table::{Description, Outlines, Route};
 use crate::{Connection, Statement};
 pub use fields::text as field_text;
 use sent::Sent;
@@ -120,7 +120,8 @@ impl<'a> Outside<'a> {
         let relation = &stage.description.relation;
         if stage.description.may_reach_citus() && stage.rows() > 0 {
             stage.description.pass_on(connection, &[&self.settings[..], &stage.meaning].concat())?;
-            if relation.is_distributed() && !relation.hold_shards(connection)? && !options.dry_run {
+            if relation.is_distributed() && !relation.hold_shards(connection, Route::ByConnections)? && !options.dry_run
+            {
                 return Err(without_snapshots(&relation.display()));
             }
         }

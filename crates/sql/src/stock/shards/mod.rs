@@ -28,7 +28,7 @@ use survey::Survey;
 /// since what is ahead in its queue may be waiting for postgres_fdw's session of this very run.
 const SESSION: &str = "SET search_path=pg_catalog;SET TimeZone='GMT';SET DateStyle=ISO;SET IntervalStyle=postgres;\
     SET standard_conforming_strings=on;SET quote_all_identifiers=off;SET jit=off;\
-    SET lock_timeout='3s';SET client_connection_check_interval=100;";
+    SET lock_timeout='3s';SET client_connection_check_interval=100;SET citus.propagate_set_commands=none;";
 
 /// Keys of these types read back from their text, and postgres_fdw sends a list of them.
 const NAMING_TYPES: [u32; 11] = {
