@@ -126,7 +126,7 @@ def _answers(results: Results) -> Iterator[Verdict]:
         bounds.rate_at_most(run["by_cell"] + run["by_lanes"], run["trials"])
         for run in results["misses"]
     )
-    claim = "A pair just beyond the tolerance is missed at most once in a million"
+    claim = "A keyless native run misses a pair just beyond the tolerance at most once in 10⁶"
     yield Verdict(claim, f"below {rate:.1e} at 95% confidence", rate <= 1e-6)
 
     hard = results["lower_bound"]
