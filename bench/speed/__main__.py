@@ -1,8 +1,8 @@
 """Measures robust_recon against its targets. Exits with 1 if a job fails or a target is missed.
 
-A run with no option but --keep updates docs/performance.md, for each group of sections that it has
-run whole. With the group `native`, it redraws docs/img/performance.png. Any other run, and one in
-which a job fails, writes both into target/bench/.
+The targets' figures are printed, and kept in target/bench/. A run that has the group `overview` and
+no option but --keep updates docs/performance.md and its picture. Any other run, and one in which a
+job fails, writes those into target/bench/ too.
 """
 
 import argparse
@@ -14,7 +14,7 @@ from itertools import chain
 from pathlib import Path
 from typing import get_args
 
-from bench.speed import plot, report
+from bench.speed import overview, plot, report
 from bench.speed.measure import Bench, JobError, Results, Workers
 from bench.speed.tables import Table
 from bench.speed.targets import groups
@@ -56,6 +56,25 @@ def _arguments() -> argparse.Namespace:
     return arguments
 
 
+def _write(verdicts: str, results: Results, workers: Workers, rows: int, is_whole: bool) -> None:
+    options = [word for word in sys.argv[1:] if word != "--keep"]
+    command = f"make bench ARGS={shlex.quote(shlex.join(options))}" if options else "make bench"
+    aside = _ROOT / "target/bench"
+    aside.mkdir(parents=True, exist_ok=True)
+    (aside / "targets.md").write_text(f"{report.provenance(command)}\n\n{verdicts}\n")
+
+    page, picture = _ROOT / "docs/performance.md", _ROOT / "docs/img/performance.png"
+    prose = report.page(page.read_text(), "provenance", report.provenance(command))
+    for name, figures in overview.tables(Table(rows), Table(10 * rows)).items():
+        prose = report.page(prose, name, figures.table(results, workers))
+    if not is_whole or any(word.startswith("-") for word in options):
+        page, picture = aside / page.name, aside / picture.name
+    page.write_text(prose)
+    plot.draw(results, Table(rows), workers, picture)
+    written = (str(path.relative_to(_ROOT)) for path in (aside / "targets.md", page, picture))
+    print(f"Wrote {', '.join(written)}.")
+
+
 def main() -> int:
     arguments = _arguments()
     grouped = groups(arguments.rows)
@@ -90,22 +109,8 @@ def main() -> int:
     verdicts += "".join(f"\n\nFailed: {failure}" for failure in failures)
     print(f"\n{verdicts}\n")
 
-    options = [word for word in sys.argv[1:] if word != "--keep"]
-    page, picture = _ROOT / "docs/performance.md", _ROOT / "docs/img/performance.png"
-    prose = page.read_text()
-    whole = {name: group for name, group in grouped.items() if {*group} <= {*arguments.sections}}
-    is_aside = failures or not whole or any(word.startswith("-") for word in options)
-    if is_aside:
-        page, picture = (_ROOT / "target/bench" / path.name for path in (page, picture))
-    command = f"make bench ARGS={shlex.quote(shlex.join(options))}" if options else "make bench"
-    page.parent.mkdir(parents=True, exist_ok=True)
-    for name, group in whole.items():
-        prose = report.page(prose, name, report.block(command, [*group.values()], modes, results))
-    page.write_text(prose if whole else report.block(command, chosen, modes, results) + "\n")
-    print(f"Wrote {page.relative_to(_ROOT)}.")
-    if is_aside or "native" in whole:
-        plot.draw(results, Table(arguments.rows), modes[-1], picture)
-        print(f"Drew {picture.relative_to(_ROOT)}.")
+    is_whole = {*grouped["overview"]} <= {*arguments.sections}
+    _write(verdicts, results, modes[-1], arguments.rows, is_whole and not failures)
     return int(missed or bool(failures))
 
 

@@ -10,7 +10,7 @@ import psutil
 
 from bench.speed.job import Measured
 from bench.speed.measure import Measurement, Results, Workers
-from bench.speed.section import Section, Target
+from bench.speed.section import Target
 
 MISSED = "**missed**"
 
@@ -51,10 +51,8 @@ def target_table(targets: list[Target], modes: list[Workers], results: Results) 
     return table(["what", "must reach", "aim", *(f"{mode} workers" for mode in modes)], rows)
 
 
-def block(command: str, sections: list[Section], modes: list[Workers], results: Results) -> str:
-    """The sections' verdicts, under the command that gave them."""
-    targets = [target for section in sections for target in section.targets]
-    return f"Measured by `{command}` on {_hardware()}.\n\n{target_table(targets, modes, results)}"
+def provenance(command: str) -> str:
+    return f"Measured by `{command}` on {_hardware()}."
 
 
 def page(prose: str, name: str, figures: str) -> str:

@@ -1,8 +1,8 @@
 """Live runs on a table that is partitioned over postgres_fdw, or that Citus distributes."""
 
 from contextlib import ExitStack
-from dataclasses import dataclass, field
-from typing import ClassVar
+from dataclasses import dataclass, field, replace
+from typing import ClassVar, Literal, get_args
 
 from bench.speed.job import Answer, Job, Link, Rows
 from bench.speed.ours import EXTENSIONS
@@ -16,34 +16,45 @@ from harness.servers import HOST, SUPERUSER
 
 _SHARDS = 8
 
+Call = Literal["diff", "sync", "measure"]
+CALLS: tuple[Call, ...] = get_args(Call)
+
 
 @dataclass(frozen=True)
 class _Sharded(Job):
     """The local table is `sharded`. A repair is rolled back."""
 
-    repairs: bool = False
+    call: Call = "diff"
 
     kind: ClassVar[str]
 
     @property
     def label(self) -> str:
-        return f"{'sync' if self.repairs else 'diff'} over {_SHARDS} shards of {self.kind}"
+        return f"{self.call} over {_SHARDS} shards of {self.kind}"
 
     def _run_on(self, coordinator: Connection, peer: str) -> Rows:
-        arguments = f"""%s, 'sharded', {self.table.arguments}, key => 'id',
-                        remote_rel => '{self.table.remote.name}'"""
-        query = f"SELECT kind, (key ->> 'id')::bigint FROM recon.diff({arguments})"
-        if self.repairs:
-            query = (
-                f"SELECT inserted, updated, deleted FROM recon.sync({arguments}, deletes => true)"
-            )
+        sides = f"%s, 'sharded', key => 'id', remote_rel => '{self.table.remote.name}'"
+        live = f"{sides}, {self.table.arguments}"
+        query = {
+            "diff": f"SELECT kind, (key ->> 'id')::bigint FROM recon.diff({live})",
+            "sync": f"SELECT inserted, updated, deleted FROM recon.sync({live}, deletes => true)",
+            "measure": f"""SELECT (details ->> 'twins')::int, rows_sampled, drift_p99
+                           FROM recon.measure({sides})""",
+        }
         with coordinator.transaction(force_rollback=True):
-            return coordinator.execute(query, [peer]).fetchall()
+            return coordinator.execute(query[self.call], [peer]).fetchall()
 
     def _answer(self, link: Link, found: Rows, shard_bytes: int) -> Answer:
-        planted = tuple(len(ids) for ids in self.table.planted().values())
-        right = found == [planted] if self.repairs else Job.check(self, link, found).right
-        return Answer(sum(found[0]) if self.repairs else len(found), right, shard_bytes=shard_bytes)
+        match self.call:
+            case "diff":
+                answer = Job.check(self, link, found)
+            case "sync":
+                planted = tuple(len(ids) for ids in self.table.planted().values())
+                answer = Answer(sum(found[0]), found == [planted])
+            case "measure":
+                [(twins, sampled, drift)] = found
+                answer = Answer(twins, twins > 0.9 * sampled and drift < self.table.tolerance)
+        return replace(answer, shard_bytes=shard_bytes)
 
 
 @dataclass(frozen=True)
@@ -144,16 +155,19 @@ def _bound(shard: int) -> str:
     return f"FOR VALUES WITH (MODULUS {_SHARDS}, REMAINDER {shard})"
 
 
+def kinds() -> dict[str, type[_Sharded]]:
+    """Those that can run here, by the names of their sections."""
+    return {"fdw": Foreign, "citus": Distributed} if citus.is_available() else {"fdw": Foreign}
+
+
 def sections(large: Table) -> dict[str, Section]:
     def traffic(job: _Sharded) -> Target:
         what = f"{job.label}: bytes to and from them, in thousandths of a copy"
         copy = large.rows * large.row_bytes
-        return Target(what, (job,), lambda run: 1000 * run.answer.shard_bytes / copy, 5, 1)
+        limits = () if job.call == "measure" else (5, 1)
+        return Target(what, (job,), lambda run: 1000 * run.answer.shard_bytes / copy, *limits)
 
-    kinds: dict[str, type[_Sharded]] = {"fdw": Foreign}
-    if citus.is_available():
-        kinds["citus"] = Distributed
     return {
-        name: Section([traffic(kind(large, repairs)) for repairs in (False, True)])
-        for name, kind in kinds.items()
+        name: Section([traffic(kind(large, call)) for call in CALLS])
+        for name, kind in kinds().items()
     }

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from bench.speed import client, cliffs, shards, stock, tracking
+from bench.speed import client, cliffs, overview, shards, stock, tracking
 from bench.speed.client import ClientDiff
 from bench.speed.hybrid import Parts, Sparse
 from bench.speed.job import RELEASE, Job, Turn, in_turns
@@ -14,7 +14,7 @@ from bench.speed.tables import Table, Titled
 
 
 def groups(rows: int) -> dict[str, dict[str, Section]]:
-    """Every section, in the groups that the docs have, for tables of `rows` and ten times that."""
+    """Every section, in groups, for tables of `rows` and ten times that."""
     small, large = Table(rows), Table(10 * rows)
     exact, array = replace(small, drift="base"), replace(small, type="real[]")
     few, many = (replace(small, differences=rows // share) for share in (100, 10))
@@ -120,6 +120,7 @@ def groups(rows: int) -> dict[str, dict[str, Section]]:
         "cliffs": cliffs.sections(),
         "stock": stock.sections(small, large),
         "client": client.sections(large),
+        "overview": {name: it.section for name, it in overview.tables(small, large).items()},
     }
 
 
