@@ -9,6 +9,7 @@ from bench.speed.job import Job
 from bench.speed.measure import Results, Workers
 from bench.speed.peers import Floor
 from bench.speed.tables import Table
+from bench.speed.tracking import BulkInsert, Updates
 
 _OURS, _OTHERS, _WRONG = "#1b6ca8", "#9aa0a6", "#d1603d"
 
@@ -20,6 +21,7 @@ def draw(results: Results, table: Table, workers: Workers, path: Path) -> None:
         for (job, mode), run in results.items()
         if mode == workers
         and isinstance(job, Job)
+        and not isinstance(job, BulkInsert | Updates)
         and (job.table.rows, job.table.drift) == (table.rows, table.drift)
         and job.table.differences == table.differences
         and (job.table.contents == table.contents or job.major != 18)
