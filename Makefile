@@ -23,7 +23,7 @@ demo: private-pg18 private-client ## Repair a drifted table of real embeddings b
 
 test: setup private-pg15 private-pg16 private-pg18 private-client released stock ## Run every test on PostgreSQL 15 and 18 (ARGS go to pytest)
 	scripts/cargo.sh test
-	$(PYTHON) -m pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile $(ARGS)
+	$(PYTHON) -m pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile --no-loadscope-reorder $(ARGS)
 
 lint: setup ## Check the format of all code, and lint it
 	@scripts/lint.sh

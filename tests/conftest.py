@@ -1,5 +1,6 @@
 """Fixtures. `-k` selects a version by `pg15`, and a method by its id, such as `stock`."""
 
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack, closing
 
@@ -44,6 +45,10 @@ def pytest_collection_modifyitems(items: list[pytest.Item]) -> None:
         return is_stock and has_twin and not item.get_closest_marker("every_major")
 
     items[:] = [item for item in items if not is_spare(item)]
+    # Workers take files in this order. The few tests of installing compile for minutes, and would
+    # leave the others idle if they came last.
+    sizes = Counter(item.path for item in items)
+    items.sort(key=lambda item: (item.path.name != "test_install.py", -sizes[item.path]))
 
 
 @pytest.fixture(scope="session")
